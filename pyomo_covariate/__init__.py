@@ -1,0 +1,32 @@
+"""Multistage decisions from data with covariates. The names in `__all__` are public; all else is private."""
+
+from importlib import import_module
+from typing import Any
+
+from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
+
+# Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
+_LAZY = {
+    "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
+    "data": ["read_paths", "cut_paths"],
+    "weights": [
+        "AutoWeights",
+        "CARTWeights",
+        "ForestWeights",
+        "KNNWeights",
+        "KernelWeights",
+        "PredictionWeights",
+        "SAAWeights",
+    ],
+    "tree": ["CovariateScenarioTree"],
+    "risk": ["CVaR", "ChiSquared", "Entropic", "Expectation", "Wasserstein", "WorstCase"],
+    "policy": ["Policy"],
+    "studies.regret": ["regret_bound"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,124 @@
+"""A model as arrays: what `modeling` produces and the solvers consume. Nothing here knows Pyomo."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+
+
+def _no_positions() -> IntArray:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A vector of which some entries depend on the uncertain values.
+
+    Entry `where[k]` is `factor[k] * data[source[k]]`, with `data` a row of `StageProgram.evaluate`.
+    `base` holds the other entries, and 0 at `where`.
+    """
+
+    base: FloatArray
+    where: IntArray = field(default_factory=_no_positions)
+    source: IntArray = field(default_factory=_no_positions)
+    factor: FloatArray = field(default_factory=lambda: np.zeros(0))
+
+    def varying(self, data: FloatArray) -> FloatArray:
+        """The entries at `where`, for one row of data or for many."""
+        return data[..., self.source] * self.factor
+
+    def at(self, data: FloatArray) -> FloatArray:
+        """The whole vector, for one row of data or for many."""
+        values = np.tile(self.base, (*data.shape[:-1], 1))
+        values[..., self.where] = self.varying(data)
+        return values
+
+    def extremes(self, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The least and the greatest value of each entry over the rows of data."""
+        least, greatest, varying = self.base.copy(), self.base.copy(), self.varying(data)
+        least[self.where], greatest[self.where] = varying.min(axis=0), varying.max(axis=0)
+        return least, greatest
+
+    def times(self, scale: FloatArray | float) -> Coefficients:
+        scales = np.broadcast_to(scale, self.base.shape)
+        return replace(self, base=self.base * scales, factor=self.factor * scales[self.where])
+
+    def followed_by(self, constants: ArrayLike) -> Coefficients:
+        return replace(self, base=np.concatenate([self.base, np.asarray(constants, float)]))
+
+
+@dataclass(frozen=True)
+class StageProgram:
+    """One stage, always as a minimisation:
+
+        min  offset + cost . z + sum_k quadratic[k] * z[quadratic_first[k]] * z[quadratic_second[k]]
+        s.t. row_lower <= matrix z <= row_upper,  lower <= z <= upper,  z[incoming] = the incoming state
+
+    The incoming columns are continuous and have infinite bounds. No matrix or quadratic position stands twice,
+    and `quadratic_first >= quadratic_second`.
+    """
+
+    label: str  # as errors name the stage: "stage 3", or "stage 3 ('Apr')"
+    column_names: tuple[str, ...]  # relative to the stage: "hydro[0]", "stock.outgoing"
+    row_names: tuple[str, ...]
+    incoming: IntArray  # the column of each state, in the order of `MultistageProgram.state_names`
+    outgoing: IntArray
+    integer: BoolArray
+    is_decision: BoolArray  # declared as a `Decision`, so reports show it
+    cost: Coefficients
+    offset: Coefficients  # of length 1
+    lower: Coefficients
+    upper: Coefficients
+    row_lower: Coefficients
+    row_upper: Coefficients
+    matrix: Coefficients
+    matrix_rows: IntArray
+    matrix_columns: IntArray
+    quadratic: Coefficients
+    quadratic_first: IntArray
+    quadratic_second: IntArray
+    uncertain: Mapping[str, int]  # the name in the data and the size of each Uncertain, in the order of `y`
+    default: FloatArray  # `y` where no data gives it, which is at stage 0
+    evaluate: Callable[[FloatArray], FloatArray]  # from `y`, (n, q), to data, (n, formulas); picklable
+    fingerprint: str  # equal for stages that state the same problem
+    nonlinear: tuple[str, ...] = ()  # the components that the arrays leave out; only a Pyomo solver takes them
+
+    def with_columns(
+        self, names: Sequence[str], lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0, integer: bool = False
+    ) -> StageProgram:
+        """A copy with more columns, numbered after the present ones."""
+        count = len(names)
+        return replace(
+            self,
+            column_names=(*self.column_names, *names),
+            integer=np.concatenate([self.integer, np.full(count, integer)]),
+            is_decision=np.concatenate([self.is_decision, np.zeros(count, bool)]),
+            cost=self.cost.followed_by(np.broadcast_to(cost, count)),
+            lower=self.lower.followed_by(np.broadcast_to(lower, count)),
+            upper=self.upper.followed_by(np.broadcast_to(upper, count)),
+        )
+
+    def with_row(self, name: str, terms: Mapping[int, float], lower: float, upper: float) -> StageProgram:
+        """A copy with one more row; `terms` maps columns to coefficients."""
+        return replace(
+            self,
+            row_names=(*self.row_names, name),
+            row_lower=self.row_lower.followed_by([lower]),
+            row_upper=self.row_upper.followed_by([upper]),
+            matrix=self.matrix.followed_by(list(terms.values())),
+            matrix_rows=np.concatenate([self.matrix_rows, np.full(len(terms), len(self.row_names))]),
+            matrix_columns=np.concatenate([self.matrix_columns, np.fromiter(terms, np.int64)]),
+        )
+
+
+@dataclass(frozen=True)
+class MultistageProgram:
+    stages: tuple[StageProgram, ...]
+    state_names: tuple[str, ...]  # "stock", "stored[SE]"
+    initial: FloatArray
+    sign: float  # the user's objective is `sign` times ours: 1 to minimise, -1 to maximise

@@ -1,0 +1,1 @@
+"""Studies of policies: cross-validation, plots and the regret bound."""
