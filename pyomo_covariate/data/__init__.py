@@ -1,0 +1,1 @@
+"""Tables and time series to the arrays `X` and `Y`."""
