@@ -159,6 +159,10 @@ class Covariates(np.ndarray):
             options["out"] = tuple(map(plain, options["out"]))
         return getattr(ufunc, method)(*map(plain, inputs), **{name: plain(value) for name, value in options.items()})
 
+    def sort(self, *args: Any, **options: Any) -> None:
+        super().sort(*args, **options)
+        self._writes[:] = [True]
+
     def copy(self, order: Any = "C") -> Covariates:
         return Covariates(np.array(self, order=order), encoding_of(self))
 
