@@ -1,0 +1,111 @@
+"""The chain whose transitions are weights learned from past paths."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chain import Outcomes, Transitions
+from pyomo_covariate.chains.paths import as_matrix, check_stage, read_point, split_covariates, split_outcomes
+from pyomo_covariate.data.covariates import Encoding, encoding_of
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.weights.base import Weigher
+from pyomo_covariate.weights.checks import as_table, located
+from pyomo_covariate.weights.custom import fit_copy
+from pyomo_covariate.weights.saa import SAAWeights, Uniform
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedChain:
+    outcomes: Sequence[Outcomes]
+    covariates: Sequence[FloatArray]
+    encodings: Sequence[Encoding | None]
+    weighers: Sequence[Weigher]
+    static: bool
+
+    def is_constant(self, t: int) -> bool:
+        return isinstance(self.weighers[t], Uniform)
+
+    def transitions(self, t: int) -> Transitions:
+        return self.transitions_at(t, self.covariates[t])
+
+    def transitions_at(self, t: int, covariates: FloatArray) -> Transitions:
+        with located(f"stage {t}"):
+            return self.weighers[t].transitions(covariates)
+
+    def read_covariates(self, t: int, x: Any, y: Outcomes | None = None) -> FloatArray:
+        dimension = self.covariates[check_stage(t, len(self.outcomes))].shape[1]
+        with located(f"stage {t}"):
+            if self.is_constant(t) and (x is None or not dimension):
+                return self.covariates[t][:1].copy()
+            if x is None:
+                which = "stage 0's" if self.static else "this stage's"
+                raise DataError(f"the weights depend on the covariates; give {which} {dimension} as x")
+            return read_point(x, self.encodings[t], dimension)
+
+    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes]]:
+        n_paths, outcomes = split_outcomes(Y, like=self.outcomes)
+        stages = range(len(outcomes))
+        if X is None or not any(known.shape[1] for known in self.covariates):
+            if not all(map(self.is_constant, stages)):
+                raise DataError("X is None, but the weights depend on the covariates; give those of each path")
+            return [np.repeat(known[:1], n_paths, axis=0) for known in self.covariates], outcomes
+        given = split_covariates(X, n_paths, len(outcomes))
+        return [self._like_training(t, given[0 if self.static else t]) for t in stages], outcomes
+
+    def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
+        if self.is_constant(t):
+            return np.zeros(len(covariates), dtype=bool)
+        low, high = self._near[t]
+        return np.any((covariates < low) | (covariates > high), axis=1)
+
+    @cached_property
+    def _near(self) -> list[tuple[FloatArray, FloatArray]]:
+        """Each column's range in training, widened on both sides by its own width."""
+        boxes = []
+        for table in self.covariates:
+            low, high = table.min(axis=0), table.max(axis=0)
+            margin = high - low + 1e-6 * np.abs(high)
+            boxes.append((low - margin, high + margin))
+        return boxes
+
+    def _like_training(self, t: int, given: FloatArray) -> FloatArray:
+        encoding, dimension = self.encodings[t], self.covariates[t].shape[1]
+        with located(f"stage {t}"):
+            table = as_table(given if encoding is None else encoding.align(given), "X", "path")
+            if table.shape[1] != dimension:
+                raise DataError(f"X has {table.shape[1]} covariates, but the tree was fitted on {dimension}")
+        return table
+
+
+def learn_chain(weights: Any, X: Any, Y: Any, static: bool) -> tuple[LearnedChain, list[Any]]:
+    """Fit the weights of each stage. Also returns the fitted estimators."""
+    n_paths, outcomes = split_outcomes(Y)
+    horizon = len(outcomes)
+    estimators = list(weights) if isinstance(weights, list | tuple) else [weights] * horizon
+    if len(estimators) != horizon:
+        raise DataError(f"the list has {len(estimators)} weights, but Y has {horizon} stages after stage 0")
+    if X is None:
+        if not all(isinstance(estimator, SAAWeights) for estimator in estimators):
+            raise DataError("X is None, but only SAAWeights() can do without covariates")
+        X = np.empty((n_paths, horizon, 0))
+    given = split_covariates(X, n_paths, horizon)
+    if static:
+        given = given[:1] * horizon
+    covariates, fitted, weighers = [], [], []
+    for t in range(horizon):
+        with located(f"stage {t}"):
+            covariates.append(as_table(given[t], "X", "path"))
+            estimator, weigher = fit_copy(estimators[t], covariates[t], as_matrix(outcomes[t]))
+        fitted.append(estimator)
+        weighers.append(weigher)
+    chain = LearnedChain(outcomes, covariates, [encoding_of(table) for table in given], weighers, static)
+    for t in range(horizon):
+        if hasattr(weighers[t], "estimator"):  # a fault in a user's own class shows now, not in training
+            chain.transitions_at(t, covariates[t][:2])
+    return chain, fitted

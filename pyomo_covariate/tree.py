@@ -1,0 +1,135 @@
+"""The scenario tree: past paths, and weights that say which of them resemble today."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Chain
+from pyomo_covariate.chains.counting import MAX_NODES
+from pyomo_covariate.chains.known import KnownChain, known_chain
+from pyomo_covariate.chains.learned import LearnedChain, learn_chain
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.weights.checks import number_between
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class CovariateScenarioTree:
+    """A scenario tree whose branches are past samples, weighted by how well they match the covariates.
+
+    The tree is implicit, so its size does not matter until `expand` or the extensive form writes it out. It assumes
+    that `x_t` holds all that the past says about the future, and that decisions do not change what is observed. Do
+    not use it where they do, as prices change demand.
+
+    Args:
+        weights: An estimator such as `KNNWeights()`, or a list with one for each of the stages 0 to T - 1. Any
+            object with `fit(X, y)` and `weights(X_new)` will do. It is cloned, and never changed.
+        static: Whether stage 0's covariates stand for those of every stage, in training and in use.
+
+    Attributes:
+        estimators_: After `fit`, the fitted estimator of each stage.
+    """
+
+    def __init__(self, weights: Any, static: bool = False) -> None:
+        self._weights = weights
+        self._static = static
+        self._chain: LearnedChain | KnownChain | None = None
+
+    def fit(self, X: Any, Y: Mapping[str, Any]) -> CovariateScenarioTree:
+        """Learn each stage's weights from `N` past paths. The data are copied.
+
+        Args:
+            X: Covariates of shape `(N, T, d)` or `(N, T)`, or a list of `T` arrays `(N, d_t)`. `X[i, t]` is known
+                at stage `t`. It may be None with `SAAWeights`.
+            Y: Each Uncertain's name, to shape `(N, T)` or `(N, T, size)`. `Y[name][i, t]` is revealed at stage
+                `t + 1`.
+
+        Returns:
+            This tree.
+
+        Raises:
+            DataError: If shapes disagree, a value is NaN or infinite, or the weights cannot be fitted.
+        """
+        if isinstance(self._chain, KnownChain):
+            raise DataError("a tree from from_transitions has nothing to fit; use CovariateScenarioTree(weights)")
+        self._chain, self.estimators_ = learn_chain(self._weights, X, Y, bool(self._static))
+        return self
+
+    @classmethod
+    def from_transitions(
+        cls, outcomes: Sequence[Mapping[str, Any]], transitions: Sequence[Any]
+    ) -> CovariateScenarioTree:
+        """Make the tree of a known Markov chain. It needs no `x0`.
+
+        At later stages `x` is the index of the current outcome. It may be left out where all rows of the matrix are
+        equal, or where `y` tells which outcome it is.
+
+        Args:
+            outcomes: `outcomes[t]` maps each Uncertain's name to the `n` outcomes of stage `t + 1`, of shape `(n,)`
+                or `(n, size)`.
+            transitions: `transitions[t]` is the dense or sparse matrix of probabilities from the outcomes of stage
+                `t` to those of stage `t + 1`. The first is `1 x n`.
+
+        Raises:
+            DataError: If shapes disagree, or a row is not a probability distribution.
+        """
+        tree = cls(None)
+        tree._chain = known_chain(outcomes, transitions)
+        return tree
+
+    def weights(self, t: int, x: Any = None) -> FloatArray:
+        """The weights of stage `t + 1`'s samples, as a dense array `(N,)`.
+
+        Args:
+            t: The stage's position, from 0.
+            x: The covariates at stage `t`, or at stage 0 if the tree is static. Give numbers in order, or, if `X`
+                had column names, a dict, Series or one-row DataFrame. Weights that ignore covariates need none.
+        """
+        chain = chain_of(self)
+        found = chain.transitions_at(t, chain.read_covariates(t, x))
+        return found.rows.toarray()[found.row_of[0]]
+
+    def expand(self, x0: Any = None, max_nodes: int = MAX_NODES) -> nx.DiGraph:
+        """Write out the tree that starts at `x0`, over positive weights.
+
+        With `k` neighbours it has about `k ** T` nodes, so this is for looking at small cases.
+
+        Args:
+            x0: The covariates at stage 0.
+            max_nodes: The most nodes to build. They are counted first.
+
+        Returns:
+            A graph with its root at node 0. Nodes carry `stage`, `sample` (None at the root) and `probability`.
+            Edges carry `weight`.
+
+        Raises:
+            DataError: If the tree has more than `max_nodes` nodes.
+        """
+        from pyomo_covariate.chains.expansion import expand  # networkx is slow to import
+
+        chain = chain_of(self)
+        number_between(max_nodes, "max_nodes", or_high=True)
+        return expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+
+    def __repr__(self) -> str:
+        chain = self._chain
+        if isinstance(chain, KnownChain):
+            most = max(step.rows.shape[1] for step in chain.steps)
+            return f"<CovariateScenarioTree: a known chain, stages 0 to {len(chain.steps)}, up to {most} outcomes each>"
+        settings = f"{self._weights!r}{', static' if self._static else ''}"
+        if chain is None:
+            return f"<CovariateScenarioTree: {settings}, not fitted>"
+        paths = f"{len(chain.covariates[0])} paths of {', '.join(chain.outcomes[0])}"
+        return f"<CovariateScenarioTree: {settings}, stages 0 to {len(chain.outcomes)}, {paths}>"
+
+
+def chain_of(tree: object) -> Chain:
+    """What solvers need of a user's tree. Fitting the tree again does not change it."""
+    if not isinstance(tree, CovariateScenarioTree):
+        raise DataError(f"tree must be a fitted CovariateScenarioTree(weights).fit(X, Y), not {tree!r:.80}")
+    if tree._chain is None:
+        raise DataError("the tree is not fitted; call tree.fit(X, Y) first")
+    return tree._chain
