@@ -1,0 +1,57 @@
+"""The checks that a model and its data pass on every route to a solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.modeling.algebra import StageAlgebra
+from pyomo_covariate.modeling.formulas import Coefficient, Evaluator, Formula, steps_behind
+from pyomo_covariate.modeling.layout import Layout, read_layout
+from pyomo_covariate.modeling.matching import StageData, match_data
+
+
+@dataclass(frozen=True)
+class CheckedStage:
+    algebra: StageAlgebra
+    data: StageData
+    evaluate: Evaluator
+    formulas: FloatArray  # `evaluate` at `data.samples`
+
+
+@dataclass(frozen=True)
+class CheckedModel:
+    layout: Layout
+    stages: tuple[CheckedStage, ...]
+    initial: FloatArray
+
+
+def check_model(model: Any, outcomes: Sequence[Outcomes] | None) -> CheckedModel:
+    layout = read_layout(model)
+    algebras = [StageAlgebra(stage) for stage in layout.stages]
+    initial = [algebras[0].initial_state(name) for name in layout.state_names]
+    stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes)))
+    return CheckedModel(layout, stages, np.array([_at_default(value, stages[0]) for value in initial], float))
+
+
+def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:
+    tape = algebra.expander.tape.steps
+    of_columns: set[int] = set()  # the nonlinear terms, which data alone cannot evaluate
+    for step, (operation, operands) in enumerate(tape):
+        if operation == "column" or (isinstance(operands, tuple) and not of_columns.isdisjoint(operands)):
+            of_columns.add(step)
+    owners = {step: owner for step, owner in algebra.owners.items() if step not in of_columns}
+    names = tuple(name for name, _ in algebra.expander.entries)
+    evaluate = Evaluator(algebra.layout.label, steps_behind(tape, owners), owners, data.place_in_y, names)
+    return CheckedStage(algebra, data, evaluate, evaluate(data.samples))
+
+
+def _at_default(value: Coefficient, first: CheckedStage) -> float:
+    if isinstance(value, Formula):
+        return value.factor * float(first.formulas[0, list(first.evaluate.owners).index(value.step)])
+    return value

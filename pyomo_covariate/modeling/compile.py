@@ -1,0 +1,175 @@
+"""From a Pyomo model to arrays, and from a solution back to the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.algebra import StageAlgebra
+from pyomo_covariate.modeling.checked import CheckedModel, check_model
+from pyomo_covariate.modeling.components import Decision
+from pyomo_covariate.modeling.fingerprint import fingerprint
+from pyomo_covariate.modeling.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.layout import find_stages, read_stage
+from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
+from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
+
+_CURVATURE_TOLERANCE = 1e-9  # on the eigenvalues of a Hessian scaled to a unit diagonal
+
+
+def compile_model(
+    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False
+) -> MultistageProgram:
+    """Check a model, against the data if there is any, and turn each stage into arrays. The model is not changed.
+
+    With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`.
+    """
+    checked = check_model(model, outcomes)
+    stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
+    return MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
+
+
+def load_solution(model: Any, t: int, values: Mapping[str, float]) -> None:
+    """Set the Vars of stage `t` by column name. Fixed Vars, and columns that the model lacks, are passed over."""
+    for name, variable in read_stage(find_stages(model), t).variables.items():
+        if name in values and not variable.fixed:
+            variable.set_value(float(values[name]), skip_validation=True)
+
+
+def linear_form(
+    model: Any, t: int, program: StageProgram, function: Callable[[Any], Any]
+) -> tuple[dict[int, float], float]:
+    """The coefficients by column, and the constant, of the linear expression `function(block of stage t)`."""
+    stage = read_stage(find_stages(model), t)
+    owner = f"the result of {getattr(function, '__name__', 'the function')}"
+    try:
+        expression = function(stage.block)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise ModelError(f"{stage.label}: {function!r} failed on the stage's block: {error}") from error
+    is_relation = getattr(expression, "is_logical_type", bool)()
+    terms = Expander(stage).expand(expression, owner)
+    numbers = {key: value for key, value in terms.items() if isinstance(value, float) and np.isfinite(value)}
+    if is_relation or degree(terms) > 1 or len(numbers) < len(terms):
+        raise ModelError(f"{stage.label}: {owner} is {expression}; give a Var or a linear expression with no Uncertain")
+    names, constant = list(stage.variables), numbers.pop((), 0.0)
+    return {program.column_names.index(names[column]): value for (column,), value in numbers.items()}, constant
+
+
+def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> StageProgram:
+    stage, layout = checked.stages[t], checked.layout
+    algebra, label = stage.algebra, stage.algebra.layout.label
+    nonlinear = _nonlinear_components(algebra, allow_nonlinear)
+    rows = [row for row in algebra.rows if degree(row.body) <= 1]
+    objective = scaled(algebra.objective, layout.sign) if degree(algebra.objective) <= 2 else {}
+    quadratic = {key: value for key, value in objective.items() if len(key) == 2}
+    states = [algebra.layout.states[name] for name in layout.state_names]
+    source_of = {step: source for source, step in enumerate(stage.evaluate.owners)}
+
+    def vector(values: Iterable[Coefficient]) -> Coefficients:
+        return _coefficients(list(values), source_of)
+
+    program = StageProgram(
+        label=label,
+        column_names=tuple(algebra.layout.variables),
+        row_names=tuple(row.name for row in rows),
+        incoming=_positions(algebra.expander.columns[id(state.incoming)] for state in states),
+        outgoing=_positions(algebra.expander.columns[id(state.outgoing)] for state in states),
+        integer=np.array([column.integer for column in algebra.columns], bool),
+        is_decision=np.array(
+            [isinstance(variable.parent_component(), Decision) for variable in algebra.layout.variables.values()], bool
+        ),
+        cost=vector(objective.get((column,), 0.0) for column in range(len(algebra.columns))),
+        offset=vector([objective.get((), 0.0)]),
+        lower=vector(column.lower for column in algebra.columns),
+        upper=vector(column.upper for column in algebra.columns),
+        row_lower=vector(row.lower for row in rows),
+        row_upper=vector(row.upper for row in rows),
+        matrix=vector(value for row in rows for value in row.body.values()),
+        matrix_rows=_positions(position for position, row in enumerate(rows) for _ in row.body),
+        matrix_columns=_positions(key[0] for row in rows for key in row.body),
+        quadratic=vector(quadratic.values()),
+        quadratic_first=_positions(key[0] for key in quadratic),
+        quadratic_second=_positions(key[1] for key in quadratic),
+        uncertain=stage.data.sizes,
+        default=stage.data.default,
+        evaluate=stage.evaluate,
+        fingerprint=fingerprint(algebra, layout.sign, layout.state_names, _given(checked) if t == 0 else ()),
+        nonlinear=nonlinear,
+    )
+    if quadratic:
+        _refuse_nonconvex(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
+    return program
+
+
+def _given(checked: CheckedModel) -> list[tuple[str, float]]:
+    expander = checked.stages[0].algebra.expander
+    defaults = [expander.entries[position] for position in expander.used_entries]
+    initial = zip(checked.layout.state_names, checked.initial.tolist(), strict=True)
+    return [*initial, *((name, float(entry.value)) for name, entry in defaults)]
+
+
+def _positions(values: Iterable[int]) -> IntArray:
+    return np.fromiter(values, np.int64)
+
+
+def _coefficients(values: list[Coefficient], source_of: dict[int, int]) -> Coefficients:
+    formulas = {position: value for position, value in enumerate(values) if isinstance(value, Formula)}
+    for position in formulas:
+        values[position] = 0.0
+    return Coefficients(
+        base=np.array(values, float),
+        where=_positions(formulas),
+        source=_positions(source_of[formula.step] for formula in formulas.values()),
+        factor=np.array([formula.factor for formula in formulas.values()], float),
+    )
+
+
+def _nonlinear_components(algebra: StageAlgebra, allowed: bool) -> tuple[str, ...]:
+    kinds = {row.name: "Constraint" for row in algebra.rows if degree(row.body) > 1}
+    if degree(algebra.objective) > 2:
+        kinds.update(dict.fromkeys(algebra.layout.objectives, "Objective"))
+    if kinds and not allowed:
+        name, kind = next(iter(kinds.items()))
+        raise ModelError(
+            f"{algebra.layout.label}: {kind} '{name}' is nonlinear, and the built-in solvers take only linear "
+            "constraints and linear or quadratic objectives. If it is convex, pass solver= with a nonlinear Pyomo "
+            "solver, such as 'ipopt'; if not, use the extensive form (covariate.extensive_form)"
+        )
+    return tuple(kinds)
+
+
+def _refuse_nonconvex(program: StageProgram, formulas: FloatArray, name: str, sign: float) -> None:
+    varies = len(program.quadratic.where) > 0
+    samples = program.quadratic.at(formulas) if varies else program.quadratic.base[None]
+    columns, places = np.unique([program.quadratic_first, program.quadratic_second], return_inverse=True)
+    first, second = places.reshape(2, -1)
+    for sample in np.sort(np.unique(samples, axis=0, return_index=True)[1]):
+        hessian = np.zeros((len(columns), len(columns)))
+        hessian[first, second] = samples[sample]
+        culprit = _bends_down(hessian + hessian.T)
+        if culprit is not None:
+            place = f"{program.label}, sample {sample}" if varies else program.label
+            raise ModelError(
+                f"{place}: Objective '{name}' is not {'convex' if sign > 0 else 'concave'} in "
+                f"'{program.column_names[columns[culprit]]}', taken jointly with all other variables and the "
+                "incoming state, so cuts would be wrong; use the extensive form (covariate.extensive_form)"
+            )
+
+
+def _bends_down(hessian: FloatArray) -> int | None:
+    """A column that takes part in negative curvature, if any does. The answer does not depend on units."""
+    diagonal = hessian.diagonal()
+    flat = diagonal <= 0
+    if hessian[flat].any():
+        return int(np.flatnonzero(flat & hessian.any(axis=1))[0])
+    coupled = np.flatnonzero(np.count_nonzero(hessian, axis=1) > 1)
+    if len(coupled) == 0:
+        return None
+    scale = np.sqrt(diagonal[coupled])
+    values, vectors = np.linalg.eigh(hessian[np.ix_(coupled, coupled)] / np.outer(scale, scale))
+    return int(coupled[np.abs(vectors[:, 0]).argmax()]) if values[0] < -_CURVATURE_TOLERANCE else None

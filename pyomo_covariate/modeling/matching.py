@@ -1,0 +1,108 @@
+"""Match the Uncertain components of each stage with the data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.errors import CovariateWarning, DataError, ModelError
+from pyomo_covariate.modeling.algebra import StageAlgebra
+
+
+@dataclass(frozen=True)
+class StageData:
+    """How `y`, the uncertain values of a stage side by side, is laid out, and what it holds."""
+
+    sizes: dict[str, int]  # by name in the data, in the order of `y`
+    place_in_y: dict[int, int]  # by position in `Expander.entries`
+    default: FloatArray
+    samples: FloatArray  # rows of `y`: the default at stage 0, and none where there is no data
+
+
+def match_data(stages: Sequence[StageAlgebra], outcomes: Sequence[Outcomes] | None) -> list[StageData]:
+    if outcomes is not None and len(outcomes) != len(stages) - 1:
+        raise DataError(
+            f"the model has {len(stages)} stages, so the data needs a horizon of {len(stages) - 1}, one outcome per "
+            f"stage after the first; its horizon is {len(outcomes)}"
+        )
+    known = list(dict.fromkeys(name for outcome in outcomes or () for name in outcome))
+    matched = [
+        _match_stage(stage, outcomes[t - 1] if outcomes and t else None, known, is_first=t == 0)
+        for t, stage in enumerate(stages)
+    ]
+    taken = {name for data in matched[1:] for name in data.sizes}
+    for name in known:
+        if name not in taken:
+            declared = _listed([name for stage in stages[1:] for name in stage.layout.uncertain])
+            raise DataError(
+                f"Y has {name!r}, but no Uncertain after stage 0 takes it; the stages declare {declared}. "
+                "Declare it, or leave it out of Y"
+            )
+    _warn_of_unused(stages)
+    return matched
+
+
+def _match_stage(stage: StageAlgebra, outcome: Outcomes | None, known: list[str], is_first: bool) -> StageData:
+    label, used = stage.layout.label, _used_names(stage)
+    sizes: dict[str, int] = {}
+    starts: dict[str, int] = {}
+    place_in_y: dict[int, int] = {}
+    end = 0
+    for name, component in stage.layout.uncertain.items():
+        size, end = len(component), end + len(component)
+        key = component.local_name if name not in known and component.local_name in known else name
+        if outcome is not None and key not in outcome:
+            if name in used or (key not in known and size):
+                raise DataError(f"{label}: Uncertain '{name}' has no data; Y has {_listed(list(outcome))}")
+            continue
+        if outcome is not None and outcome[key].shape[1] != size:
+            raise DataError(
+                f"{label}: Uncertain '{name}' has size {size}, but Y[{key!r}] has {outcome[key].shape[1]} value(s) "
+                "per path and stage; its last axis must follow the Uncertain's index"
+            )
+        if key in sizes and outcome is None:
+            key = name  # with no data to share, each keeps its own default
+        start = starts.setdefault(key, sum(sizes.values()))
+        sizes[key] = size
+        place_in_y.update(zip(range(end - size, end), range(start, start + size), strict=True))
+    default = np.zeros(sum(sizes.values()))
+    for position, place in place_in_y.items():
+        name, entry = stage.expander.entries[position]
+        value = entry(exception=False)
+        if is_first and position in stage.expander.used_entries and (value is None or not np.isfinite(value)):
+            raise ModelError(f"{label}: Uncertain '{name}' needs a finite default=, since the first stage has no data")
+        default[place] = 0.0 if value is None else value
+    if outcome is None:
+        samples = np.tile(default, (int(is_first), 1))
+    else:
+        count = len(next(iter(outcome.values()), [None]))
+        samples = np.hstack([np.zeros((count, 0)), *(outcome[key] for key in sizes)])
+    return StageData(sizes, place_in_y, default, samples)
+
+
+def _used_names(stage: StageAlgebra) -> set[str]:
+    used = {id(stage.expander.entries[position][1].parent_component()) for position in stage.expander.used_entries}
+    return {name for name, component in stage.layout.uncertain.items() if id(component) in used}
+
+
+def _warn_of_unused(stages: Sequence[StageAlgebra]) -> None:
+    used = set().union(*map(_used_names, stages))
+    for name in dict.fromkeys(
+        name for stage in stages for name, entries in stage.layout.uncertain.items() if len(entries)
+    ):
+        if name not in used:
+            warnings.warn(
+                f"no stage uses Uncertain '{name}' in an active constraint, bound or objective, so its data changes "
+                "nothing. If a rule reads it with value(), put the component itself in the expression",
+                CovariateWarning,
+                stacklevel=2,
+            )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, dict.fromkeys(names))) or "none"
