@@ -1,0 +1,126 @@
+"""Which samples follow each node, as compiled code takes it, and the two walks over that: draw one, or list all."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.native.compiling import entry, inner
+
+_REPEAT_WINDOW = 16  # how many of a child's tasks are searched for the same state
+
+
+class Links(NamedTuple):
+    """Node `i` has the row `row_of[i]`, and row `r` the `samples` and `weights` from `start[r]` to `start[r + 1]`."""
+
+    row_of: IntArray
+    start: IntArray
+    samples: IntArray
+    weights: FloatArray
+
+    @classmethod
+    def of(cls, transitions: Transitions) -> Links:
+        rows = transitions.rows
+        return cls(
+            np.require(transitions.row_of, np.int64, "CW"),
+            np.require(rows.indptr, np.int64, "CW"),
+            np.require(rows.indices, np.int32, "CW"),
+            np.require(rows.data, float, "CW"),
+        )
+
+    @classmethod
+    def to_one(cls, nodes: int) -> Links:
+        """Every node is followed by sample 0 alone."""
+        return cls(np.zeros(nodes, np.int64), np.arange(2, dtype=np.int64), np.zeros(1, np.int32), np.ones(1))
+
+    def children(self, node: int) -> tuple[IntArray, FloatArray]:
+        span = slice(*self.start[self.row_of[node] : self.row_of[node] + 2])
+        return self.samples[span], self.weights[span]
+
+    def edges(self, nodes: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
+        """All children of the nodes, in order: the parent's position in `nodes`, the sample, and its weight."""
+        rows = self.row_of[nodes]
+        sizes = self.start[rows + 1] - self.start[rows]
+        parents = np.repeat(np.arange(len(nodes)), sizes)
+        entries = np.arange(len(parents)) + (self.start[rows] - np.cumsum(sizes) + sizes)[parents]
+        return parents, self.samples[entries].astype(np.int64), self.weights[entries]
+
+    def draw(self, nodes: IntArray, uniforms: FloatArray) -> IntArray:
+        """One child of each node, by its weight."""
+        drawn = np.empty(len(nodes), np.int64)
+        _draw(self, nodes, uniforms, drawn)
+        return drawn
+
+    def tasks(
+        self, nodes: IntArray, states: FloatArray, samples: int, least_weights: FloatArray
+    ) -> tuple[IntArray, FloatArray]:
+        """Each child of each node with that node's state, sorted by child and without repeats.
+
+        A child is left out if its weight is under the node's `least_weights`.
+        """
+        rows = self.row_of[nodes]
+        most = int((self.start[rows + 1] - self.start[rows]).sum())
+        children, parents = np.empty(most, np.int64), np.empty(most, np.int64)
+        count = _list_tasks(self, nodes, states, least_weights, np.zeros(samples + 1, np.int64), children, parents)
+        return children[:count], states.take(parents[:count], axis=0)
+
+
+@inner
+def children_of(links: Links, node: int) -> tuple[IntArray, FloatArray]:
+    first, last = links.start[links.row_of[node]], links.start[links.row_of[node] + 1]
+    return links.samples[first:last], links.weights[first:last]
+
+
+@inner
+def pick(weights: FloatArray, uniform: float) -> int:
+    for j in range(len(weights)):
+        uniform -= weights[j]
+        if uniform < 0.0:
+            return j
+    return len(weights) - 1
+
+
+@entry
+def _draw(links: Links, nodes: IntArray, uniforms: FloatArray, drawn: IntArray) -> None:
+    for path in range(len(nodes)):
+        samples, weights = children_of(links, nodes[path])
+        drawn[path] = samples[pick(weights, uniforms[path])]
+
+
+@entry
+def _list_tasks(
+    links: Links,
+    nodes: IntArray,
+    states: FloatArray,
+    least_weights: FloatArray,
+    offsets: IntArray,
+    children: IntArray,
+    parents: IntArray,
+) -> int:
+    for path in range(len(nodes)):
+        samples, weights = children_of(links, nodes[path])
+        for j in range(len(samples)):
+            offsets[samples[j] + 1] += weights[j] >= least_weights[path]
+    for sample in range(1, len(offsets)):
+        offsets[sample] += offsets[sample - 1]
+    for path in range(len(nodes)):
+        samples, weights = children_of(links, nodes[path])
+        for j in range(len(samples)):
+            if weights[j] >= least_weights[path]:
+                children[offsets[samples[j]]], parents[offsets[samples[j]]] = samples[j], path
+                offsets[samples[j]] += 1
+    count = 0
+    for task in range(offsets[-1]):
+        repeated, earlier = False, count - 1
+        while not repeated and earlier >= max(count - _REPEAT_WINDOW, 0) and children[earlier] == children[task]:
+            repeated = True
+            for i in range(states.shape[1]):
+                repeated &= states[parents[earlier], i] == states[parents[task], i]
+            earlier -= 1
+        if not repeated:
+            children[count], parents[count] = children[task], parents[task]
+            count += 1
+    return count

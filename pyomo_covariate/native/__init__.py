@@ -1,0 +1,1 @@
+"""Numba plumbing: compiling with a cache, and explicit SIMD."""

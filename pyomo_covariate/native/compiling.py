@@ -1,0 +1,77 @@
+"""The two ways that we compile a function, and the notice of a first compile."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+_PACKAGE = Path(__file__).parent.parent
+_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/dense/*.py")
+
+# Without Numba's runtime (`_nrt`) a function cannot allocate, and so spends no time on counting references.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL, and its machine code is kept on disk."""
+    # Numba watches only the function's own file, so the digest keeps out code built from older callees.
+    function.__qualname__ += f"_{_source_digest()}"
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    try:
+        compiled.enable_caching()  # beside the package or, if that is read-only, in the user's cache folder
+    except RuntimeError:
+        _cache_in_temporary_folder(compiled)
+    return compiled
+
+
+@cache
+def _source_digest() -> str:
+    sources = sorted(path for pattern in _COMPILED_SOURCES for path in _PACKAGE.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
+
+
+def _cache_in_temporary_folder(compiled: Any) -> None:
+    """The last resort, for a container with no writable home. A cache is code, so the folder must be ours alone."""
+    if not hasattr(os, "getuid"):
+        return
+    configured = numba.config.CACHE_DIR
+    try:
+        folder = Path(tempfile.gettempdir()) / f"pyomo-covariate-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            numba.config.CACHE_DIR = str(folder)
+            compiled.enable_caching()
+    except (OSError, RuntimeError):
+        pass  # every process then compiles for itself, and says so
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+class _FirstCompileNotice(event.Listener):
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name):
+            self.given = True
+            print("pyomo-covariate: compiling the LP kernel; later runs load it from a cache.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompileNotice())

@@ -1,0 +1,116 @@
+"""The interface of a stage solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.solvers.workers import Workers
+
+OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
+
+# A solve that only feeds a cut may stop once it has this share of the most that the cut could gain.
+SUFFICIENT_GAIN = 0.8
+VALUE_TOLERANCE = 1e-9  # relative; how far the cost-to-go in the LP may stay under that of the cuts
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Problems of one stage that differ in their uncertain values and in the weights of their children."""
+
+    y: FloatArray
+    data: FloatArray  # `StageProgram.evaluate(y)`
+    links: Links
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Task `i` solves node `node[i]` from the incoming state `states[i]`."""
+
+    nodes: Nodes
+    node: IntArray
+    states: FloatArray
+    workers: Workers
+    # A warm solve starts from the node's last one, so only the training nodes may ask for it. A cold solve depends
+    # on nothing that went before, and so settles ties alike in training, in use and after loading.
+    warm: bool = False
+    known: FloatArray | None = None  # what the cuts already say of each task, if the solve may stop early
+    with_columns: bool = False
+
+    def only(self, tasks: IntArray | BoolArray) -> Batch:
+        known = None if self.known is None else self.known[tasks]
+        return replace(self, node=self.node[tasks], states=self.states[tasks], known=known)
+
+
+@dataclass
+class Solutions:
+    """By task. An unbounded task has only `outgoing`, a far state to try next; other numbers of no meaning are NaN."""
+
+    status: IntArray
+    value: FloatArray  # a proven lower bound on cost plus cost-to-go
+    cost: FloatArray
+    cost_to_go: FloatArray  # of the cuts, at the outgoing state
+    slope: FloatArray  # of the value, in the incoming state; a MIP has none
+    outgoing: FloatArray
+    columns: FloatArray  # of width 0 unless the batch asks for them
+    effort: int = 0  # roughly microseconds, but counted and not timed, so that runs repeat exactly
+
+    @classmethod
+    def failed(cls, batch: Batch, states: int, columns: int) -> Solutions:
+        tasks = len(batch.node)
+        value, cost, cost_to_go = np.full((3, tasks), np.nan)
+        widths = batch.states.shape[1], states, columns * batch.with_columns
+        return cls(np.full(tasks, FAILED), value, cost, cost_to_go, *(np.full((tasks, w), np.nan) for w in widths))
+
+    def overwrite(self, tasks: IntArray | BoolArray, other: Solutions) -> None:
+        for array in fields(self)[:-1]:
+            getattr(self, array.name)[tasks] = getattr(other, array.name)
+        self.effort += other.effort
+
+
+class StageSolver(Protocol):
+    """Solves one `StageProgram` together with the cost-to-go of its `Future`."""
+
+    def solve(self, batch: Batch) -> Solutions: ...
+
+
+class Run(NamedTuple):
+    """One answer of an `Engine`. Only `status` has a meaning unless it is `OPTIMAL`."""
+
+    status: int
+    bound: float = np.nan  # proven: the objective of a convex problem, the dual bound of a MIP
+    objective: float = np.nan  # of `columns`, with the cost-to-go
+    cost_to_go: float = np.nan
+    columns: FloatArray = np.zeros(0)
+    slope: FloatArray = np.zeros(0)  # of the objective in the incoming columns; NaN for a MIP
+
+
+class Engine(Protocol):
+    """An outside solver that holds one `StageProgram`, plus a cost-to-go variable of cost 1 and cuts on it."""
+
+    effort: int  # of one run; see `Solutions.effort`
+
+    def load(self, y: FloatArray, data: FloatArray) -> None:
+        """Set the uncertain values, drop all cuts and any box, and forget all earlier runs."""
+
+    def set_state(self, state: FloatArray) -> None:
+        """Fix the incoming columns."""
+
+    def bound_cost_to_go(self, lower: float) -> None:
+        """It may be -inf."""
+
+    def set_box(self, radius: float) -> None:
+        """Keep each outgoing column within its own bounds and within `radius` of 0. Infinity lifts the box."""
+
+    def add_cut(self, cut: FloatArray, optimality: bool) -> None:
+        """Require `cut[0] + cut[1:] . outgoing <= cost-to-go`, or `<= 0` for a feasibility cut."""
+
+    def drop_slack_cuts(self, keep: int) -> None:
+        """Thin out the cuts to about `keep`, sparing the newest and those that bound the last run."""
+
+    def run(self) -> Run:
+        """Solve. A solver that cannot tell infeasible from unbounded says `UNBOUNDED`."""

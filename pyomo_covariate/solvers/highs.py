@@ -1,0 +1,156 @@
+"""HiGHS as an engine, for linear, convex quadratic and mixed-integer stages."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy.sparse import coo_array
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+
+_Status = highspy.HighsModelStatus
+_VERDICTS = {
+    _Status.kOptimal: OPTIMAL,
+    _Status.kSolutionLimit: OPTIMAL,  # a MIP that stopped early still has a solution and a dual bound
+    _Status.kInfeasible: INFEASIBLE,
+    _Status.kUnbounded: UNBOUNDED,
+    _Status.kUnboundedOrInfeasible: UNBOUNDED,
+}
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "choose",
+    "simplex_strategy": 1,
+    "simplex_scale_strategy": 0,  # the program comes scaled
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+_MIP_OPTIONS = {
+    "presolve": "choose",
+    "mip_rel_gap": 1e-8,
+    "mip_abs_gap": 1e-9,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_max_nodes": 100_000,
+    # On a small MIP these take most of the time, and find nothing that branching would not.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_detect_symmetry": False,
+}
+# Each is tried from a cold start, in turn, on a run that gave no verdict.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_scale_strategy": 2, "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"presolve": "on", "simplex_scale_strategy": 4, "simplex_strategy": 4},
+    {"solver": "ipm"},
+)
+
+
+def highs_model(program: StageProgram, data: FloatArray) -> highspy.Highs:
+    """A silent HiGHS that holds the program's linear part, with its incoming columns free."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    _pass_linear_part(highs, program, data)
+    return highs
+
+
+def _pass_linear_part(highs: highspy.Highs, program: StageProgram, data: FloatArray) -> None:
+    shape = len(program.row_names), len(program.column_names)
+    matrix = coo_array((program.matrix.at(data), (program.matrix_rows, program.matrix_columns)), shape).tocsc()
+    highs.passModel(
+        shape[1],
+        shape[0],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.ObjSense.kMinimize),
+        float(program.offset.at(data)[0]),
+        *(part.at(data) for part in (program.cost, program.lower, program.upper, program.row_lower, program.row_upper)),
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        program.integer.astype(np.int32),
+    )
+
+
+class HighsEngine:
+    def __init__(self, program: StageProgram) -> None:
+        self._program = program.with_columns(["cost-to-go"], -np.inf, np.inf, cost=1.0)
+        self._is_mip, self._is_quadratic = bool(program.integer.any()), len(program.quadratic.base) > 0
+        self.effort = (2000 if self._is_mip else 200) + len(program.matrix.base) // 2
+        self._incoming, self._outgoing = program.incoming.astype(np.int32), program.outgoing.astype(np.int32)
+        self._cost_to_go = len(program.column_names)
+        self._in_cut = np.append(self._outgoing, np.int32(self._cost_to_go))
+        self._options = _OPTIONS | (_MIP_OPTIONS if self._is_mip else {})
+        self._highs = highspy.Highs()
+        self._set_options(self._options)
+
+    def load(self, y: FloatArray, data: FloatArray) -> None:
+        program = self._program
+        _pass_linear_part(self._highs, program, data)
+        self._outgoing_bounds = program.lower.at(data)[self._outgoing], program.upper.at(data)[self._outgoing]
+        if self._is_quadratic:
+            first, second, size = program.quadratic_first, program.quadratic_second, len(program.column_names)
+            values = program.quadratic.at(data) * np.where(first == second, 2.0, 1.0)  # HiGHS halves z'Qz
+            lower = coo_array((values, (first, second)), (size, size)).tocsc()
+            triangular = int(highspy.HessianFormat.kTriangular)
+            self._highs.passHessian(size, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
+
+    def set_state(self, state: FloatArray) -> None:
+        self._highs.changeColsBounds(len(state), self._incoming, state, state)
+
+    def bound_cost_to_go(self, lower: float) -> None:
+        self._highs.changeColBounds(self._cost_to_go, lower, np.inf)
+
+    def set_box(self, radius: float) -> None:
+        lower, upper = self._outgoing_bounds
+        box = np.clip(-radius, lower, upper), np.clip(radius, lower, upper)
+        self._highs.changeColsBounds(len(lower), self._outgoing, *box)
+
+    def add_cut(self, cut: FloatArray, optimality: bool) -> None:
+        self._highs.addRow(cut[0], np.inf, len(cut), self._in_cut, np.append(-cut[1:], float(optimality)))
+
+    def drop_slack_cuts(self, keep: int) -> None:
+        first, rows = len(self._program.row_names), self._highs.getNumRow()
+        if rows - first <= 2 * keep:  # a deletion costs a new factorisation, so wait until it is worth one
+            return
+        basis = self._highs.getBasis()
+        old = range(first, rows - keep)
+        statuses = basis.row_status if basis.valid and not self._is_mip else [highspy.HighsBasisStatus.kBasic] * rows
+        slack = np.array([row for row in old if statuses[row] == highspy.HighsBasisStatus.kBasic], np.int32)
+        self._highs.deleteRows(len(slack), slack)
+
+    def run(self) -> Run:
+        run = self._run_once()
+        if run.status == FAILED:
+            for options in _RETRIES:
+                self._highs.clearSolver()
+                self._set_options(options)
+                run = self._run_once()
+                if run.status != FAILED:
+                    break
+            self._set_options(self._options)
+        return run
+
+    def _set_options(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+
+    def _run_once(self) -> Run:
+        highs = self._highs
+        highs.run()
+        status = _VERDICTS.get(highs.getModelStatus(), FAILED)
+        if status != OPTIMAL:
+            return Run(status)
+        solution, objective = highs.getSolution(), highs.getObjectiveValue()
+        if not solution.value_valid or not np.isfinite(objective):
+            return Run(FAILED)
+        columns = np.array(solution.col_value)
+        if self._is_mip:
+            bound, slope = min(highs.getInfo().mip_dual_bound, objective), np.full(len(self._incoming), np.nan)
+        else:
+            duals = solution.col_dual
+            bound, slope = objective, np.array([duals[column] for column in self._program.incoming.tolist()])
+        return Run(OPTIMAL, bound, objective, columns[-1], columns[:-1], slope)
