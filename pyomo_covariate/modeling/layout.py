@@ -101,6 +101,15 @@ def read_stage(container: Stage, t: int) -> StageLayout:
     return stage
 
 
+def stage_of(component: Any) -> Any:
+    """The block of the stage that a component is, or is in; None outside the stages."""
+    while component is not None and not isinstance(component, Stage):
+        if isinstance(component.parent_component(), Stage):
+            return component
+        component = component.parent_block()
+    return None
+
+
 def walk(block: Any, prefix: str = "", active: bool = True) -> Iterator[tuple[str, Any, bool]]:
     """Each component under a block, with its relative name and whether the blocks above it are active.
 

@@ -13,9 +13,9 @@ from pyomo.core.expr import logical_expr, numeric_expr, relational_expr
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.components import Stage, Uncertain
+from pyomo_covariate.modeling.components import Uncertain
 from pyomo_covariate.modeling.formulas import OPERATIONS, Coefficient, Formula, Tape
-from pyomo_covariate.modeling.layout import StageLayout, entries
+from pyomo_covariate.modeling.layout import StageLayout, entries, stage_of
 
 # From a product of columns, (), (i,) or (i, j) with i >= j, to its coefficient, which is never 0.
 Polynomial = dict[tuple[int, ...], Coefficient]
@@ -168,9 +168,7 @@ class Expander(StreamBasedExpressionVisitor):
         return total
 
     def _foreign_variable(self, variable: Any) -> ModelError:
-        block = variable.parent_block()
-        while block is not None and not isinstance(block.parent_component(), Stage):
-            block = block.parent_block()
+        block = stage_of(variable)
         if block is self._stage.block:
             return self._error(f"uses '{variable.name}', which is not a plain Var; transform the model first")
         if block is not None:

@@ -1,0 +1,123 @@
+"""The whole scenario tree as one Pyomo model.
+
+It is the independent check of SDDP, so its numbers come from the user's own expressions and never from the arrays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import (
+    Block,
+    Constraint,
+    NonNegativeReals,
+    Objective,
+    RangeSet,
+    Var,
+    maximize,
+    minimize,
+    quicksum,
+    value,
+)
+from pyomo.core.base.set import Any as AnyIndex
+
+from pyomo_covariate.chain import Chain
+from pyomo_covariate.chains.expansion import expand
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.checked import CheckedModel, check_model
+from pyomo_covariate.modeling.copying import StageCopy, claim, split_model
+from pyomo_covariate.risk import CVaR, Expectation, RiskMeasure, WorstCase, measures_by_stage
+
+Terms = list[tuple[float, Any]]  # a weighted sum, kept flat so that a long horizon makes no deep expression
+
+
+def build_extensive_form(model: Any, chain: Chain, x0: Any, max_nodes: float, risk: Any) -> Any:
+    checked = check_model(model, chain.outcomes)
+    measures = measures_by_stage(risk, len(chain.outcomes))
+    for measure in measures:
+        if not isinstance(measure, (Expectation, CVaR, WorstCase)):
+            raise ModelError(
+                f"the extensive form takes only Expectation, CVaR and WorstCase; for {measure!r}, use covariate.sddp"
+            )
+    graph = expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+    with PauseGC():
+        form, nodes = _copy_stages(model, checked, graph)
+        _link_states(form, nodes, checked.layout.state_names, graph)
+        _add_objective(form, nodes, checked.layout.sign, measures, graph)
+    return form
+
+
+def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, list[StageCopy]]:
+    form, copiers = split_model(model)
+    container = claim(form, "node", Block(RangeSet(0, len(graph) - 1), dense=False))
+    nodes = []
+    for number, place in graph.nodes(data=True):
+        node = copiers[place["stage"]].copy()
+        node.attach(container, number)
+        if place["stage"] > 0:
+            data = checked.stages[place["stage"]].data
+            y = data.samples[place["sample"]].tolist()
+            for position, place_in_y in data.place_in_y.items():
+                node.uncertain[position]._value = y[place_in_y]  # checked already, and `set_value` is slow
+        node.settle_choices()
+        nodes.append(node)
+    return form, nodes
+
+
+def _link_states(form: Any, nodes: list[StageCopy], state_names: Sequence[str], graph: Any) -> None:
+    link = claim(form, "state_link", Constraint(AnyIndex))
+    for name, state in zip(state_names, nodes[0].states, strict=True):
+        link[0, name] = state.incoming == value(state.initial)
+    for parent, child in graph.edges:
+        for name, before, after in zip(state_names, nodes[parent].states, nodes[child].states, strict=True):
+            link[child, name] = after.incoming == before.outgoing
+
+
+def _add_objective(form: Any, nodes: list[StageCopy], sign: float, measures: Sequence[RiskMeasure], graph: Any) -> None:
+    is_neutral = all(isinstance(measure, Expectation) for measure in measures)
+    risk = None if is_neutral else claim(form, "risk", _risk_block())
+    subtrees: dict[int, Terms] = {}  # each finished node's own objective, plus what follows it
+    for number in reversed(range(len(nodes))):
+        terms: Terms = [(1.0, objective.expr) for objective in nodes[number].objectives]
+        children = {child: (edge["weight"], subtrees.pop(child)) for child, edge in graph[number].items()}
+        if children:
+            terms += _weigh(risk, number, children, measures[graph.nodes[number]["stage"]], sign)
+        subtrees[number] = terms
+    claim(form, "objective", Objective(expr=_total(subtrees[0]), sense=minimize if sign > 0 else maximize))
+
+
+def _risk_block() -> Any:
+    risk = Block(concrete=True)
+    risk.threshold = Var(AnyIndex, dense=False)  # by parent: the value at risk, or the worst child's value
+    risk.excess = Var(AnyIndex, dense=False, within=NonNegativeReals)  # by child: how much worse than that it is
+    risk.tail = Constraint(AnyIndex)
+    return risk
+
+
+def _weigh(
+    risk: Any, parent: int, children: dict[int, tuple[float, Terms]], measure: RiskMeasure, sign: float
+) -> Terms:
+    """The measure of the children's values. CVaR is min over threshold of threshold + mean excess / tail."""
+    share = measure.weight if isinstance(measure, CVaR) else float(isinstance(measure, WorstCase))
+    terms = [
+        ((1 - share) * weight * factor, expression)
+        for weight, subtree in children.values()
+        for factor, expression in subtree
+        if share < 1
+    ]
+    if share > 0:
+        threshold = risk.threshold[parent]
+        terms.append((share, threshold))
+        for child, (weight, subtree) in children.items():
+            excess = 0.0
+            if isinstance(measure, CVaR):
+                excess = risk.excess[child]
+                terms.append((sign * share * weight / measure.tail, excess))
+            risk.tail[child] = sign * (_total(subtree) - threshold) <= excess
+    return terms
+
+
+def _total(terms: Terms) -> Any:
+    return quicksum(factor * expression for factor, expression in terms)
