@@ -24,7 +24,7 @@ def label(value: object) -> str:
 
 def fold(value: object) -> str:
     """What two spellings of one header or category have in common."""
-    return label(value).casefold()
+    return unicodedata.normalize("NFKC", label(value)).casefold().removesuffix(".")
 
 
 @dataclass(frozen=True)

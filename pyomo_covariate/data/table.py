@@ -1,0 +1,128 @@
+"""The wanted columns of a user's table, with their cells still as the user wrote them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_covariate.arrays import BoolArray, IntArray
+from pyomo_covariate.data.covariates import fold, label
+from pyomo_covariate.errors import DataError
+
+MAX_CELLS = 100_000_000
+HEADER_ROWS = 100  # how far down a header is looked for
+
+Row = tuple[int, Sequence[Any]]  # the number that the user's editor shows, and the cells
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column, and what an error needs to point at one of them."""
+
+    origin: str
+    cells: dict[str, np.ndarray]  # numbers, or objects with None for an empty cell
+    row_names: np.ndarray
+    blank: BoolArray  # rows that are empty throughout, in the unwanted columns too
+    comma_separated: bool = False
+    keys: dict[str, str] = field(default_factory=dict)  # such as {"path": "year", "stage": "month"}
+
+    def __len__(self) -> int:
+        return len(self.row_names)
+
+    def take(self, rows: IntArray | BoolArray | slice) -> Table:
+        cells = {column: values[rows] for column, values in self.cells.items()}
+        return replace(self, cells=cells, row_names=self.row_names[rows], blank=self.blank[rows])
+
+    def describe(self, row: int) -> str:
+        """Such as "row 7 (path 3, stage May)"."""
+        keys = {role: self.cells[column][row] for role, column in self.keys.items()}
+        known = ", ".join(f"{role} {show(value)}" for role, value in keys.items() if not pd.isna(value))
+        return f"row {self.row_names[row]}" + (f" ({known})" if known else "")
+
+    def error(self, row: int, column: str, problem: str) -> DataError:
+        """An error about one cell. `problem` goes on from the cell's value."""
+        cell = self.cells[column][row]
+        value = "the cell" if pd.isna(cell) else repr(show(cell))
+        return DataError(f"{self.origin}, {self.describe(row)}, column {column!r}: {value} {problem}")
+
+
+def show(cell: object) -> str:
+    text = label(cell).removesuffix(" 00:00:00")
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def check_size(cells: int, what: str) -> None:
+    if cells > MAX_CELLS:
+        raise DataError(f"{what} would hold {cells:,} values, and the limit is {MAX_CELLS:,}; use fewer")
+
+
+def count_matches(header: Iterable[Any], wanted: Sequence[str]) -> int:
+    names = {_header_key(cell) for cell in header if cell is not None}
+    return sum(_header_key(column) in names for column in wanted)
+
+
+def locate(header: Sequence[Any], wanted: Sequence[str], origin: str) -> list[int]:
+    """Where each wanted column is. An exact name wins over one that differs in case or spaces."""
+    names = ["" if cell is None else label(cell) for cell in header]
+    positions = []
+    for column in wanted:
+        found = [j for j, name in enumerate(names) if name == column]
+        found = found or [j for j, name in enumerate(names) if _header_key(name) == _header_key(column)]
+        if not found:
+            present = [show(name) for name in names if name][:40]
+            raise DataError(f"{origin} has no column {column!r}; its columns are {present}")
+        if len(found) > 1:
+            raise DataError(f"{origin}: columns {found[0] + 1} and {found[1] + 1} are both {column!r}; rename one")
+        positions.append(found[0])
+    return positions
+
+
+def from_rows(
+    origin: str, header: Sequence[Any], rows: Iterable[Row], wanted: Sequence[str], *, comma_separated: bool = False
+) -> Table:
+    """Collect the rows below a header."""
+    positions = locate(header, wanted, origin)
+    titles = [header[j] for j in positions]
+    columns: list[list[Any]] = [[] for _ in wanted]
+    numbers, blank = [], []
+    for number, row in rows:
+        cells = [row[j] if j < len(row) else None for j in positions]
+        if cells == titles:  # files joined end to end repeat their header
+            continue
+        for column, cell in zip(columns, cells, strict=True):
+            column.append(_trimmed(cell))
+        numbers.append(number)
+        blank.append(all(_trimmed(cell) is None for cell in row))
+    by_name = {name: np.array(column, dtype=object) for name, column in zip(wanted, columns, strict=True)}
+    return Table(origin, by_name, np.array(numbers), np.array(blank, dtype=bool), comma_separated)
+
+
+def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
+    """Take columns, or named levels of the index, from a DataFrame."""
+    levels = [name for name in frame.index.names if name is not None and not count_matches(frame, [label(name)])]
+    width, cells = frame.shape[1], {}
+    for column, j in zip(wanted, locate([*frame.columns, *levels], wanted, origin), strict=True):
+        cells[column] = frame_cells(frame.iloc[:, j] if j < width else frame.index.get_level_values(levels[j - width]))
+    indexed = bool(levels) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    blank = frame.isna().all(axis="columns").to_numpy() & (not indexed)
+    return Table(origin, cells, np.arange(len(frame)) if indexed else frame.index.to_numpy(), blank)
+
+
+def frame_cells(values: pd.Series | pd.Index) -> np.ndarray:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy()
+    # Lists and the like become text, which is refused later with its row.
+    scalars = (cell if pd.api.types.is_scalar(cell) else repr(cell) for cell in values)
+    return np.array([None if pd.isna(cell) else _trimmed(cell) for cell in scalars], dtype=object)
+
+
+def _trimmed(cell: Any) -> Any:
+    return (cell.strip().strip("\ufeff\u200b") or None) if isinstance(cell, str) else cell
+
+
+def _header_key(cell: object) -> str:
+    return fold(cell).strip("\ufeff\u200b").replace("_", " ")
