@@ -15,6 +15,7 @@ from pyomo_covariate.weights.checks import number_between
 
 if TYPE_CHECKING:
     import networkx as nx
+    import pandas as pd
 
 
 class CovariateScenarioTree:
@@ -113,6 +114,23 @@ class CovariateScenarioTree:
         chain = chain_of(self)
         number_between(max_nodes, "max_nodes", or_high=True)
         return expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+
+    def summary(self) -> pd.DataFrame:
+        """Show whether the covariates help, before any solve.
+
+        The gain is in forecasting the next outcomes, not in cost: `cross_validate` measures that. The weights are
+        fitted five more times.
+
+        Returns:
+            One row for each stage `t`, about the weights that lead to stage `t + 1`. `weights` is the family and its
+            size, and `samples` is `N`. `neighbors` is the mean number of positive weights, and `effective_samples`
+            the mean of `1 / sum(w ** 2)`. `gain` is the share of SAA's cross-validated CRPS that the weights save,
+            and `gain_error` its standard error. Both are NaN for a known chain, and where the weights cannot be
+            fitted on four fifths of the samples.
+        """
+        from pyomo_covariate.chains.summary import summarize
+
+        return summarize(chain_of(self), getattr(self, "estimators_", ()))
 
     def __repr__(self) -> str:
         chain = self._chain

@@ -27,7 +27,7 @@ def as_floats(values: Any, label: str) -> FloatArray:
     """A plain copy in doubles. Masked entries become NaN, so that they are not taken for data."""
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
@@ -69,6 +69,14 @@ def number_between(value: Any, name: str, low: float = 0.0, high: float = math.i
         limit = "finite" if high == math.inf else f"{'at most' if or_high else 'below'} {high:g}"
         raise DataError(f"{name} must be a number above {low:g} and {limit}, not {value!r}")
     return number
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(whole_number(random_state, "random_state", least=0))
 
 
 def require(condition: Any, problem: str) -> None:

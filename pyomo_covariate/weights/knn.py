@@ -17,7 +17,7 @@ from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
 from pyomo_covariate.weights.rows import from_entries, support, weigh_distinct
 from pyomo_covariate.weights.saa import Uniform
-from pyomo_covariate.weights.scaling import Scaling
+from pyomo_covariate.weights.scaling import Scaling, check_points
 
 TIE = 1e-9  # squared distances this close, relatively, are tied: 0.2 is as far from 0.1 as from 0.3
 
@@ -47,8 +47,7 @@ class Neighbors:
         return weigh_distinct(self.scaling(covariates), n_samples, self._search if tree_pays else self._scan)
 
     def check(self, n_samples: int, n_covariates: int) -> None:
-        self.scaling.check(n_covariates)
-        require(self.points.shape == (n_samples, n_covariates), "the neighbours are of another shape than the data")
+        check_points(self.scaling, self.points, n_samples, n_covariates)
         require(1 <= self.k <= n_samples, "the number of neighbours is out of range")
 
     def _scan(self, queries: FloatArray) -> csr_array:

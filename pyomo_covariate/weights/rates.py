@@ -30,3 +30,7 @@ def chosen_size(
     if whole_number(given, name) > n_samples:
         raise DataError(f"{name}={given} is more than the {n_samples} samples; lower {name}, or leave it at None")
     return int(given)
+
+
+def neighbor_limit(max_neighbors: int | None, n_samples: int) -> int:
+    return n_samples if max_neighbors is None else min(whole_number(max_neighbors, "max_neighbors"), n_samples)

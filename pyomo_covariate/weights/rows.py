@@ -59,6 +59,21 @@ def from_entries(weight: FloatArray, row: IntArray, sample: IntArray, shape: tup
     return csr_array((weight, sample.astype(np.int32), starts.astype(np.int32)), shape=shape)
 
 
+def keep_heaviest(rows: csr_array, limit: int) -> csr_array:
+    """Each row's `limit` heaviest entries and any that tie with them, scaled to sum to 1 again."""
+    counts = np.diff(rows.indptr)
+    if counts.max() <= limit:
+        return rows
+    lightest = np.zeros(len(counts))
+    for i in np.flatnonzero(counts > limit):
+        lightest[i] = np.partition(rows.data[rows.indptr[i] : rows.indptr[i + 1]], -limit)[-limit]
+    row = np.repeat(np.arange(len(counts)), counts)
+    kept = rows.data >= lightest[row] * (1 - 1e-12)
+    row, weight = row[kept], rows.data[kept]
+    totals = np.where(counts > limit, np.bincount(row, weight), 1.0)
+    return from_entries(weight / totals[row], row, rows.indices[kept], rows.shape)
+
+
 def as_distributions(matrix: Any, shape: tuple[int, int | None], label: str) -> csr_array:
     """Check a user's dense or sparse matrix of probabilities, and return a copy in the form that solvers rely on."""
     if not issparse(matrix):

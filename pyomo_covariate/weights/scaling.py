@@ -47,5 +47,12 @@ class Scaling:
         require(self.center.shape == self.factor.shape == (n_columns,), "the scaling is for other covariates")
 
 
+def check_points(scaling: Scaling, points: FloatArray, n_samples: int, n_columns: int) -> None:
+    """For scaled samples that were read from a file."""
+    scaling.check(n_columns)
+    require(points.shape == (n_samples, n_columns) and n_columns, "the scaled samples have the wrong shape")
+    require((np.abs(points) <= FARTHEST).all(), "the scaled samples are out of range")
+
+
 def standardized(table: FloatArray) -> FloatArray:
     return Scaling.of(table)(table)

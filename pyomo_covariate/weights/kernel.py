@@ -1,0 +1,78 @@
+"""Nadaraya-Watson weights."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.weights.base import Weigher, Weights
+from pyomo_covariate.weights.checks import number_between, require
+from pyomo_covariate.weights.rates import neighbor_limit
+from pyomo_covariate.weights.rows import from_entries, keep_heaviest, support, weigh_distinct
+from pyomo_covariate.weights.saa import Uniform
+from pyomo_covariate.weights.scaling import Scaling, check_points
+
+CUTOFF = 1e-3  # of the row's heaviest weight; saved files rely on it
+
+
+def default_bandwidth(n_samples: int, dimension: int) -> float:
+    """The rate that is best for a Lipschitz mean, as the default number of neighbours is."""
+    return float(n_samples ** (-1 / (2 + dimension)))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    scaling: Scaling
+    points: FloatArray  # the samples, scaled
+    bandwidth: float
+    max_neighbors: int
+
+    def transitions(self, covariates: FloatArray) -> Transitions:
+        return weigh_distinct(self.scaling(covariates), len(self.points), self._weigh)
+
+    def check(self, n_samples: int, n_covariates: int) -> None:
+        check_points(self.scaling, self.points, n_samples, n_covariates)
+        require(self.bandwidth > 0 and 1 <= self.max_neighbors <= n_samples, "the kernel's size is out of range")
+
+    def _weigh(self, queries: FloatArray) -> csr_array:
+        excess = np.zeros((len(queries), len(self.points)))
+        for query, column in zip(queries.T, self.points.T, strict=True):  # the same rounding for any batch
+            excess += (query[:, None] - column) ** 2
+        # Measured from the nearest sample, so that far-off covariates cannot make a row underflow to 0.
+        excess -= excess.min(axis=1, keepdims=True)
+        row, sample = support(excess <= -2 * math.log(CUTOFF) * self.bandwidth * self.bandwidth)
+        weight = np.exp(excess[row, sample] / self.bandwidth / self.bandwidth / -2)
+        rows = from_entries(weight / np.bincount(row, weight)[row], row, sample, excess.shape)
+        return keep_heaviest(rows, self.max_neighbors)
+
+
+class KernelWeights(Weights):
+    """Nadaraya-Watson weights, with a Gaussian kernel on standardised covariates.
+
+    Samples lighter than 0.001 times the heaviest in their row are dropped, which keeps rows sparse. Where data are
+    thin, nearly all weight falls on the nearest sample, so with many covariates or outliers use `KNNWeights` instead.
+
+    Args:
+        bandwidth: The kernel's standard deviation, in standard deviations of each covariate. None means
+            `N ** (-1 / (2 + d))` for `d` covariates that vary.
+        max_neighbors: Keep only this many of the heaviest samples in a row, and any that tie with them.
+
+    Attributes:
+        bandwidth_: The bandwidth in use.
+    """
+
+    def __init__(self, bandwidth: float | None = None, *, max_neighbors: int | None = None) -> None:
+        self.bandwidth = bandwidth
+        self.max_neighbors = max_neighbors
+
+    def _learn(self, covariates: FloatArray, outcomes: FloatArray) -> Weigher:
+        n, scaling = len(covariates), Scaling.of(covariates)
+        bandwidth = default_bandwidth(n, scaling.dimension) if self.bandwidth is None else self.bandwidth
+        self.bandwidth_ = number_between(bandwidth, "bandwidth")
+        limit = neighbor_limit(self.max_neighbors, n)
+        return Kernel(scaling, scaling(covariates), self.bandwidth_, limit) if scaling.dimension else Uniform(n)

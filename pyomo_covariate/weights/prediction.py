@@ -1,0 +1,145 @@
+"""Neighbours by what a regressor predicts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import RidgeCV
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.utils import get_tags
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.weights.base import Weigher, Weights
+from pyomo_covariate.weights.checks import as_table, require
+from pyomo_covariate.weights.knn import Neighbors
+from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
+from pyomo_covariate.weights.saa import Uniform
+from pyomo_covariate.weights.scaling import Scaling, standardized, varying
+
+RIDGE_PENALTIES = np.logspace(-4, 1, 6)  # per sample, on standardised columns
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A prediction without its intercept, which no distance depends on."""
+
+    scaling: Scaling
+    coefficients: FloatArray  # (covariates, outcomes)
+
+    def predict(self, covariates: FloatArray) -> FloatArray:
+        predicted = np.zeros((len(covariates), self.coefficients.shape[1]))
+        # A matrix product would round one row differently from many.
+        for column, coefficients in zip(self.scaling(covariates).T, self.coefficients, strict=True):
+            predicted += column[:, None] * coefficients
+        return predicted
+
+    def check(self, n_covariates: int, n_predicted: int) -> None:
+        self.scaling.check(n_covariates)
+        require(self.coefficients.shape == (n_covariates, n_predicted), "the regression is of the wrong shape")
+        require((np.abs(self.coefficients) < 1e30).all(), "the regression's coefficients are out of range")
+
+
+@dataclass(frozen=True)
+class Regressor:
+    estimator: Any
+    n_predicted: int
+
+    def predict(self, covariates: FloatArray) -> FloatArray:
+        label = f"what {type(self.estimator).__name__}.predict returned"
+        predicted = as_table(self.estimator.predict(covariates.copy()), label)
+        if predicted.shape != (len(covariates), self.n_predicted):
+            raise DataError(f"{label} has shape {predicted.shape}, but needs {(len(covariates), self.n_predicted)}")
+        return predicted
+
+    def check(self, n_covariates: int, n_predicted: int) -> None:
+        require(self.n_predicted == n_predicted and hasattr(self.estimator, "predict"), "the regressor does not fit")
+
+
+@dataclass(frozen=True)
+class Predicted:
+    predictor: Linear | Regressor
+    neighbors: Neighbors
+
+    def transitions(self, covariates: FloatArray) -> Transitions:
+        return self.neighbors.transitions(self.predictor.predict(covariates))
+
+    def check(self, n_samples: int, n_covariates: int) -> None:
+        n_predicted = self.neighbors.points.shape[1]
+        self.predictor.check(n_covariates, n_predicted)
+        self.neighbors.check(n_samples, n_predicted)
+
+
+def _fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> Linear:
+    scaling = Scaling.of(covariates)
+    ridge = RidgeCV(alphas=RIDGE_PENALTIES * len(covariates), alpha_per_target=outcomes.shape[1] > 1)
+    ridge.fit(scaling(covariates), standardized(outcomes))
+    return Linear(scaling, np.atleast_2d(ridge.coef_).T.copy())
+
+
+def _fit_regressor(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Regressor:
+    if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+        raise DataError(f"regressor must be an instance with fit and predict, such as Ridge(); got {regressor!r:.80}")
+    fitted, n_predicted = clone(regressor, safe=False), outcomes.shape[1]
+    if n_predicted > 1 and isinstance(fitted, BaseEstimator) and not get_tags(fitted).target_tags.multi_output:
+        fitted = MultiOutputRegressor(fitted)
+    try:
+        fitted.fit(covariates.copy(), outcomes.copy() if n_predicted > 1 else outcomes.flatten())
+    except ValueError as error:
+        raise DataError(f"{type(regressor).__name__} could not be fitted: {error}") from error
+    return Regressor(fitted, n_predicted)
+
+
+class PredictionWeights(Weights):
+    """The `k` samples whose predicted outcomes are nearest to today's weigh `1/k` each.
+
+    A regression reduces many covariates to what they say about the mean outcome, so it needs fewer samples than
+    `KNNWeights`. Distances are in standard deviations of each outcome, and ties share their weight. Do not use it
+    when the covariates change the spread but not the mean, or with a regressor that memorises its training data.
+
+    Args:
+        regressor: Any scikit-learn regressor. It is cloned, and sees the data in their own units. One that predicts
+            a single column is fitted once per column. None means ridge regression on standardised columns, with its
+            penalty chosen by leave-one-out error.
+        k: The number of neighbours. None means `min(ceil(size_factor * N ** size_exponent), N - 1)`.
+        size_factor: The constant of that rate.
+        size_exponent: Its exponent. None means `2 / (2 + d)` but at least 0.4, where `d` is the lesser of the numbers
+            of covariates and of outcomes.
+
+    Attributes:
+        k_: The number of neighbours in use.
+    """
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        k: int | None = None,
+        *,
+        size_factor: float = 0.6,
+        size_exponent: float | None = None,
+    ) -> None:
+        self.regressor = regressor
+        self.k = k
+        self.size_factor = size_factor
+        self.size_exponent = size_exponent
+
+    def _learn(self, covariates: FloatArray, outcomes: FloatArray) -> Weigher:
+        self._require_outcomes(outcomes)
+        n, dimension = len(covariates), int(min(varying(covariates).sum(), varying(outcomes).sum()))
+        self.k_ = chosen_size("k", self.k, n, self.size_factor, self.size_exponent, neighbor_exponent(dimension))
+        if self.k_ == n or not dimension:
+            return Uniform(n)
+        predictor: Linear | Regressor
+        if self.regressor is None:
+            predictor = _fit_ridge(covariates, outcomes)
+            scaling = Scaling(np.zeros(outcomes.shape[1]), np.ones(outcomes.shape[1]))
+        else:
+            predictor = _fit_regressor(self.regressor, covariates, outcomes)
+            scaling = Scaling.of(outcomes)
+        # Predictions are not standardised again, so an outcome that cannot be predicted counts for little.
+        points = scaling(predictor.predict(covariates))
+        return Predicted(predictor, Neighbors(scaling, points, self.k_)) if varying(points).any() else Uniform(n)
