@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,8 @@ class Request:
 
 def assemble(table: Table, grid: IntArray, request: Request, path_name: Callable[[int], str]) -> Paths:
     """Build the arrays. `grid[i, t]` is the row of path `i` at stage `t`, or `NO_ROW` if the path is to be dropped."""
+    typed = [column for column in request.covariates if column in table.categorical]
+    request = replace(request, categorical=request.categorical + typed)
     grid = _complete_paths(table, grid, request, path_name)
     used = {column: np.unique(grid[:, request.used_stages(column)]) for column in request.columns}
     texts = [column for column in request.covariates if _is_text(table.cells[column][used[column]], column, request)]

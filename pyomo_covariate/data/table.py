@@ -28,6 +28,7 @@ class Table:
     row_names: np.ndarray
     blank: BoolArray  # rows that are empty throughout, in the unwanted columns too
     comma_separated: bool = False
+    categorical: frozenset[str] = frozenset()  # columns of pandas' category type
     keys: dict[str, str] = field(default_factory=dict)  # such as {"path": "year", "stage": "month"}
 
     def __len__(self) -> int:
@@ -104,12 +105,15 @@ def from_rows(
 def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
     """Take columns, or named levels of the index, from a DataFrame."""
     levels = [name for name in frame.index.names if name is not None and not count_matches(frame, [label(name)])]
-    width, cells = frame.shape[1], {}
+    width, columns = frame.shape[1], {}
     for column, j in zip(wanted, locate([*frame.columns, *levels], wanted, origin), strict=True):
-        cells[column] = frame_cells(frame.iloc[:, j] if j < width else frame.index.get_level_values(levels[j - width]))
+        columns[column] = frame.iloc[:, j] if j < width else frame.index.get_level_values(levels[j - width])
+    cells = {column: frame_cells(values) for column, values in columns.items()}
+    categorical = frozenset(column for column, values in columns.items() if values.dtype == "category")
     indexed = bool(levels) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     blank = frame.isna().all(axis="columns").to_numpy() & (not indexed)
-    return Table(origin, cells, np.arange(len(frame)) if indexed else frame.index.to_numpy(), blank)
+    row_names = np.arange(len(frame)) if indexed else frame.index.to_numpy()
+    return Table(origin, cells, row_names, blank, categorical=categorical)
 
 
 def frame_cells(values: pd.Series | pd.Index) -> np.ndarray:

@@ -120,6 +120,7 @@ def test_codes_are_categories_only_on_request():
     with pytest.raises(DataError, match=r"categorical=\['x'\]"):
         read(frame)
     assert encoding_of(read(frame, categorical="x")[0]).names == ["x=1a", "x=2"]
+    assert encoding_of(read(frame.assign(x=pd.Categorical([7, 8, 8] * 3)))[0]).names == ["x=7", "x=8"]
 
 
 @pytest.mark.parametrize(
