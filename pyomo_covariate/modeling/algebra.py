@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from pyomo.core.expr.relational_expr import RangedExpression
+
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.layout import StageLayout
@@ -66,7 +68,7 @@ class StageAlgebra:
         return Column(name, lower, upper, integer)
 
     def _tighter(self, pick: Any, of_domain: float, bound: Any, unbounded: float, name: str) -> Coefficient:
-        if type(bound) in (int, float) and math.isfinite(bound):
+        if isinstance(bound, (int, float)) and math.isfinite(bound):
             return float(pick(of_domain, bound))
         value = self._parameter(bound, unbounded, f"a bound of Var '{name}'")
         if of_domain == unbounded:
@@ -88,13 +90,13 @@ class StageAlgebra:
 
     def _row(self, name: str, constraint: Any) -> Row:
         owner = f"Constraint '{name}'"
-        try:
-            lower, expression, upper = constraint.to_bounded_expression()
-        except ValueError as error:
-            raise ModelError(f"{self.layout.label}: {owner} has a variable at an end; split it in two") from error
+        # For a range, Pyomo would evaluate the test of an Expr_if, which fails if its Uncertain has no default.
+        is_range = isinstance(constraint.expr, RangedExpression)
+        lower, expression, upper = constraint.expr.args if is_range else constraint.to_bounded_expression()
         body = self._expand(expression, owner)
         shift = body.pop((), 0.0) * -1.0
-        ends = self._parameter(lower, -math.inf, owner, shift), self._parameter(upper, math.inf, owner, shift)
+        end = f"an end of {owner}" if is_range else owner
+        ends = self._parameter(lower, -math.inf, end, shift), self._parameter(upper, math.inf, end, shift)
         return Row(name, *ends, body)
 
     def _free_incoming(self, name: str, variable: Any) -> None:
@@ -111,7 +113,8 @@ class StageAlgebra:
     def _expand(self, expression: Any, owner: str) -> Polynomial:
         polynomial = self.expander.expand(expression, owner)
         for value in polynomial.values():
-            self._checked(value, owner)
+            if isinstance(value, Formula) or not math.isfinite(value):
+                self._checked(value, owner)
         return polynomial
 
     def _parameter(self, expression: Any, unbounded: float, owner: str, shift: Coefficient = 0.0) -> Coefficient:

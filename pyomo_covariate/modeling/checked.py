@@ -45,7 +45,15 @@ def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:
     for step, (operation, operands) in enumerate(tape):
         if operation == "column" or (isinstance(operands, tuple) and not of_columns.isdisjoint(operands)):
             of_columns.add(step)
-    owners = {step: owner for step, owner in algebra.owners.items() if step not in of_columns}
+    owners: dict[int, str] = {}
+    pending, seen = list(algebra.owners.items()), set(algebra.owners)
+    for step, owner in pending:
+        operation, operands = tape[step]
+        if step not in of_columns:
+            owners.setdefault(step, owner)
+        elif operation not in ("column", "if"):  # check the data in a nonlinear term too, unless a test guards it
+            pending += [(part, owner) for part in operands if tape[part][0] != "number" and part not in seen]
+            seen.update(operands)
     names = tuple(name for name, _ in algebra.expander.entries)
     evaluate = Evaluator(algebra.layout.label, steps_behind(tape, owners), owners, data.place_in_y, names)
     return CheckedStage(algebra, data, evaluate, evaluate(data.samples))

@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.chain import Outcomes
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.components import Decision
+from pyomo_covariate.modeling.convexity import refuse_nonconvex_quadratic, warn_of_nonconvex_terms
 from pyomo_covariate.modeling.fingerprint import fingerprint
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.layout import find_stages, read_stage
 from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
 from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
-
-_CURVATURE_TOLERANCE = 1e-9  # on the eigenvalues of a Hessian scaled to a unit diagonal
 
 
 def compile_model(
@@ -31,6 +30,7 @@ def compile_model(
     """
     checked = check_model(model, outcomes)
     stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
+    warn_of_nonconvex_terms(checked, stages)
     return MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
 
 
@@ -102,7 +102,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         nonlinear=nonlinear,
     )
     if quadratic:
-        _refuse_nonconvex(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
+        refuse_nonconvex_quadratic(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
     return program
 
 
@@ -141,35 +141,3 @@ def _nonlinear_components(algebra: StageAlgebra, allowed: bool) -> tuple[str, ..
             "solver, such as 'ipopt'; if not, use the extensive form (covariate.extensive_form)"
         )
     return tuple(kinds)
-
-
-def _refuse_nonconvex(program: StageProgram, formulas: FloatArray, name: str, sign: float) -> None:
-    varies = len(program.quadratic.where) > 0
-    samples = program.quadratic.at(formulas) if varies else program.quadratic.base[None]
-    columns, places = np.unique([program.quadratic_first, program.quadratic_second], return_inverse=True)
-    first, second = places.reshape(2, -1)
-    for sample in np.sort(np.unique(samples, axis=0, return_index=True)[1]):
-        hessian = np.zeros((len(columns), len(columns)))
-        hessian[first, second] = samples[sample]
-        culprit = _bends_down(hessian + hessian.T)
-        if culprit is not None:
-            place = f"{program.label}, sample {sample}" if varies else program.label
-            raise ModelError(
-                f"{place}: Objective '{name}' is not {'convex' if sign > 0 else 'concave'} in "
-                f"'{program.column_names[columns[culprit]]}', taken jointly with all other variables and the "
-                "incoming state, so cuts would be wrong; use the extensive form (covariate.extensive_form)"
-            )
-
-
-def _bends_down(hessian: FloatArray) -> int | None:
-    """A column that takes part in negative curvature, if any does. The answer does not depend on units."""
-    diagonal = hessian.diagonal()
-    flat = diagonal <= 0
-    if hessian[flat].any():
-        return int(np.flatnonzero(flat & hessian.any(axis=1))[0])
-    coupled = np.flatnonzero(np.count_nonzero(hessian, axis=1) > 1)
-    if len(coupled) == 0:
-        return None
-    scale = np.sqrt(diagonal[coupled])
-    values, vectors = np.linalg.eigh(hessian[np.ix_(coupled, coupled)] / np.outer(scale, scale))
-    return int(coupled[np.abs(vectors[:, 0]).argmax()]) if values[0] < -_CURVATURE_TOLERANCE else None

@@ -87,7 +87,7 @@ class IndexedState(State, IndexedBlock):
 def _declare_state(entry: StateData, *_: Any) -> None:
     state, index = entry.parent_component(), entry.index()
     parent = state.parent_block()
-    entry.initial = _entry_of(state._initial_rule, parent, index)
+    entry._initial = [_entry_of(state._initial_rule, parent, index)]
     bounds = None if state._bounds_rule is None else state._bounds_rule(parent, index)
     entry.incoming = Var()
     entry.outgoing = Var(within=state._domain_rule(parent, index, state), bounds=bounds)

@@ -6,6 +6,8 @@ import inspect
 import io
 import pickle
 import weakref
+from collections.abc import Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_types
@@ -17,17 +19,19 @@ from pyomo.core.expr.numvalue import is_fixed
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.core.pyomoobject import PyomoObject
 
-from pyomo_covariate.modeling.layout import StageLayout, entries, read_layout, stage_of, walk
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.modeling.layout import StageLayout, read_layout, stage_of, walk
 
 
 class StageCopy(NamedTuple):
     """A block that belongs to no model yet, and its parts."""
 
     block: Any
-    variables: list[Any]  # in the order of the columns
-    uncertain: list[Any]  # in the order of `Expander.entries`
+    variables: dict[str, Any]
+    constraints: dict[str, Any]
+    uncertain: dict[str, list[Any]]  # the entries of each Uncertain
     states: list[Any]  # in the order of `Layout.state_names`
-    objectives: list[Any]  # at most one, deactivated
+    objectives: dict[str, Any]  # at most one, deactivated
     choosers: list[Any]  # the components whose expression holds an Expr_if
 
     def attach(self, container: Any, index: int) -> None:
@@ -35,8 +39,15 @@ class StageCopy(NamedTuple):
         container._data[index] = self.block
         self.block._component, self.block._index = weakref.ref(container), index
 
-    def settle_choices(self) -> None:
-        """Keep the branch of each Expr_if that the parameters now pick: to HiGHS, any other is nonlinear."""
+    def fill(self, sizes: Mapping[str, int], y: FloatArray) -> None:
+        """Set the uncertain values, once. `y` holds them side by side, as `sizes` names them."""
+        numbers = iter(y.tolist())
+        by_name = {name: list(islice(numbers, size)) for name, size in sizes.items()}
+        for name, entries in self.uncertain.items():
+            given = by_name.get(name) or by_name.get(name.rpartition(".")[2], [])
+            for entry, number in zip(entries, given, strict=False):
+                entry._value = number  # checked already, and `set_value` is slow
+        # Keep only the branch of each Expr_if that these values pick, or HiGHS would call it nonlinear.
         for component in self.choosers:
             component.set_value(_Chooser().walk_expression(component.expr))
 
@@ -50,10 +61,11 @@ class StageCopier:
             objective.deactivate()
         original = StageCopy(
             stage.block,
-            list(stage.variables.values()),
-            [entry for name, component in stage.uncertain.items() for _, entry in entries(name, component)],
+            stage.variables,
+            stage.constraints,
+            {name: list(component.values()) for name, component in stage.uncertain.items()},
             [stage.states[name] for name in state_names],
-            list(stage.objectives.values()),
+            stage.objectives,
             choosers,
         )
         self._shared: list[Any] = []

@@ -56,12 +56,8 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
     for number, place in graph.nodes(data=True):
         node = copiers[place["stage"]].copy()
         node.attach(container, number)
-        if place["stage"] > 0:
-            data = checked.stages[place["stage"]].data
-            y = data.samples[place["sample"]].tolist()
-            for position, place_in_y in data.place_in_y.items():
-                node.uncertain[position]._value = y[place_in_y]  # checked already, and `set_value` is slow
-        node.settle_choices()
+        data = checked.stages[place["stage"]].data
+        node.fill(data.sizes, data.samples[place["sample"] or 0])
         nodes.append(node)
     return form, nodes
 
@@ -80,7 +76,7 @@ def _add_objective(form: Any, nodes: list[StageCopy], sign: float, measures: Seq
     risk = None if is_neutral else claim(form, "risk", _risk_block())
     subtrees: dict[int, Terms] = {}  # each finished node's own objective, plus what follows it
     for number in reversed(range(len(nodes))):
-        terms: Terms = [(1.0, objective.expr) for objective in nodes[number].objectives]
+        terms: Terms = [(1.0, objective.expr) for objective in nodes[number].objectives.values()]
         children = {child: (edge["weight"], subtrees.pop(child)) for child, edge in graph[number].items()}
         if children:
             terms += _weigh(risk, number, children, measures[graph.nodes[number]["stage"]], sign)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -26,6 +27,11 @@ def _probes(name: str) -> FloatArray:
     """Fixed values for a named quantity, from 1 to 2 times each scale."""
     digest = hashlib.sha256(name.encode()).digest()
     return _PROBE_SCALES * (1 + np.frombuffer(digest, ">u4") / 2.0**32)
+
+
+@lru_cache(maxsize=4096)
+def _rounded(value: float) -> str:
+    return f"{value + 0.0:.12g}"  # adding 0 turns -0 into 0
 
 
 def _probed(values: FloatArray) -> str:
@@ -49,18 +55,23 @@ class _Writer:
         if isinstance(value, Formula):
             with np.errstate(all="ignore"):
                 return _probed(self._values[value.step] * (value.factor * sign))
-        return f"{value * sign + 0.0:.12g}"
+        return _rounded(value * sign)
 
-    def terms(self, polynomial: Polynomial, sign: float = 1.0) -> str:
-        return ";".join(
-            sorted(f"{self._monomial(key)}:{self.number(value, sign)}" for key, value in polynomial.items())
-        )
+    def terms(self, polynomial: Polynomial) -> list[tuple[str, Coefficient]]:
+        return sorted(zip(map(self._monomial, polynomial), polynomial.values(), strict=True), key=itemgetter(0))
+
+    def total(self, terms: list[tuple[str, Coefficient]], sign: float = 1.0) -> str:
+        return ";".join([f"{name}:{self.number(value, sign)}" for name, value in terms])
 
     def row(self, row: Row) -> str:
         """The same text for a row and for its negative."""
-        as_given = f"{self.terms(row.body)}|{self.number(row.lower)}|{self.number(row.upper)}"
-        negated = f"{self.terms(row.body, -1.0)}|{self.number(row.upper, -1.0)}|{self.number(row.lower, -1.0)}"
-        return min(as_given, negated)
+        terms = self.terms(row.body)
+        ends = {1.0: (row.lower, row.upper), -1.0: (row.upper, row.lower)}
+
+        def text(sign: float, count: int | None = None) -> str:
+            return "|".join([self.total(terms[:count], sign), *(self.number(end, sign) for end in ends[sign])])
+
+        return text(min(ends, key=lambda sign: text(sign, 1)))
 
     def thresholds(self) -> Iterable[str]:
         """The margin of each comparison: the probes alone would not tell `y >= 50` from `y >= 51`."""
@@ -90,7 +101,7 @@ def fingerprint(
             for name, lower, upper, integer in stage.columns
         ),
         sorted(map(writer.row, stage.rows)),
-        [writer.terms(stage.objective)],
+        [writer.total(writer.terms(stage.objective))],
         sorted(writer.thresholds()),
         sorted(f"{name}|{writer.number(value)}" for name, value in given),
     ]

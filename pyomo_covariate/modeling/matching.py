@@ -55,7 +55,8 @@ def _match_stage(stage: StageAlgebra, outcome: Outcomes | None, known: list[str]
     end = 0
     for name, component in stage.layout.uncertain.items():
         size, end = len(component), end + len(component)
-        key = component.local_name if name not in known and component.local_name in known else name
+        is_bare = outcome is not None and name not in known and component.local_name in known
+        key = component.local_name if is_bare else name
         if outcome is not None and key not in outcome:
             if name in used or (key not in known and size):
                 raise DataError(f"{label}: Uncertain '{name}' has no data; Y has {_listed(list(outcome))}")
@@ -65,8 +66,6 @@ def _match_stage(stage: StageAlgebra, outcome: Outcomes | None, known: list[str]
                 f"{label}: Uncertain '{name}' has size {size}, but Y[{key!r}] has {outcome[key].shape[1]} value(s) "
                 "per path and stage; its last axis must follow the Uncertain's index"
             )
-        if key in sizes and outcome is None:
-            key = name  # with no data to share, each keeps its own default
         start = starts.setdefault(key, sum(sizes.values()))
         sizes[key] = size
         place_in_y.update(zip(range(end - size, end), range(start, start + size), strict=True))

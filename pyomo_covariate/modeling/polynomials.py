@@ -5,7 +5,6 @@ Pyomo's own expansions replace mutable Params by their values, or drop terms who
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -62,13 +61,11 @@ class Expander(StreamBasedExpressionVisitor):
         return self.walk_expression(expression) if descend else result
 
     def beforeChild(self, parent: Any, node: Any, position: int) -> tuple[bool, Any]:
-        if type(node) is numeric_expr.MonomialTermExpression:  # most nodes are: spare them the descent
-            factor, variable = node.args
-            if type(factor) in (float, int) and factor and not variable.fixed and id(variable) in self.columns:
-                return False, {(self.columns[id(variable)],): float(factor)}
-        elif type(node) in native_types or not hasattr(node, "is_expression_type"):
+        if type(node) is numeric_expr.LinearExpression:
+            return False, self._linear(node.args)
+        if type(node) in native_types or not hasattr(node, "is_expression_type"):
             return False, self._number(node, f"the value {node!r}")
-        elif not node.is_expression_type():
+        if not node.is_expression_type():
             return False, self._leaf(node)
         return True, None
 
@@ -87,11 +84,28 @@ class Expander(StreamBasedExpressionVisitor):
             return arguments[0]
         if isinstance(node, numeric_expr.DivisionExpression) and degree(arguments[1]) == 0:
             return self._product(arguments[0], self._apply("divide", _constant(1.0), arguments[1]))
-        if isinstance(node, numeric_expr.PowExpression) and arguments[1] in ({}, {(): 1.0}, {(): 2.0}):
-            return reduce(self._product, [arguments[0]] * int(self._formula(arguments[1])), _constant(1.0))  # type: ignore[arg-type]
+        if isinstance(node, numeric_expr.PowExpression) and arguments[1] == {(): 1.0}:
+            return arguments[0]
+        if isinstance(node, numeric_expr.PowExpression) and arguments[1] == {(): 2.0}:
+            return self._product(arguments[0], arguments[0])
+        if isinstance(node, numeric_expr.PowExpression) and not arguments[1]:
+            return _constant(1.0)
         if isinstance(node, numeric_expr.Expr_ifExpression):
             return self._choice(*arguments)
         return self._function(node, arguments)
+
+    def _linear(self, terms: list[Any]) -> Polynomial:
+        """Most terms are a number times a free column, and are spared the general walk."""
+        total: Polynomial = {}
+        for term in terms:
+            factor, variable = term.args if type(term) is numeric_expr.MonomialTermExpression else (1.0, term)
+            column = self.columns.get(id(variable))
+            if column is not None and isinstance(factor, (int, float)) and not variable.fixed:
+                _add_term(total, (column,), float(factor))
+            else:
+                for key, value in self.expand(term, self._owner).items():
+                    _add_term(total, key, value)
+        return total
 
     def _leaf(self, leaf: Any) -> Polynomial:
         if leaf.is_variable_type() and not leaf.fixed:
@@ -103,8 +117,8 @@ class Expander(StreamBasedExpressionVisitor):
             return {(): self.tape.record("uncertain", self._entry_of[id(leaf)])}
         if leaf.is_parameter_type() and isinstance(leaf.parent_component(), Uncertain):
             raise self._error(f"uses Uncertain '{leaf.name}' of another stage; carry its value forward in a State")
-        if leaf.is_indexed():
-            raise self._error(f"uses '{leaf.name}' without an index")
+        if leaf.is_indexed() or not (leaf.is_numeric_type() or leaf.is_logical_type()):
+            raise self._error(f"uses '{leaf.name}', which is no single Var or Param; pick one of its parts")
         return self._number(leaf(exception=False), leaf)
 
     def _number(self, value: Any, source: Any) -> Polynomial:
@@ -149,17 +163,17 @@ class Expander(StreamBasedExpressionVisitor):
                 return self._apply(operation, *arguments)
         if isinstance(node, numeric_expr.UnaryFunctionExpression) and node.getname() in OPERATIONS:
             return self._apply(node.getname(), *arguments)
-        formulas = [self._formula(argument) for argument in arguments]
+        formulas = [self.as_formula(argument) for argument in arguments]
         if not any(isinstance(formula, Formula) for formula in formulas):
             return self._number(node(), f"the function {node.getname()}")
         # An external function, say. Only the fingerprint reads this stand-in, and it needs only the arguments.
         return {NONLINEAR: sum(formula * (position + 1.0) for position, formula in enumerate(formulas))}
 
     def _apply(self, operation: str, *arguments: Polynomial) -> Polynomial:
-        result = self.tape.apply(operation, *map(self._formula, arguments))
+        result = self.tape.apply(operation, *map(self.as_formula, arguments))
         return {NONLINEAR: result} if any(map(degree, arguments)) else _constant(result)
 
-    def _formula(self, polynomial: Polynomial) -> Coefficient:
+    def as_formula(self, polynomial: Polynomial) -> Coefficient:
         total: Coefficient = 0.0
         for key, value in polynomial.items():
             for column in key if key != NONLINEAR else ():

@@ -50,7 +50,7 @@ class ExtensiveForm(Transformation):
         config = self.CONFIG(options)
         if not (isinstance(config.max_nodes, Real) and float(config.max_nodes) >= 1):
             raise ModelError(f"max_nodes is {config.max_nodes!r}; give a number, 1 or more")
-        return build_extensive_form(model, chain_of(config.tree), config.x0, config.max_nodes, config.risk)
+        return build_extensive_form(model, chain_of(config.tree), config.x0, config["max_nodes"], config.risk)
 
     def apply_to(self, model: Any, **options: Any) -> None:
         """Refused, because the extensive form would take the place of the model's stages."""
