@@ -1,0 +1,255 @@
+"""Any Pyomo solver that gives duals as an engine, which opens convex nonlinear stages."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError, InfeasibleConstraintException, PyomoException
+from pyomo.common.log import LoggingIntercept
+from pyomo.core.expr.numeric_expr import LinearExpression
+from pyomo.opt import SolverStatus, TerminationCondition
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.copying import StageCopier, split_model
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+
+_VERDICTS = {
+    TerminationCondition.optimal: OPTIMAL,
+    TerminationCondition.locallyOptimal: OPTIMAL,
+    TerminationCondition.globallyOptimal: OPTIMAL,
+    TerminationCondition.infeasible: INFEASIBLE,
+    TerminationCondition.unbounded: UNBOUNDED,
+    TerminationCondition.infeasibleOrUnbounded: UNBOUNDED,
+}
+_TOLERANCE = 1e-6  # of an outside solver, whose own settings we do not know
+
+
+class PyomoEngines:
+    """`PyomoEngines(model, name)(t, program)` is an engine for stage `t`. Its engines share one solver and one thread.
+
+    It keeps a private copy of the model as it is now. The program gives the linear and quadratic part, so it may have
+    gained rows and columns or lost its integrality. The copy gives only the components that `program.nonlinear`
+    names, in the user's units: a program that names any must not be rescaled.
+    """
+
+    def __init__(self, model: Any, name: str) -> None:
+        self._solver = _Solver(name)
+        self._parent, self._copiers = split_model(model)  # the copies use the parent's Params
+
+    def __call__(self, t: int, program: StageProgram) -> PyomoEngine:
+        if program.integer.any():
+            self._solver.require_integers(program.label)
+        return PyomoEngine(program, self._copiers[t], self._solver)
+
+
+class _Solver:
+    """A Pyomo solver, tried on problems with known answers: solvers differ in the sign of their duals."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._takes_integers = name, False
+        with LoggingIntercept(module="pyomo"):
+            self._solver = pyo.SolverFactory(name)
+            is_available = self._solver.available(exception_flag=False)
+        if not is_available:
+            known = name in pyo.SolverFactory
+            problem = "is not installed, or not on the PATH" if known else "is unknown to Pyomo"
+            remedy = "install it" if known else "check the spelling, or import the package that registers it"
+            raise ModelError(f"solver {name!r} {problem}; {remedy}")
+        writer = getattr(getattr(self._solver, "config", None), "writer_config", None)
+        if writer is not None and "linear_presolve" in writer:
+            writer.linear_presolve = False  # it would remove the rows that hold the state, and their duals
+        trial = _trial_model(pyo.Reals)
+        trial.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        self._try(trial, f"solver {name!r} failed on a small LP whose duals were asked for")
+        dual = trial.dual.get(trial.state)
+        if dual is None or abs(abs(dual) - 2) > 1e-3:
+            raise ModelError(f"solver {name!r} gives no usable duals, which cuts need; use one that does, like 'ipopt'")
+        self.dual_sign = float(np.sign(dual))
+
+    def require_integers(self, label: str) -> None:
+        if not self._takes_integers:
+            trial = _trial_model(pyo.Integers)
+            problem = f"{label} has integer variables, which solver {self.name!r} does not take"
+            self._try(trial, problem)
+            if abs(trial.decision.value - 2) > 1e-3:
+                raise ModelError(f"{problem}; choose another solver")
+            self._takes_integers = True
+
+    def solve(self, model: Any) -> tuple[int, Any]:
+        """The status and the solver's lower bound. An optimal solution is loaded."""
+        try:
+            results = self._solver.solve(model, load_solutions=False)
+        except InfeasibleConstraintException:
+            return INFEASIBLE, None
+        status = _VERDICTS.get(results.solver.termination_condition, FAILED)
+        if status == OPTIMAL:
+            results.solver.status = SolverStatus.ok  # or Pyomo logs each solve that met only the looser tolerance
+            model.solutions.load_from(results)
+        return status, results.problem.lower_bound
+
+    def _try(self, trial: Any, problem: str) -> None:
+        try:
+            with LoggingIntercept(module="pyomo"):
+                status, _ = self.solve(trial)
+        except Exception as error:  # each interface has errors of its own
+            raise ModelError(f"{problem}; choose another solver. It said: {error}") from error
+        if status != OPTIMAL:
+            raise ModelError(f"{problem}; choose another solver")
+
+
+def _trial_model(domain: Any) -> Any:
+    """Its optimum is twice the state, rounded up if the domain is the integers."""
+    trial = pyo.ConcreteModel()
+    trial.incoming, trial.decision = pyo.Var(), pyo.Var(within=domain, bounds=(0, 10))
+    trial.state = pyo.Constraint(expr=trial.incoming == 1.5)
+    trial.cover = pyo.Constraint(expr=trial.decision >= trial.incoming)
+    trial.cost = pyo.Objective(expr=2 * trial.decision)
+    return trial
+
+
+class PyomoEngine:
+    def __init__(self, program: StageProgram, copier: StageCopier, solver: _Solver) -> None:
+        self._program, self._copier, self._solver = program, copier, solver
+        self._is_mip = bool(program.integer.any())
+        self.effort = 20_000 + 20 * len(program.matrix.base)
+
+    def load(self, y: FloatArray, data: FloatArray) -> None:
+        program = self._program
+        self._model = model = pyo.ConcreteModel()
+        own, nonlinear_cost = self._add_nonlinear_part(y) if program.nonlinear else ({}, 0.0)
+        model.column = pyo.Var(range(len(program.column_names)), dense=False)
+        self._columns = [own[name] if name in own else model.column[j] for j, name in enumerate(program.column_names)]
+        self._guess = np.array([column.value or 0.0 for column in self._columns], float)
+        self._own_bounds = program.lower.at(data), program.upper.at(data)
+        for column, integer in zip(self._columns, program.integer, strict=True):
+            column.domain = pyo.Integers if integer else pyo.Reals
+        self.set_box(np.inf)
+        self._add_rows(data)
+        model.cost_to_go = pyo.Var()
+        model.state = pyo.Param(range(len(program.incoming)), mutable=True, initialize=0.0)
+        model.link = pyo.Constraint(range(len(program.incoming)))
+        for i, j in enumerate(program.incoming):
+            model.link[i] = self._columns[j] == model.state[i]
+        model.cut = pyo.ConstraintList()
+        self._is_held_up = False  # by an optimality cut
+        cost = self._linear(program.cost.at(data), np.arange(len(self._columns))) + float(program.offset.at(data)[0])
+        pairs = zip(program.quadratic.at(data).tolist(), program.quadratic_first, program.quadratic_second, strict=True)
+        quadratic = pyo.quicksum(value * self._columns[i] * self._columns[j] for value, i, j in pairs if value)
+        model.objective = pyo.Objective(expr=cost + quadratic + nonlinear_cost + model.cost_to_go)
+        if not self._is_mip:
+            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
+    def set_state(self, state: FloatArray) -> None:
+        self._model.state.store_values(dict(enumerate(state.tolist())))
+        self._guess[self._program.incoming] = state
+
+    def bound_cost_to_go(self, lower: float) -> None:
+        self._model.cost_to_go.setlb(_finite(lower))
+
+    def set_box(self, radius: float) -> None:
+        lower, upper = (bounds.copy() for bounds in self._own_bounds)
+        boxed = self._program.outgoing
+        lower[boxed], upper[boxed] = (np.clip(end, lower[boxed], upper[boxed]) for end in (-radius, radius))
+        self._bounds = lower, upper
+        for column, low, high in zip(self._columns, lower, upper, strict=True):
+            column.bounds = _finite(low), _finite(high)
+
+    def add_cut(self, cut: FloatArray, optimality: bool) -> None:
+        body = self._linear(cut[1:], self._program.outgoing)
+        if optimality:
+            self._model.cut.add(body - self._model.cost_to_go <= -float(cut[0]))
+            self._is_held_up = True
+        elif cut[1:].any():
+            self._model.cut.add(body <= -float(cut[0]))
+        else:
+            self._has_impossible_row |= bool(cut[0] > 0)
+
+    def drop_slack_cuts(self, keep: int) -> None:
+        cuts = self._model.cut
+        for index in list(cuts)[: max(len(cuts) - keep, 0)]:
+            body = cuts[index](exception=False)
+            if body is not None and cuts[index].ub - body > _TOLERANCE * (1 + abs(body)):
+                del cuts[index]
+
+    def run(self) -> Run:
+        model, (lower, upper) = self._model, self._bounds
+        if self._has_impossible_row or np.any(lower > upper):
+            return Run(INFEASIBLE)
+        if not (self._is_held_up or model.cost_to_go.has_lb()):
+            return Run(UNBOUNDED)
+        run = self._run_from(self._guess)
+        if run.status in (FAILED, INFEASIBLE) and self._program.nonlinear:
+            # A nonlinear solver can stall where a derivative is undefined, which is most often at 0.
+            other = self._guess + np.minimum(1.0, (upper - lower) / 2)
+            other[self._program.incoming] = self._guess[self._program.incoming]
+            retry = self._run_from(other)
+            return run if retry.status == FAILED else retry
+        return run
+
+    def _run_from(self, start: FloatArray) -> Run:
+        model, program = self._model, self._program
+        # A column that stands in no row keeps its start, so that must be feasible.
+        start = np.clip(start, *self._bounds)
+        rounded = np.clip(np.round(start), np.ceil(self._bounds[0]), np.floor(self._bounds[1]))
+        for column, value in zip(self._columns, np.where(program.integer, rounded, start).tolist(), strict=True):
+            column.set_value(value, skip_validation=True)
+        model.cost_to_go.set_value(0.0, skip_validation=True)
+        try:
+            status, proven = self._solver.solve(model)
+        except ApplicationError:
+            return Run(FAILED)
+        except (PyomoException, ValueError, RuntimeError) as error:
+            raise ModelError(f"{program.label}: solver {self._solver.name!r} cannot take it: {error}") from error
+        return self._read_run(proven) if status == OPTIMAL else Run(status)
+
+    def _read_run(self, proven: Any) -> Run:
+        model = self._model
+        # An interior-point solver may end a hair outside a bound, where a root or a log is undefined.
+        columns = np.clip([column.value for column in self._columns], *self._bounds)
+        for column, value in zip(self._columns, columns.tolist(), strict=True):
+            column.set_value(value, skip_validation=True)
+        objective = pyo.value(model.objective, exception=False)
+        if not isinstance(objective, float) or not np.isfinite(objective):
+            return Run(FAILED)
+        if self._is_mip:
+            bound = min(objective, proven) if proven is not None and np.isfinite(proven) else objective
+            return Run(OPTIMAL, bound, objective, model.cost_to_go.value, columns, np.full(len(model.link), np.nan))
+        slope = self._solver.dual_sign * np.array([model.dual.get(link, 0.0) for link in model.link.values()])
+        return Run(OPTIMAL, objective, objective, model.cost_to_go.value, columns, slope)
+
+    def _add_nonlinear_part(self, y: FloatArray) -> tuple[dict[str, Any], Any]:
+        """Add a copy of the stage in which only the nonlinear constraints are active. Return its Vars and cost."""
+        stage, nonlinear = self._copier.copy(), set(self._program.nonlinear)
+        self._model.stage = pyo.Block([0], dense=False)
+        stage.attach(self._model.stage, 0)
+        stage.fill(self._program.uncertain, y)
+        for name, constraint in stage.constraints.items():
+            if name not in nonlinear:
+                constraint.deactivate()
+        costs = [int(cost.sense) * cost.expr for name, cost in stage.objectives.items() if name in nonlinear]
+        return stage.variables, sum(costs)
+
+    def _add_rows(self, data: FloatArray) -> None:
+        program = self._program
+        values, order = program.matrix.at(data), np.argsort(program.matrix_rows, kind="stable")
+        starts = np.searchsorted(program.matrix_rows[order], np.arange(len(program.row_names) + 1))
+        self._model.row, self._has_impossible_row = pyo.ConstraintList(), False
+        for row, (low, high) in enumerate(zip(program.row_lower.at(data), program.row_upper.at(data), strict=True)):
+            terms = order[starts[row] : starts[row + 1]]
+            body = self._linear(values[terms], program.matrix_columns[terms])
+            if low > high or not body.nargs():
+                self._has_impossible_row |= bool(low > high or low > _TOLERANCE or high < -_TOLERANCE)
+            elif np.isfinite(low) or np.isfinite(high):
+                self._model.row.add(body == float(low) if low == high else (_finite(low), body, _finite(high)))
+
+    def _linear(self, values: FloatArray, columns: Any) -> Any:
+        pairs = zip(values.tolist(), columns.tolist(), strict=True)
+        return LinearExpression([value * self._columns[j] for value, j in pairs if value])
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
