@@ -78,7 +78,7 @@ def _families(folds: CrossValidation, n_samples: int, dimension: int) -> Iterato
         yield [(clone(family).set_params(k=k), row) for k, row in zip(sizes, scores, strict=True)]
 
     bandwidth = default_bandwidth(n_samples, dimension)
-    kernels = [KernelWeights(round(factor * bandwidth, 4), max_neighbors=limit) for factor in (0.5, 1.0, 2.0)]
+    kernels = [KernelWeights(round(factor * bandwidth, 4), max_neighbors=limit) for factor in (0.4, 0.8, 1.6)]
     yield [(kernel, folds.scores(kernel)) for kernel in kernels]
 
     forest = ForestWeights(min_samples_leaf=rate(n_samples, 1.0, 0.33), max_neighbors=limit)

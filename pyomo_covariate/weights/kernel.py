@@ -21,8 +21,8 @@ CUTOFF = 1e-3  # of the row's heaviest weight; saved files rely on it
 
 
 def default_bandwidth(n_samples: int, dimension: int) -> float:
-    """The rate that is best for a Lipschitz mean, as the default number of neighbours is."""
-    return float(n_samples ** (-1 / (2 + dimension)))
+    """Scott's rule."""
+    return float(n_samples ** (-1 / (4 + dimension)))
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,8 @@ class KernelWeights(Weights):
     thin, nearly all weight falls on the nearest sample, so with many covariates or outliers use `KNNWeights` instead.
 
     Args:
-        bandwidth: The kernel's standard deviation, in standard deviations of each covariate. None means
-            `N ** (-1 / (2 + d))` for `d` covariates that vary.
+        bandwidth: The kernel's standard deviation, in standard deviations of each covariate. None means Scott's
+            rule, `N ** (-1 / (4 + d))` for `d` covariates that vary.
         max_neighbors: Keep only this many of the heaviest samples in a row, and any that tie with them.
 
     Attributes:
