@@ -100,6 +100,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         evaluate=stage.evaluate,
         fingerprint=fingerprint(algebra, layout.sign, layout.state_names, _given(checked) if t == 0 else ()),
         nonlinear=nonlinear,
+        nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
     )
     if quadratic:
         refuse_nonconvex_quadratic(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)

@@ -5,7 +5,7 @@ Each keeps the ctype of the Pyomo component that it extends, so writers and tran
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, KeysView
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,13 @@ from pyomo.core.base.set import Reals, SetInitializer
 from pyomo.core.base.var import IndexedVar, ScalarVar, Var
 
 from pyomo_covariate.errors import ModelError
+
+
+def _in_order(index: Any) -> Any:
+    """Pyomo would make an unordered set of an array, a pandas Index or the keys of a dict."""
+    if isinstance(index, (dict, KeysView)):
+        return list(index)
+    return index.tolist() if hasattr(index, "tolist") else index
 
 
 class Stage(IndexedBlock):
@@ -33,7 +40,7 @@ class Stage(IndexedBlock):
     def __init__(self, index: Any, *, rule: Callable[..., Any] | None = None, doc: str | None = None) -> None:
         if isinstance(index, (int, np.integer)):
             raise ModelError(f"Stage takes an ordered set, not a count; write Stage(range({index}), ...)")
-        super().__init__(index, rule=rule, doc=doc)
+        super().__init__(_in_order(index), rule=rule, doc=doc)
 
 
 class StateData(BlockData):
@@ -59,6 +66,7 @@ class State(Block):
         initial: The value of `incoming` at stage 0: a value, dict or rule. Later stages do not read it.
         bounds: The bounds of `outgoing`, as for a `Var`.
         within: The domain of `outgoing`, as for a `Var`.
+        domain: Another name for `within`.
         doc: A description, as on any component.
     """
 
@@ -68,12 +76,20 @@ class State(Block):
         return object.__new__((IndexedState if sets else ScalarState) if cls is State else cls)
 
     def __init__(
-        self, *sets: Any, initial: Any = None, bounds: Any = None, within: Any = Reals, doc: str | None = None
+        self,
+        *sets: Any,
+        initial: Any = None,
+        bounds: Any = None,
+        within: Any = None,
+        domain: Any = None,
+        doc: str | None = None,
     ) -> None:
-        super().__init__(*sets, rule=_declare_state, doc=doc)
+        super().__init__(*map(_in_order, sets), rule=_declare_state, doc=doc)
         self._initial_rule = Initializer(initial)
         self._bounds_rule = BoundInitializer(bounds, self)
-        self._domain_rule = SetInitializer(within)
+        if within is not None and domain is not None:
+            raise ModelError("State got both within= and domain=, which mean the same; give one")
+        self._domain_rule = SetInitializer(next(given for given in (within, domain, Reals) if given is not None))
 
 
 class ScalarState(State, ScalarBlock, StateData):
@@ -138,7 +154,7 @@ class Uncertain(Param):
         return object.__new__((IndexedUncertain if sets else ScalarUncertain) if cls is Uncertain else cls)
 
     def __init__(self, *sets: Any, default: Any = None, units: Any = None, doc: str | None = None) -> None:
-        super().__init__(*sets, mutable=True, within=Reals, units=units, doc=doc)
+        super().__init__(*map(_in_order, sets), mutable=True, within=Reals, units=units, doc=doc)
         self._listed = np.ravel(default).tolist() if isinstance(default, (list, tuple, np.ndarray)) else None
         self._default_rule = Initializer(default) if self._listed is None else None
 

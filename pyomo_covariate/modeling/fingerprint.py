@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.modeling.algebra import Row, StageAlgebra
 from pyomo_covariate.modeling.formulas import Coefficient, Formula, run, steps_behind
+from pyomo_covariate.modeling.layout import entries
 from pyomo_covariate.modeling.polynomials import NONLINEAR, Polynomial
 
 _PROBE_SCALES = np.array([0.01, 0.5, 3.0, 40.0, 1e3, 1e6, -0.5, -40.0])
@@ -43,13 +44,13 @@ class _Writer:
     def __init__(self, stage: StageAlgebra) -> None:
         self._names = [column.name for column in stage.columns]
         # An entry goes by its position too, since that decides which data it gets.
-        entries = [
-            f"{name} {position} {index}"
+        inputs = [
+            f"{entry_name} {position}"
             for name, component in stage.layout.uncertain.items()
-            for position, index in enumerate(component)
+            for position, (entry_name, _) in enumerate(entries(name, component))
         ]
         self._steps = steps_behind(stage.expander.tape.steps, stage.owners)
-        self._values = run(self._steps, lambda kind, at: _probes((self._names if kind == "column" else entries)[at]))
+        self._values = run(self._steps, lambda kind, at: _probes((self._names if kind == "column" else inputs)[at]))
 
     def number(self, value: Coefficient, sign: float = 1.0) -> str:
         if isinstance(value, Formula):

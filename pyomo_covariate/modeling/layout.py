@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, SOSConstraint, Var
+import numpy as np
+from pyomo.core import Block, Constraint, Objective, SortComponents, SOSConstraint, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component import ActiveIndexedComponent
@@ -129,10 +130,18 @@ def entries(name: str, component: Any) -> list[tuple[str, Any]]:
     """The entries of a component by name. Asking each for its own name is many times slower."""
     if not component.is_indexed():
         return [(name, entry) for entry in component._data.values()]
-    return [
-        (f"{name}[{index}]" if type(index) is int else name + index_repr(index), entry)
-        for index, entry in component.items()
+    # An unordered set is sorted, because its own order changes from one process to the next.
+    return [(name + _subscript(index), entry) for index, entry in component.items(SortComponents.ORDERED_INDICES)]
+
+
+def _subscript(index: Any) -> str:
+    if type(index) is int:
+        return f"[{index}]"
+    # The repr of a NumPy scalar depends on NumPy's version.
+    parts = [
+        part.item() if isinstance(part, np.generic) else part for part in (index if type(index) is tuple else [index])
     ]
+    return index_repr(tuple(parts) if len(parts) > 1 else parts[0])
 
 
 def _binds(component: Any) -> bool:

@@ -166,6 +166,8 @@ class Expander(StreamBasedExpressionVisitor):
         formulas = [self.as_formula(argument) for argument in arguments]
         if not any(isinstance(formula, Formula) for formula in formulas):
             return self._number(node(), f"the function {node.getname()}")
+        if not any(map(degree, arguments)):
+            raise self._error(f"passes an Uncertain to {node.getname()}; apply that function to the data instead")
         # An external function, say. Only the fingerprint reads this stand-in, and it needs only the arguments.
         return {NONLINEAR: sum(formula * (position + 1.0) for position, formula in enumerate(formulas))}
 

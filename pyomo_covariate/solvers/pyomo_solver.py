@@ -25,6 +25,7 @@ _VERDICTS = {
     TerminationCondition.unbounded: UNBOUNDED,
     TerminationCondition.infeasibleOrUnbounded: UNBOUNDED,
 }
+_RUNAWAY = 1e6  # times the largest number in the problem
 _TOLERANCE = 1e-6  # of an outside solver, whose own settings we do not know
 
 
@@ -129,6 +130,8 @@ class PyomoEngine:
             column.domain = pyo.Integers if integer else pyo.Reals
         self.set_box(np.inf)
         self._add_rows(data)
+        numbers = np.concatenate([y, *self._own_bounds, program.row_lower.at(data), program.row_upper.at(data)])
+        self._largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=1.0)
         model.cost_to_go = pyo.Var()
         model.state = pyo.Param(range(len(program.incoming)), mutable=True, initialize=0.0)
         model.link = pyo.Constraint(range(len(program.incoming)))
@@ -212,6 +215,11 @@ class PyomoEngine:
         columns = np.clip([column.value for column in self._columns], *self._bounds)
         for column, value in zip(self._columns, columns.tolist(), strict=True):
             column.set_value(value, skip_validation=True)
+        # It also calls a point optimal once the slope is tiny, as it is far out along -log(x).
+        is_open = np.isinf(np.where(columns > 0, self._bounds[1], self._bounds[0]))
+        reach = _RUNAWAY * np.abs(self._guess[self._program.incoming]).max(initial=self._largest)
+        if self._program.nonlinear and np.any(is_open & (np.abs(columns) > reach)):
+            return Run(UNBOUNDED)
         objective = pyo.value(model.objective, exception=False)
         if not isinstance(objective, float) or not np.isfinite(objective):
             return Run(FAILED)

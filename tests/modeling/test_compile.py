@@ -311,7 +311,7 @@ def test_nonlinear_components_are_listed_and_left_out(recwarn):
         root=lambda b: pyo.Constraint(expr=pyo.sqrt(b.buy) >= b.rush),
     )
     stage = compile_model(model, DEMAND, allow_nonlinear=True).stages[1]
-    assert stage.nonlinear == ("ball", "root", "cost")
+    assert stage.nonlinear == ("ball", "root", "cost") and stage.nonlinear_objective == "cost"
     assert stage.row_names == ("serve", "balance") and not stage.cost.base.any()
     assert not recwarn
 

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
@@ -102,6 +103,29 @@ def test_from_stages_equals_a_rule_and_leaves_its_inputs(rule):
 def test_from_stages_refuses_other_things(models, message):
     with pytest.raises(pc.ModelError, match=message):
         pc.from_stages(models)
+
+
+@pytest.mark.parametrize("make", [np.array, pd.Index, dict.fromkeys, lambda names: dict.fromkeys(names).keys()])
+def test_arrays_and_dicts_keep_their_order(make):
+    def rule(b, t):
+        b.on = pc.State(make(["z", "a", "m"]), initial=0, domain=pyo.Binary)
+        b.y = pc.Uncertain(make(["z", "a", "m"]), default=[1, 2, 3])
+        b.plain = pyo.Var(make(["z", "a"]), bounds=(0, b.y["z"]))
+
+    model = pyo.ConcreteModel()
+    model.stage = pc.Stage(make(["Mar", "Apr"]), rule=rule)
+    program = compile_model(model, None)
+    stage = program.stages[1]
+    assert program.state_names == ("on[z]", "on[a]", "on[m]") and stage.label == "stage 1 ('Apr')"
+    assert stage.default.tolist() == [1, 2, 3] and stage.integer[stage.outgoing].all()
+    assert set(stage.column_names[-2:]) == {"plain[a]", "plain[z]"}
+
+
+def test_states_over_an_unordered_set_are_sorted():
+    model = model_of(
+        lambda b, t: b.add_component("s", pc.State(pyo.Set(initialize=list("zamqb"), ordered=False), initial=0))
+    )
+    assert compile_model(model, None).state_names == tuple(f"s[{name}]" for name in "abmqz")
 
 
 def test_a_count_is_no_index():

@@ -21,8 +21,8 @@ def test_it_never_changes():
         ball=lambda b: pyo.Constraint(expr=b.buy**2 + b.rush**4 <= 9),
     )
     assert fingerprints(model) == [
-        "7720dfcc1299f7bcf579c05e3bc253265ea1f1c826ad39aec5715ca23d7ba714",
-        "878758d0cc90f56b56474847c77dd18297332fd42445e7e07e24d054bfc7eb9f",
+        "1d740e551376069df10d1aac3490042fae5b442728646703968e96a013fb1ac2",
+        "9b288c0b6aa1bb7d807594ef6c2d404c2ccfbae3ced24bae493ca431ec37ee2b",
     ]
 
 

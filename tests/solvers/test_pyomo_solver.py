@@ -87,6 +87,11 @@ def test_a_nonlinear_constraint_with_a_quadratic_cost(pounce):
     assert (run.bound, *run.slope) == pytest.approx((18, -33), rel=1e-6)
 
 
+def test_a_slow_fall_without_end_is_unbounded(pounce):
+    model = shop_with(cost=lambda b: pyo.Objective(expr=b.rush - pyo.log(1 + b.buy)))
+    assert engine_for(model, pounce, [4.0], [1.0]).run().status == UNBOUNDED
+
+
 def test_later_changes_to_the_model_do_not_reach_it(pounce):
     model = model_of(cake)
     program = compile_model(model, outcomes_of(growth=[1]), allow_nonlinear=True).stages[1]
