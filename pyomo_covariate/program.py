@@ -44,6 +44,12 @@ class Coefficients:
         least[self.where], greatest[self.where] = varying.min(axis=0), varying.max(axis=0)
         return least, greatest
 
+    def overwritten(self, positions: IntArray, constants: ArrayLike) -> Coefficients:
+        """With new constants at positions that do not vary."""
+        base = self.base.copy()
+        base[positions] = constants
+        return replace(self, base=base)
+
     def times(self, scale: FloatArray | float) -> Coefficients:
         scales = np.broadcast_to(scale, self.base.shape)
         return replace(self, base=self.base * scales, factor=self.factor * scales[self.where])
@@ -86,7 +92,34 @@ class StageProgram:
     default: FloatArray  # `y` where no data gives it, which is at stage 0
     evaluate: Callable[[FloatArray], FloatArray]  # from `y`, (n, q), to data, (n, formulas); picklable
     fingerprint: str  # equal for stages that state the same problem
+    uncertain_names: tuple[str, ...] = ()  # of each entry of `y`: "inflow[SE]"
     nonlinear: tuple[str, ...] = ()  # the components that the arrays leave out; only a Pyomo solver takes them
+    nonlinear_objective: str | None = None  # which of those is the objective
+
+    def relaxed(self) -> StageProgram:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def without_cost(self) -> StageProgram:
+        none = Coefficients(np.zeros(0))
+        return replace(
+            self,
+            cost=none.followed_by(np.zeros(len(self.column_names))),
+            offset=none.followed_by([0.0]),
+            quadratic=none,
+            quadratic_first=_no_positions(),
+            quadratic_second=_no_positions(),
+            nonlinear=tuple(name for name in self.nonlinear if name != self.nonlinear_objective),
+            nonlinear_objective=None,
+        )
+
+    def with_integers_given(self) -> StageProgram:
+        """A continuous copy that takes the values of the integer columns as more incoming state."""
+        columns = np.flatnonzero(self.integer).tolist()
+        names, first = [self.column_names[column] for column in columns], len(self.column_names)
+        program = self.relaxed().with_columns([f"given {name}" for name in names], -np.inf, np.inf)
+        for given, (name, column) in enumerate(zip(names, columns, strict=True), first):
+            program = program.with_row(f"given {name}", {column: 1.0, given: -1.0}, 0.0, 0.0)
+        return replace(program, incoming=np.concatenate([self.incoming, first + np.arange(len(columns))]))
 
     def with_columns(
         self, names: Sequence[str], lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0, integer: bool = False

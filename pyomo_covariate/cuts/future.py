@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,10 @@ class Future:
     @property
     def floor(self) -> float:
         return max(self.optimality.cuts.floor, self.bound)
+
+    def feasibility_only(self) -> Future:
+        """The same feasible states, as they grow, at no cost."""
+        return replace(Future.empty(self.samples, self.feasibility.cuts.width - 1, 0.0), feasibility=self.feasibility)
 
     def cuts_at(self, links: Links, node: int, state: FloatArray) -> tuple[float, FloatArray, float, FloatArray]:
         """The cost-to-go and the cut that gives it, then the violation and its cut. A cut is (intercept, *slope)."""

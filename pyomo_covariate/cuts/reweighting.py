@@ -158,7 +158,13 @@ def _wasserstein(risk: Risk, samples: IntArray, weights: FloatArray, values: Flo
 
 @entry
 def _transport(
-    risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray, price: float, share: float, result: FloatArray
+    risk: Risk,
+    samples: IntArray,
+    weights: FloatArray,
+    values: FloatArray,
+    price: float,
+    share: float,
+    result: FloatArray,
 ) -> tuple[float, float]:
     """Move each weight to where value less priced distance is highest, and add `share` of that plan to `result`."""
     mean_value = mean_distance = 0.0

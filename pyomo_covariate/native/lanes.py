@@ -79,7 +79,9 @@ def counting(typing: Any) -> Any:
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         shape = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, shape, f"llvm.fmuladd.v{LANES}f64"), arguments)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, f"llvm.fmuladd.v{LANES}f64"), arguments
+        )
 
     return _LANES(_LANES, _LANES, _LANES), generate
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -66,9 +66,17 @@ class Solutions:
         widths = batch.states.shape[1], states, columns * batch.with_columns
         return cls(np.full(tasks, FAILED), value, cost, cost_to_go, *(np.full((tasks, w), np.nan) for w in widths))
 
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.status, self.value, self.cost, self.cost_to_go, self.slope, self.outgoing, self.columns
+
+    @property
+    def has_state(self) -> BoolArray:
+        return (self.status == OPTIMAL) | np.isfinite(self.outgoing).any(axis=1)
+
     def overwrite(self, tasks: IntArray | BoolArray, other: Solutions) -> None:
-        for array in fields(self)[:-1]:
-            getattr(self, array.name)[tasks] = getattr(other, array.name)
+        for ours, theirs in zip(self.arrays, other.arrays, strict=True):
+            ours[tasks] = theirs
         self.effort += other.effort
 
 

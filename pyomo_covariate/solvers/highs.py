@@ -40,10 +40,11 @@ _MIP_OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_detect_symmetry": False,
 }
+_LENIENT = {"primal_feasibility_tolerance": 1e-7, "mip_feasibility_tolerance": 1e-7}
 # Each is tried from a cold start, in turn, on a run that gave no verdict.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
-    {"simplex_scale_strategy": 2, "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {**_LENIENT, "simplex_scale_strategy": 2, "dual_feasibility_tolerance": 1e-7},
     {"presolve": "on", "simplex_scale_strategy": 4, "simplex_strategy": 4},
     {"solver": "ipm"},
 )
@@ -124,6 +125,10 @@ class HighsEngine:
 
     def run(self) -> Run:
         run = self._run_once()
+        if run.status == INFEASIBLE:  # a state on the edge of the feasible ones is off it by round-off
+            self._set_options(_LENIENT)
+            run = self._run_once()
+            self._set_options(self._options)
         if run.status == FAILED:
             for options in _RETRIES:
                 self._highs.clearSolver()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -41,6 +42,7 @@ class LazyCutSolver:
         """Warm solves of node `i` use engine `i % warm_engines`; with no warm engines, every solve is cold."""
         self._program, self._future, self._make_engine = program, future, make_engine
         self._warm_engines, self._thread_safe = warm_engines, thread_safe
+        self._has_cost = True
         self._warm: dict[int, tuple[int, Engine]] = {}
         self._idle: SimpleQueue[Engine] = SimpleQueue()
 
@@ -71,7 +73,19 @@ class LazyCutSolver:
 
         batch.workers.run(work, groups.qsize() if self._thread_safe else 1)
         solutions.effort = int(efforts.sum())
+        # A ray within the stage shows only that the task is unbounded if it is feasible.
+        doubtful = np.flatnonzero((solutions.status == UNBOUNDED) & ~solutions.has_state)
+        if len(doubtful):
+            status = self._cost_free.solve(batch.only(doubtful)).status if self._has_cost else INFEASIBLE
+            solutions.status[doubtful] = np.where(status == OPTIMAL, UNBOUNDED, status)
         return solutions
+
+    @cached_property
+    def _cost_free(self) -> LazyCutSolver:
+        program, future = self._program.without_cost(), self._future.feasibility_only()
+        solver = LazyCutSolver(program, future, self._make_engine, warm_engines=0, thread_safe=False)
+        solver._has_cost = False
+        return solver
 
     def _cold_engine(self, batch: Batch, node: int) -> Engine:
         try:

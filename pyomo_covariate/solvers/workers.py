@@ -1,31 +1,54 @@
-"""The threads of one training run or simulation, and its deadline."""
+"""The threads of one training run or simulation, and how its solves learn that it is time to stop."""
 
 from __future__ import annotations
 
+import signal
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+_MOST_DEFAULT_THREADS = 4  # a stage's batch is about a millisecond of work, too little to split further
 
 
 class OutOfTime(Exception):
-    """Raised between two solves, once the deadline has passed."""
+    """Raised between two solves, once the deadline has passed or Ctrl-C was pressed."""
 
 
 class Workers:
-    def __init__(self, threads: int = 1) -> None:
-        self.threads = threads
-        self.deadline = float("inf")  # on the clock of `time.perf_counter`
+    def __init__(self, threads: int | None = 1) -> None:
+        if threads is None:
+            from joblib import cpu_count  # it knows of containers' limits
+
+            threads = min(cpu_count(), _MOST_DEFAULT_THREADS)
+        self.threads: int = threads
+        self.is_interrupted = False
+        self._deadline = float("inf")
+        self._handles_ctrl_c = False
         self._executor = ThreadPoolExecutor(threads - 1, "pyomo-covariate") if threads > 1 else None
 
     def __enter__(self) -> Workers:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._release_ctrl_c()
         if self._executor is not None:
             self._executor.shutdown()
 
+    def allow_stop(self, deadline: float) -> None:
+        """From now on the deadline, by `time.perf_counter`, and a first Ctrl-C end the work between two solves."""
+        self._deadline = deadline
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._interrupt)
+            self._handles_ctrl_c = True
+
+    def should_stop(self) -> bool:
+        return self.is_interrupted or time.perf_counter() > self._deadline
+
     def check_deadline(self) -> None:
-        if time.perf_counter() > self.deadline:
+        if self.should_stop():
             raise OutOfTime
 
     def run(self, job: Callable[[], object], threads: int) -> None:
@@ -40,7 +63,15 @@ class Workers:
                 if not helper.cancel():
                     helper.result()
         except BaseException:
-            deadline, self.deadline = self.deadline, 0.0  # which stops the others at their next solve
+            self._deadline = 0.0  # which stops the others at their next solve
             wait(helpers)
-            self.deadline = deadline
             raise
+
+    def _interrupt(self, *_: Any) -> None:
+        self.is_interrupted = True
+        self._release_ctrl_c()
+
+    def _release_ctrl_c(self) -> None:
+        if self._handles_ctrl_c:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self._handles_ctrl_c = False

@@ -1,0 +1,223 @@
+"""Solving a whole batch of tasks in one call, on any number of threads."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.cuts.future import ChildScratch, cost_to_go, worst_violation
+from pyomo_covariate.cuts.links import Links, children_of
+from pyomo_covariate.cuts.pool import Cuts
+from pyomo_covariate.cuts.reweighting import Risk
+from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.lanes import fetch_add
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
+from pyomo_covariate.solvers.dense.checks import proves_infeasible, proves_optimal
+from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau, Varying
+from pyomo_covariate.solvers.dense.simplex import FAR, compute_values, install_cut, reoptimise, start_cold
+
+NEXT_TASK, EVALUATIONS = range(2)  # the counters that the threads share
+_CLAIM = 4  # tasks that a thread takes at a time
+
+
+class Tasks(NamedTuple):
+    order: IntArray  # the tasks to do, with those of one warm node next to each other
+    node: IntArray
+    states: FloatArray
+    known: FloatArray  # empty if every solve is exact
+    data: FloatArray
+    warm_floats: FloatArray  # a tableau for each of the first nodes; the other nodes start cold
+    warm_integers: IntArray
+    counters: IntArray
+
+
+class Answers(NamedTuple):
+    status: IntArray
+    value: FloatArray
+    cost: FloatArray
+    cost_to_go: FloatArray
+    slope: FloatArray
+    outgoing: FloatArray
+    variables: FloatArray  # of width 0 unless wanted
+
+
+class Ahead(NamedTuple):
+    optimality: Cuts
+    feasibility: Cuts
+    risk: Risk
+    links: Links
+    floor: float
+
+
+@entry
+def solve_tasks(
+    shape: Shape,
+    varying: Varying,
+    ahead: Ahead,
+    tasks: Tasks,
+    answers: Answers,
+    numbers: Numbers,
+    scratch: Scratch,
+    children: ChildScratch,
+) -> None:
+    total, evaluations = len(tasks.order), 0
+    while True:
+        claimed = fetch_add(tasks.counters, NEXT_TASK, _CLAIM)
+        if claimed >= total:
+            break
+        for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + _CLAIM, total))):
+            task = tasks.order[position]
+            node = tasks.node[task]
+            if not _load(shape, varying, numbers, tasks.data[node], tasks.states[task], ahead.floor):
+                continue
+            is_warm = node < len(tasks.warm_floats)
+            integers = tasks.warm_integers[node] if is_warm else scratch.cold_integers
+            tableau = _tableau(shape, tasks.warm_floats[node] if is_warm else scratch.cold_floats, integers)
+            known = tasks.known[task] if len(tasks.known) else np.nan
+            is_warm = is_warm and integers[-1] == 1
+            while True:
+                if not is_warm:
+                    start_cold(shape, numbers, tableau)
+                status, cost, future, rounds = _solve(shape, numbers, tableau, scratch, children, ahead, node, known)
+                evaluations += rounds
+                if status != FAILED or not is_warm:
+                    break
+                is_warm = False  # round-off builds up in a tableau that is used again and again
+            integers[-1], answers.status[task] = status == OPTIMAL, status
+            if status == OPTIMAL:
+                _report(shape, numbers, scratch, cost, future, answers, task)
+    fetch_add(tasks.counters, EVALUATIONS, evaluations)
+
+
+@inner
+def _group_start(tasks: Tasks, position: int) -> int:
+    """Move on to where a node's tasks begin, so that one thread has them all and the answers repeat exactly."""
+    while 0 < position < len(tasks.order):
+        node = tasks.node[tasks.order[position]]
+        if node >= len(tasks.warm_floats) or node != tasks.node[tasks.order[position - 1]]:
+            break
+        position += 1
+    return position
+
+
+@inner
+def _tableau(shape: Shape, floats: FloatArray, integers: IntArray) -> Tableau:
+    body, variables = shape.width * shape.height, shape.width + shape.height
+    return Tableau(
+        floats[:body],
+        floats[body : body + shape.width],
+        floats[body + shape.width :],
+        integers[: shape.height],
+        integers[shape.height : variables],
+        integers[variables : 2 * variables],
+        integers[2 * variables : 3 * variables],
+    )
+
+
+@inner
+def _load(shape: Shape, varying: Varying, numbers: Numbers, data: FloatArray, state: FloatArray, floor: float) -> bool:
+    """Write the task's numbers, and tell whether all bounds are in order."""
+    for i in range(len(varying.target)):
+        numbers.whole[varying.target[i]] = varying.factor[i] * data[varying.source[i]]
+    points, logicals = numbers.points, shape.first[shape.width]
+    points[shape.first[shape.width - 1]] = floor
+    for row in range(shape.rows):
+        points[logicals + 2 * row], points[logicals + 2 * row + 1] = numbers.row_lower[row], numbers.row_upper[row]
+    for i in range(len(shape.shift_row)):
+        shift = numbers.shifts[i] * state[shape.shift_state[i]]
+        points[logicals + 2 * shape.shift_row[i]] -= shift
+        points[logicals + 2 * shape.shift_row[i] + 1] -= shift
+    numbers.offset[1] = numbers.offset[0]
+    for i in range(len(state)):
+        numbers.offset[1] += numbers.state_cost[i] * state[i]
+    in_order = True
+    for variable in range(shape.width + shape.rows):
+        in_order &= points[shape.first[variable]] <= points[shape.first[variable] + 1]
+    return in_order
+
+
+@inner
+def _solve(
+    shape: Shape,
+    numbers: Numbers,
+    tableau: Tableau,
+    scratch: Scratch,
+    children: ChildScratch,
+    ahead: Ahead,
+    node: int,
+    known: float,
+) -> tuple[int, float, float, int]:
+    """Return the status, the stage's cost, the cost-to-go, and how often the cuts were evaluated."""
+    states = len(shape.outgoing)
+    for cut in range(shape.height - shape.rows):
+        numbers.points[shape.first[shape.width + shape.rows + cut]] = tableau.cuts[cut * (states + 2)]
+    compute_values(shape, numbers, tableau, scratch)
+    samples, weights = children_of(ahead.links, node)
+    most_rounds = 200 + 50 * states
+    for rounds in range(1, most_rounds):
+        status, row, side = reoptimise(shape, numbers, tableau, scratch)
+        if status != OPTIMAL:
+            proven = status == INFEASIBLE and proves_infeasible(shape, numbers, tableau, scratch, row, side)
+            return INFEASIBLE if proven else FAILED, 0.0, 0.0, rounds
+        cost, is_far = _gather(shape, numbers, tableau, scratch)
+        coefficient = 0.0
+        if worst_violation(ahead.feasibility, samples, scratch.state, scratch.cut) == 0.0:
+            future = cost_to_go(ahead.optimality, ahead.risk, samples, weights, scratch.state, children, scratch.cut)
+            modelled, coefficient = scratch.values[shape.width - 1], 1.0
+            allowed = VALUE_TOLERANCE * (2.0 + abs(modelled) + 2.0 * abs(scratch.cut[0]))
+            if abs(known) < np.inf and not is_far:
+                gain = cost + modelled - known
+                allowed = max(allowed - min(gain, 0.0), gain * (1.0 / SUFFICIENT_GAIN - 1.0))
+            if future - modelled <= allowed:
+                return OPTIMAL if proves_optimal(shape, numbers, tableau, scratch) else FAILED, cost, future, rounds
+        if not install_cut(shape, numbers, tableau, scratch, coefficient):
+            break
+    return FAILED, 0.0, 0.0, most_rounds
+
+
+@inner
+def _gather(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Scratch) -> tuple[float, bool]:
+    """Fill in `values` and `state`. Return the cost, and whether a variable is at the stand-in for infinity."""
+    is_far = False
+    for row in range(shape.height):
+        scratch.values[tableau.basic[row]] = scratch.basic_values[row]
+    for column in range(shape.width):
+        scratch.values[tableau.nonbasic[column]] = scratch.nonbasic_values[column]
+        is_far |= abs(scratch.nonbasic_values[column]) == FAR
+    cost = numbers.offset[1]
+    for variable in range(shape.width - 1):
+        point = tableau.point[variable]
+        cost += numbers.intercepts[point] + numbers.slopes[point] * scratch.values[variable]
+    for i in range(len(shape.outgoing)):
+        scratch.state[i] = _within_bounds(shape, numbers, scratch, shape.outgoing[i])
+    return cost, is_far
+
+
+@inner
+def _within_bounds(shape: Shape, numbers: Numbers, scratch: Scratch, variable: int) -> float:
+    lower, upper = numbers.points[shape.first[variable]], numbers.points[shape.first[variable + 1] - 1]
+    return min(max(scratch.values[variable], lower), upper) + 0.0
+
+
+@inner
+def _report(
+    shape: Shape,
+    numbers: Numbers,
+    scratch: Scratch,
+    cost: float,
+    future: float,
+    answers: Answers,
+    task: int,
+) -> None:
+    answers.cost[task], answers.cost_to_go[task] = cost, future
+    answers.value[task] = cost + scratch.values[shape.width - 1]
+    for i in range(len(numbers.state_cost)):
+        answers.slope[task, i] = numbers.state_cost[i]
+    for i in range(len(shape.shift_row)):
+        answers.slope[task, shape.shift_state[i]] -= scratch.duals[shape.width + shape.shift_row[i]] * numbers.shifts[i]
+    for i in range(len(shape.outgoing)):
+        answers.outgoing[task, i] = scratch.state[i]
+    for variable in range(answers.variables.shape[1]):
+        answers.variables[task, variable] = _within_bounds(shape, numbers, scratch, variable)

@@ -1,0 +1,68 @@
+"""The kernel behind the interface of a stage solve."""
+
+from __future__ import annotations
+
+import time
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.solvers.base import Batch, Solutions
+from pyomo_covariate.solvers.dense.form import DenseForm
+from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Tasks, solve_tasks
+
+_SECONDS_PER_CALL = 0.1  # Python sees Ctrl-C and the deadline only between calls
+_SECONDS_PER_THREAD = 1e-4  # less work than this is done before a thread has woken
+_NO_FLOATS, _NO_INTEGERS, _EXACT = np.zeros((0, 1)), np.zeros((0, 1), np.int32), np.zeros(0)
+
+
+class DenseSolver:
+    """Gives `OPTIMAL` or `INFEASIBLE` only with a proof that passed its check, and `FAILED` for all else."""
+
+    def __init__(self, program: StageProgram, future: Future, warm_bytes: int) -> None:
+        self._program, self._future, self._warm_bytes = program, future, warm_bytes
+        self.form = DenseForm(program)
+        self._warm: tuple[Any, Any] | None = None
+        self._workspaces: SimpleQueue[Any] = SimpleQueue()
+        self._seconds_per_task = {True: 2e-5, False: 2e-5}  # warm and cold; it paces the calls and changes no answer
+
+    def solve(self, batch: Batch) -> Solutions:
+        shape, future, count = self.form.shape, self._future, len(batch.node)
+        solutions = Solutions.failed(batch, len(shape.outgoing), shape.width)
+        answers = Answers(*solutions.arrays)
+        ahead = Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, batch.nodes.links, future.floor)
+        order = batch.node.argsort(kind="stable") if batch.warm else np.arange(count)
+        inputs = batch.node, batch.states, _EXACT if batch.known is None else batch.known, batch.nodes.data
+        tableaus = self._warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
+        done = evaluations = 0
+        while done < count:
+            batch.workers.check_deadline()
+            pace, started = self._seconds_per_task[batch.warm], time.perf_counter()
+            part = order[done : done + 1 + int(_SECONDS_PER_CALL / pace)]
+            tasks = Tasks(part, *inputs, *tableaus, np.zeros(2, np.int64))
+            threads = min(batch.workers.threads, 1 + int(len(part) * pace / _SECONDS_PER_THREAD))
+            batch.workers.run(lambda tasks=tasks: self._work(ahead, tasks, answers), threads)  # type: ignore[misc]
+            self._seconds_per_task[batch.warm] = min((time.perf_counter() - started) * threads / len(part), 10 * pace)
+            done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
+        solutions.effort = 50 + evaluations * (1 + shape.width * shape.height // 1000)
+        if batch.with_columns:
+            solutions.columns = self.form.columns(solutions.columns, batch.states)
+        return solutions
+
+    def _work(self, ahead: Ahead, tasks: Tasks, answers: Answers) -> None:
+        try:
+            workspace = self._workspaces.get_nowait()
+        except Empty:
+            workspace = self.form.workspace(self._future.samples)
+        solve_tasks(self.form.shape, self.form.varying, ahead, tasks, answers, *workspace)
+        self._workspaces.put(workspace)
+
+    def _warm_tableaus(self, nodes: int) -> tuple[Any, Any]:
+        if self._warm is None:
+            floats, integers = self.form.tableau_sizes
+            kept = min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
+            self._warm = np.zeros((kept, floats)), np.zeros((kept, integers), np.int32)
+        return self._warm

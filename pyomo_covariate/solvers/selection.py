@@ -1,0 +1,71 @@
+"""Which solver gets a stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, StageSolver
+from pyomo_covariate.solvers.dense.solver import DenseSolver
+from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
+from pyomo_covariate.solvers.highs import HighsEngine
+from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+
+LARGEST_TABLEAU = 40_000  # rows times columns; examples/benchmarks/crossover.py measures where HiGHS catches up
+_ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
+
+
+@dataclass
+class Tally:
+    on_kernel: int = 0
+    fell_back: int = 0
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    """How the programs of one stage are solved."""
+
+    use_kernel: bool = True
+    outside_engine: Callable[[StageProgram], Engine] | None = None  # in place of HiGHS
+    warm_bytes: int = 0  # the memory that warm starts may take
+    tally: Tally = field(default_factory=Tally)
+
+    def without_warm_starts(self) -> SolverChoice:
+        return replace(self, warm_bytes=0)
+
+    def make(self, program: StageProgram, future: Future) -> StageSolver:
+        if self.outside_engine is not None:
+            return LazyCutSolver(program, future, self.outside_engine, warm_engines=0, thread_safe=False)
+        if self.use_kernel and not len(program.quadratic.base):
+            height = len(program.row_names) + len(program.outgoing) + 2
+            if program.integer.any():
+                if count_choices(program) * max(height * len(program.column_names), 1000) <= 1000 * MOST_CHOICES:
+                    return EnumeratingSolver(program, lambda fixed: self.make(fixed, future))
+            elif height**2 <= LARGEST_TABLEAU:
+                dense = DenseSolver(program, future, self.warm_bytes)
+                if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
+                    return _WithFallback(dense, self.without_warm_starts()._highs(program, future), self.tally)
+        return self._highs(program, future)
+
+    def _highs(self, program: StageProgram, future: Future) -> StageSolver:
+        engines = self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
+        return LazyCutSolver(program, future, HighsEngine, warm_engines=engines, thread_safe=True)
+
+
+@dataclass(frozen=True)
+class _WithFallback:
+    first: StageSolver
+    second: StageSolver
+    tally: Tally
+
+    def solve(self, batch: Batch) -> Solutions:
+        solutions = self.first.solve(batch)
+        self.tally.on_kernel += len(batch.node)
+        if solutions.status.any():
+            failed = solutions.status == FAILED
+            if failed.any():
+                self.tally.fell_back += int(failed.sum())
+                solutions.overwrite(failed, self.second.solve(batch.only(failed)))
+        return solutions
