@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the transformations)
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
 
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.

@@ -68,6 +68,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
     objective = scaled(algebra.objective, layout.sign) if degree(algebra.objective) <= 2 else {}
     quadratic = {key: value for key, value in objective.items() if len(key) == 2}
     states = [algebra.layout.states[name] for name in layout.state_names]
+    entry_names = {place: algebra.expander.entries[entry][0] for entry, place in stage.data.place_in_y.items()}
     source_of = {step: source for source, step in enumerate(stage.evaluate.owners)}
 
     def vector(values: Iterable[Coefficient]) -> Coefficients:
@@ -99,6 +100,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         default=stage.data.default,
         evaluate=stage.evaluate,
         fingerprint=fingerprint(algebra, layout.sign, layout.state_names, _given(checked) if t == 0 else ()),
+        uncertain_names=tuple(entry_names[place] for place in range(len(stage.data.default))),
         nonlinear=nonlinear,
         nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
     )

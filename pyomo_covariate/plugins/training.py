@@ -1,0 +1,89 @@
+"""From a model and the options of `covariate.sddp` to a policy."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import closing
+from typing import Any
+
+from pyomo.common.config import ConfigDict
+
+from pyomo_covariate.chain import Chain, Transitions
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.compile import compile_model, load_solution
+from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.report import Report
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.risk import measures_by_stage
+from pyomo_covariate.rule import Situations
+from pyomo_covariate.sddp.approximation import Approximation, Formulation
+from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.progress import ProgressBar
+from pyomo_covariate.sddp.stopping import Iteration, Stopping
+from pyomo_covariate.sddp.training import Outcome, Training
+from pyomo_covariate.solvers.scaling import warn_of_wide_ranges
+from pyomo_covariate.solvers.workers import Workers
+from pyomo_covariate.tree import chain_of
+
+
+def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
+    started = time.perf_counter()
+    chain = chain_of(config.tree)
+    risk = measures_by_stage(config.risk, len(chain.outcomes))
+    approximation = approximate(
+        model, chain, Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
+    )
+    problem, rule = approximation.problem, CutRule(approximation)
+    if config.gap is not None and not approximation.is_risk_neutral:
+        raise ModelError(
+            "gap cannot be used with a risk measure: the mean of simulated costs does not bound a risk-adjusted "
+            "optimum. Leave it out, or use stall, iteration_limit or time_limit"
+        )
+    start = None if config.x0 is None else problem.start_covariates(config.x0)
+    if config.solver in (None, "highs"):
+        warn_of_wide_ranges([stage.program for stage in approximation.stages], problem.data)
+    stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
+
+    with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
+        graph = Graph(approximation, start, workers)
+
+        def after_iteration(training: Training) -> None:
+            bar.update(training.history[-1])
+
+        outcome = Training(graph, stopping, config.seed, config.cuts, started).run(after_iteration)
+    policy = Policy(problem, rule, _report(outcome), start, config.threads)
+    if len(graph.targets.nodes) == 1:
+        first = chain.transitions(0) if start is None else chain.transitions_at(0, start)
+        situation = Situations(
+            0, problem.y[0], problem.program.initial[None], Transitions(first.rows, first.row_of[:1])
+        )
+        columns = rule.choose(situation, Workers()).columns[0].tolist()
+        load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))
+    return policy
+
+
+def approximate(model: Any, chain: Chain, formulation: Formulation) -> Approximation:
+    """The model with no cuts yet."""
+    engines = None
+    if formulation.solver not in (None, "highs"):
+        from pyomo_covariate.solvers.pyomo_solver import PyomoEngines
+
+        engines = PyomoEngines(model, formulation.solver)
+    program = compile_model(model, chain.outcomes, allow_nonlinear=engines is not None)
+    for stage in program.stages:
+        if engines is None and stage.integer.any() and len(stage.quadratic.base):
+            raise ModelError(
+                f"{stage.label} has both integer variables and a quadratic objective, which HiGHS cannot solve. "
+                "Make the objective piecewise linear, or pass a solver= that can"
+            )
+    return Approximation(Problem(program, chain), formulation, engines)
+
+
+def _report(outcome: Outcome) -> Report:
+    history = {
+        name: list(column) for name, column in zip(Iteration._fields, zip(*outcome.history, strict=True), strict=True)
+    }
+    measured = (None, None) if math.isnan(outcome.gap) else (outcome.statistical_bound, outcome.gap)
+    return Report(outcome.status, history, outcome.history[-1].bound, *measured, outcome.is_exact)

@@ -1,0 +1,85 @@
+"""Checking the stage, the uncertain values and the state that a user hands to a policy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.problem import Problem
+
+
+class State(dict[str, float]):
+    """A state by name. Under a static tree it also carries stage 0's covariates on to the later stages."""
+
+    start: FloatArray | None = None
+
+
+def read_stage(t: Any, last: int) -> int:
+    if isinstance(t, bool) or not isinstance(t, Integral) or not 0 <= int(t) <= last:
+        raise DataError(f"t is {t!r}; give the stage's position, a whole number from 0 to {last}")
+    return int(t)
+
+
+def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
+    """Stage 0 has defaults for what `y` leaves out."""
+    stage = problem.program.stages[t]
+    if y is not None and not hasattr(y, "keys"):
+        if len(stage.uncertain) != 1:
+            raise DataError(f"{stage.label}: give y as a dict with the keys {list(stage.uncertain)}")
+        y = dict.fromkeys(stage.uncertain, y)
+    given = {} if y is None else dict(y)
+    in_data = problem.chain.outcomes[max(t - 1, 0)]
+    for name in given:
+        if name not in stage.uncertain and name not in in_data:
+            raise DataError(f"{stage.label}: y has {name!r}, but the stage's Uncertains are {list(stage.uncertain)}")
+    outcome = {name: _numbers(value, f"{stage.label}: y[{name!r}]").reshape(1, -1) for name, value in given.items()}
+    first = 0
+    for name, size in stage.uncertain.items():
+        if name not in outcome and t > 0:
+            raise DataError(f"{stage.label}: Uncertain {name!r} has no value; pass y={{{name!r}: ...}}")
+        if outcome.setdefault(name, stage.default[None, first : first + size]).size != size:
+            raise DataError(f"{stage.label}: y[{name!r}] has {outcome[name].size} values; the Uncertain has {size}")
+        first += size
+    return outcome
+
+
+def read_state(problem: Problem, t: int, state: Any) -> FloatArray:
+    names, label = problem.program.state_names, problem.program.stages[t].label
+    if not hasattr(state, "keys"):
+        raise DataError(f"{label}: state is {state!r}; give the last decision's .state, or a dict with {list(names)}")
+    flat = _flattened(state)
+    for name in (*flat, *names):
+        if name not in flat or name not in names:
+            raise DataError(f"{label}: state {'lacks' if name in names else 'has'} {name!r}; it needs {list(names)}")
+    values = [_numbers(flat[name], f"{label}: state[{name!r}]") for name in names]
+    if any(value.size != 1 for value in values):
+        raise DataError(f"{label}: state needs one number for each of {list(names)}")
+    return np.array([value.item() for value in values]).reshape(1, -1)
+
+
+def _flattened(state: Mapping[str, Any]) -> dict[str, Any]:
+    """`{"stored": {"SE": 1}}` means `{"stored[SE]": 1}`."""
+    flat = {}
+    for name, value in dict(state).items():
+        if isinstance(value, Mapping):
+            for index, number in value.items():
+                flat[f"{name}[{','.join(map(str, index)) if isinstance(index, tuple) else index}]"] = number
+        else:
+            flat[name] = value
+    return flat
+
+
+def _numbers(value: Any, what: str) -> FloatArray:
+    try:
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} is {value!r}; give a number, or a list in the order of the index") from None
+    if not np.isfinite(numbers).all():
+        raise DataError(f"{what} is {value!r}; give finite numbers")
+    return numbers

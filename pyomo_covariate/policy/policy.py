@@ -1,0 +1,209 @@
+"""The public face of a trained policy."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
+from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
+from pyomo_covariate.policy.report import Report
+from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
+from pyomo_covariate.policy.simulation import Simulation
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.rule import Rule, Situations
+from pyomo_covariate.solvers.workers import Workers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class StageDecision:
+    """What `Policy.decide` returns, in the user's sign and units.
+
+    Attributes:
+        values: Every Var of the stage by its local name: `"advance"`, `"hydro[0]"`, `"stock.outgoing"`.
+        state: The outgoing states by name, to pass to the next stage's `decide`.
+        cost: The stage's own objective.
+        cost_to_go: The policy's estimate for the later stages.
+    """
+
+    values: dict[str, float]
+    state: dict[str, float]
+    cost: float
+    cost_to_go: float
+
+
+class Policy:
+    """Decides at any stage, for covariates seen or unseen. A transformation or `Policy.load` makes one.
+
+    It keeps its own copy of the model's numbers and of the tree, so later changes to either do not reach it.
+    """
+
+    def __init__(
+        self, problem: Problem, rule: Rule, report: Report, start: FloatArray | None, threads: int | None = None
+    ) -> None:
+        self._problem, self._rule, self._report, self._start, self._threads = problem, rule, report, start, threads
+        self._has_warned = False
+
+    @property
+    def bound(self) -> float | None:
+        """The proven bound on the weighted problem: lower when minimising, upper when maximising.
+
+        It is for `x0`, or the mean over the starts in the data. It says nothing of the cost on new data; `simulate`
+        does. A basestock policy has None.
+        """
+        return self._report.bound
+
+    @property
+    def gap(self) -> float | None:
+        """How far the policy's own value on the tree may be from `bound`, as a share of it; None if not measured."""
+        return self._report.gap
+
+    @property
+    def status(self) -> str:
+        """Why training stopped: `"converged"`, `"stalled"`, `"gap_open"`, `"interrupted"`, or the option that fired."""
+        return self._report.status
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per iteration: `iteration`, `seconds`, `bound`, `cuts` and, where measured, `statistical_bound`, `gap`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._report.history)
+
+    def bound_at(self, x0: Any) -> float:
+        """The proven bound for other covariates at stage 0. It is valid for any, and tightest near those trained on."""
+        situation = self._situation(0, x0, None, None)[0]
+        return float(self._problem.program.sign * self._rule.bound(situation)[0])
+
+    def decide(self, t: int, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:
+        """Decide one stage. For many paths, `simulate` is far quicker.
+
+        Args:
+            t: The stage's position, from 0.
+            x: The covariates known now, in order or by column name. Stage 0 falls back on the `x0` of training. The
+                last stage needs none. For a known chain, the index of the current outcome.
+            y: This stage's uncertain values by name. Stage 0 falls back on their defaults.
+            state: The `.state` of the decision before. Stage 0 falls back on the initial state.
+        """
+        program = self._problem.program
+        situation, covariates = self._situation(t, x, y, state)
+        choices = self._rule.choose(situation, Workers())
+        if not choices.feasible[0]:
+            raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
+        passed_on = State(zip(program.state_names, choices.outgoing[0].tolist(), strict=True))
+        passed_on.start = covariates if self._problem.chain.static else None
+        return StageDecision(
+            dict(zip(program.stages[t].column_names, choices.columns[0].tolist(), strict=True)),
+            passed_on,
+            float(program.sign * choices.cost[0]) + 0.0,
+            float(program.sign * choices.cost_to_go[0]) + 0.0,
+        )
+
+    def marginal_values(self, t: int, x: Any, state: Mapping[str, Any]) -> dict[str, float]:
+        """How stage `t`'s cost-to-go changes per unit of each state that it passes on, given the covariates `x`.
+
+        When minimising, a store that saves later cost has a negative slope; a water value is minus that. At a kink
+        the slope is that of one side. Do not read much into it far from the states that the policy visits.
+        """
+        values, slopes = self._cost_to_go(t, x, read_state(self._problem, read_stage(t, self._problem.horizon), state))
+        if np.isinf(values[0]):
+            raise InfeasibleError(f"stage {t}: a later stage can be infeasible from {dict(state)}, so it has no slopes")
+        if np.isnan(slopes).any():
+            raise ModelError("this policy has no slopes in the states; train one by SDDP, without binarize")
+        return dict(zip(self._problem.program.state_names, slopes[0].tolist(), strict=True))
+
+    def simulate(self, X: Any, Y: Any, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
+        """Run the policy along given paths. Judge it on paths that it was not trained on.
+
+        Args:
+            X: Covariates, shaped as in training.
+            Y: Uncertain values, shaped as in training.
+            on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost for that path.
+            duals: Local names of constraints whose duals `to_frame()` should show. Integer decisions are held fixed.
+        """
+        problem = self._problem
+        covariates, outcomes = problem.chain.read_paths(X, Y)
+
+        def steps() -> Iterator[Step]:
+            for t in range(problem.horizon + 1):
+                y = problem.y_of(t, outcomes[t - 1]) if t else np.repeat(problem.y[0], len(covariates[0]), axis=0)
+                yield y, self._transitions(t, covariates[t]) if t < problem.horizon else None
+
+        return self._roll_out(steps(), on_infeasible, duals)
+
+    def sample(self, n: int, seed: int = 0, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
+        """Run the policy along `n` paths drawn from the tree. This tests the training, not the weights.
+
+        Paths start at `x0`, or at starts drawn from the data. The other arguments are those of `simulate`.
+        """
+        if not isinstance(n, Integral) or n < 1:
+            raise DataError(f"n is {n!r}; give the number of paths, 1 or more")
+        problem, chain, rng = self._problem, self._problem.chain, np.random.default_rng(seed)
+
+        def steps() -> Iterator[Step]:
+            step = chain.transitions(0) if self._start is None else chain.transitions_at(0, self._start)
+            nodes, y = rng.integers(len(step.row_of), size=n), np.repeat(problem.y[0], n, axis=0)
+            for t in range(1, problem.horizon + 1):
+                yield y, Transitions(step.rows, step.row_of[nodes])
+                nodes = Links.of(step).draw(nodes, rng.random(n))
+                y, step = problem.y[t][nodes], chain.transitions(t) if t < problem.horizon else step
+            yield y, None
+
+        return self._roll_out(steps(), on_infeasible, duals)
+
+    def __repr__(self) -> str:
+        program = self._problem.program
+        sense, states = "minimising" if program.sign > 0 else "maximising", len(program.state_names)
+        title = f"Policy by covariate.{self._rule.method}, {sense} over {len(program.stages)} stages"
+        return "\n  ".join([f"{title} with {states} state{'s' * (states != 1)}", *self._report.lines()])
+
+    def _roll_out(self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str]) -> Simulation:
+        with Workers(self._threads) as workers:
+            return roll_out(self._problem, self._rule, steps, on_infeasible=on_infeasible, duals=duals, workers=workers)
+
+    def _cost_to_go(self, t: int, x: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Values and slopes at many outgoing states, in the user's sign."""
+        if read_stage(t, self._problem.horizon) == self._problem.horizon:
+            return np.zeros(len(states)), np.zeros(states.shape)
+        values, slopes = self._rule.cost_to_go(t, self._transitions(t, self._covariates(t, x, None)), states)
+        return self._problem.program.sign * values + 0.0, self._problem.program.sign * slopes + 0.0
+
+    def _situation(self, t: Any, x: Any, y: Any, state: Any) -> tuple[Situations, FloatArray | None]:
+        problem = self._problem
+        t = read_stage(t, problem.horizon)
+        outcome = read_outcome(problem, t, y)
+        states = problem.program.initial[None] if t == 0 and state is None else read_state(problem, t, state)
+        if t == problem.horizon:
+            return Situations(t, problem.y_of(t, outcome), states, None), None
+        covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None
+        if covariates is None:
+            covariates = self._covariates(t, x, outcome)
+        return Situations(t, problem.y_of(t, outcome), states, self._transitions(t, covariates)), covariates
+
+    def _covariates(self, t: int, x: Any, outcome: Any) -> FloatArray:
+        if t == 0 and x is None and self._start is not None:
+            return self._start
+        return self._problem.chain.read_covariates(t, x, outcome)
+
+    def _transitions(self, t: int, covariates: FloatArray) -> Transitions:
+        chain = self._problem.chain
+        if not self._has_warned and (is_far := chain.is_far(t, covariates)).any():
+            self._has_warned = True
+            warnings.warn(
+                f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
+                "weights rest on paths that are not like them. Check their units and order. This warning comes once",
+                CovariateWarning,
+                stacklevel=4,
+            )
+        return chain.transitions_at(t, covariates)

@@ -1,0 +1,48 @@
+"""A compiled model together with its data: what any kind of policy is trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Chain, Outcomes
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.program import MultistageProgram
+
+
+class Problem:
+    def __init__(self, program: MultistageProgram, chain: Chain) -> None:
+        self.program, self.chain = program, chain
+        self.horizon = len(program.stages) - 1
+        # Both are by stage, then by sample. Stage 0 has one sample: the defaults.
+        self.y = [program.stages[0].default[None], *(self.y_of(t, each) for t, each in enumerate(chain.outcomes, 1))]
+        self.data = [self.data_of(t, y) for t, y in enumerate(self.y)]
+
+    def y_of(self, t: int, outcomes: Outcomes) -> FloatArray:
+        """The uncertain values that stage `t` declares, side by side in its order."""
+        count = len(next(iter(outcomes.values()), [0]))
+        return np.hstack([np.zeros((count, 0)), *(outcomes[name] for name in self.program.stages[t].uncertain)])
+
+    def data_of(self, t: int, y: FloatArray) -> FloatArray:
+        return np.array(self.program.stages[t].evaluate(y), float, order="C")
+
+    def start_covariates(self, x0: Any) -> FloatArray:
+        try:
+            return self.chain.read_covariates(0, x0)
+        except DataError as error:
+            raise DataError(f"x0: {error}") from None
+
+    def describe(self, t: int, y: FloatArray, state: FloatArray, sample: int | None = None) -> str:
+        """For errors: "stage 3, sample 1 (need = 15), with incoming state stock = 2"."""
+        stage = self.program.stages[t]
+        values = f" ({_listed(stage.uncertain_names, y)})" if len(y) else ""
+        numbered = "" if sample is None else f", sample {sample}"
+        return f"{stage.label}{numbered}{values}, with incoming state {_listed(self.program.state_names, state)}"
+
+
+def _listed(names: Sequence[str], values: FloatArray) -> str:
+    pairs = [f"{name} = {value + 0.0:.6g}" for name, value in zip(names, values.tolist(), strict=True)]
+    return ", ".join(pairs[:12] + ["..."] * (len(pairs) > 12)) or "none"

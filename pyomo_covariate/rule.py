@@ -1,0 +1,54 @@
+"""What a `Policy` needs of the method that trained it. All numbers are in the user's units, as a minimisation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.solvers.workers import Workers
+
+
+@dataclass(frozen=True)
+class Situations:
+    """Many situations at one stage. Row `i` of each array belongs to situation `i`."""
+
+    t: int
+    y: FloatArray
+    states: FloatArray  # incoming
+    transitions: Transitions | None  # None at the last stage
+
+
+@dataclass(frozen=True)
+class Choices:
+    """By situation. The numbers of an infeasible one are NaN."""
+
+    feasible: BoolArray
+    cost: FloatArray
+    cost_to_go: FloatArray
+    outgoing: FloatArray
+    columns: FloatArray  # those of the stage's program
+
+
+class Rule(Protocol):
+    """Its answers depend on the situation alone, not on earlier calls."""
+
+    @property
+    def method(self) -> str:
+        """As in the name of the transformation: "sddp"."""
+
+    def choose(self, situations: Situations, workers: Workers) -> Choices: ...
+
+    def explain(self, situations: Situations, which: int) -> str:
+        """Why that situation is infeasible: "no decision satisfies 'balance' and ..."."""
+
+    def bound(self, situations: Situations) -> FloatArray:
+        """A proven bound on each situation's cost plus cost-to-go. A rule that proves none raises `ModelError`."""
+
+    def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Its value and slope at each outgoing state of stage `t`, for one node. The value is inf where infeasible."""
+
+    def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
+        """How cost plus cost-to-go grows with the right-hand side of each row, by situation."""

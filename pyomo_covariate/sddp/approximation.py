@@ -1,0 +1,143 @@
+"""The outer approximation that training refines and a policy then uses: each stage, scaled, with its cuts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.risk import RiskMeasure
+from pyomo_covariate.sddp.binarizing import Binarization
+from pyomo_covariate.solvers.base import Engine, Nodes
+from pyomo_covariate.solvers.scaling import Units, find_units
+from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.stage import StageModel
+
+_CUT_BYTES = 1500 * 2**20
+_WARM_BYTES = 1000 * 2**20
+_LOWEST_USEFUL_FLOOR = -1e7
+
+EngineMaker = Callable[[int, StageProgram], Engine]  # from a stage's position, and its program or a variant of it
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The options that say which problem the cuts are for, and what solves it."""
+
+    risk: Sequence[RiskMeasure]
+    binarize: Mapping[str, float] = field(default_factory=dict)
+    bound: float | None = None
+    solver: str | None = None
+
+
+class CutTable(NamedTuple):
+    """The cuts of one pool, on the working states and in the user's units, as a minimisation."""
+
+    samples: IntArray
+    intercepts: FloatArray
+    slopes: FloatArray
+    trial_states: FloatArray
+
+
+class Approximation:
+    def __init__(self, problem: Problem, formulation: Formulation, make_engine: EngineMaker | None = None) -> None:
+        self.problem, self.formulation, self.horizon = problem, formulation, problem.horizon
+        self.binarization = Binarization(problem.program, problem.data, formulation.binarize)
+        working = self.binarization.program
+        # An outside solver sees the user's own expressions, so it gets the user's own units.
+        self.units = Units.unchanged(working) if make_engine else find_units(working, problem.data)
+        self.initial = working.initial / self.units.states
+        programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
+        # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
+        self.is_aggregated = [problem.chain.is_constant(t) for t in range(self.horizon)]
+        self.risk = [
+            compile_risk(measure, problem.y[t + 1], self.units.cost) for t, measure in enumerate(formulation.risk)
+        ]
+        self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
+        self.boxes = [(self.initial, self.initial)]  # the least and the greatest incoming state of each stage
+        for stage, data in zip(programs[:-1], problem.data, strict=False):
+            self.boxes.append(
+                (stage.lower.extremes(data)[0][stage.outgoing], stage.upper.extremes(data)[1][stage.outgoing])
+            )
+        choice = SolverChoice(formulation.solver is None, warm_bytes=_WARM_BYTES // len(programs))
+        self.tally = choice.tally
+        self.stages = [
+            StageModel(stage, future, replace(choice, outside_engine=make_engine and _for_stage(make_engine, t)))
+            for t, (stage, future) in enumerate(zip(programs, self._futures(programs), strict=True))
+        ]
+
+    def _futures(self, programs: Sequence[StageProgram]) -> list[Future]:
+        problem, states = self.problem, len(self.initial)
+        samples = [1 if self.is_aggregated[t] else len(problem.y[t + 1]) for t in range(self.horizon)]
+        affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
+        futures, floor = [Future.empty(1, states, 0.0)], 0.0
+        for t in reversed(range(self.horizon)):
+            floor += _least_cost(programs[t + 1], problem.data[t + 1], *self.boxes[t + 1])
+            floor = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
+            limit = min(int(np.clip(2**17 // samples[t], 2048, 16384)), affordable)
+            # Stage 0 keeps dominated cuts too, so that the bound never falls.
+            future = Future.empty(samples[t], states, floor, limit, selective=t > 0)
+            if not self.is_aggregated[t]:
+                future.risk = self.risk[t]
+            if self.formulation.bound is not None:
+                future.bound = self.formulation.bound * problem.program.sign / self.units.cost
+            futures.append(future)
+        return futures[::-1]
+
+    def nodes(self, t: int, y: FloatArray, data: FloatArray, transitions: Transitions | None) -> Nodes:
+        """Problems of stage `t`, each with its row of the transitions. The last stage has none."""
+        if transitions is None or self.is_aggregated[t]:
+            return Nodes(y, data, Links.to_one(len(y)))
+        return Nodes(y, data, Links.of(transitions))
+
+    def to_working(self, states: FloatArray) -> FloatArray:
+        return np.ascontiguousarray(self.binarization.encode(states) / self.units.states)
+
+    def to_user(self, states: FloatArray) -> FloatArray:
+        return self.binarization.decode(states * self.units.states)
+
+    def to_objective(self, value: float) -> float:
+        return float(value * self.units.cost * self.problem.program.sign) + 0.0
+
+    def export_cuts(self, t: int) -> tuple[CutTable, CutTable]:
+        """The optimality cuts and the feasibility cuts that stage `t` looks ahead to."""
+        future, states = self.stages[t].future, self.units.states
+        tables = []
+        for pool, unit in ((future.optimality, self.units.cost), (future.feasibility, 1.0)):
+            samples, intercepts, slopes, trials = pool.export()
+            tables.append(CutTable(samples, intercepts * unit, slopes * unit / states, trials * states))
+        return tables[0], tables[1]
+
+    def restore_cuts(self, t: int, optimality: CutTable, feasibility: CutTable) -> None:
+        future, states = self.stages[t].future, self.units.states
+        # A feasibility cut has no unit of its own; the largest slope is 1, as it is when the cut is made.
+        largest = np.abs(feasibility.slopes * states).max(axis=1, initial=0.0)
+        sizes = 2 ** np.round(np.log2(np.where(largest > 0, largest, 1.0)))
+        costs = np.full(len(optimality.samples), self.units.cost)
+        for pool, table, unit in ((future.optimality, optimality, costs), (future.feasibility, feasibility, sizes)):
+            if len(table.samples):
+                slopes = table.slopes * states / unit[:, None]
+                pool.restore(table.samples, table.intercepts / unit, slopes, table.trial_states / states)
+
+
+def _for_stage(make_engine: EngineMaker, t: int) -> Callable[[StageProgram], Engine]:
+    return lambda program: make_engine(t, program)
+
+
+def _least_cost(stage: StageProgram, data: FloatArray, lowest: FloatArray, highest: FloatArray) -> float:
+    """A lower bound on the stage's cost from the columns' bounds alone. A convex quadratic part is never negative."""
+    if stage.nonlinear_objective:
+        return -np.inf
+    lower, upper = stage.lower.extremes(data)[0], stage.upper.extremes(data)[1]
+    lower[stage.incoming], upper[stage.incoming] = lowest, highest
+    products = [cost * np.where(cost == 0, 0.0, end) for cost in stage.cost.extremes(data) for end in (lower, upper)]
+    return float(np.min(products, axis=0).sum() + stage.offset.extremes(data)[0][0])

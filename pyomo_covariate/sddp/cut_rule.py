@@ -1,0 +1,90 @@
+"""Deciding by the trained cuts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.rule import Choices, Situations
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
+from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.workers import Workers
+
+
+class CutRule:
+    method = "sddp"
+
+    def __init__(self, approximation: Approximation) -> None:
+        self.approximation = approximation
+
+    def choose(self, situations: Situations, workers: Workers) -> Choices:
+        approximation, t = self.approximation, situations.t
+        solutions, units = self._solve(t, self._batch(situations, workers)), approximation.units
+        own = len(approximation.problem.program.stages[t].column_names)
+        return Choices(
+            solutions.status == OPTIMAL,
+            solutions.cost * units.cost,
+            np.maximum(solutions.cost_to_go, approximation.stages[t].future.floor) * units.cost,
+            approximation.to_user(solutions.outgoing),
+            solutions.columns[:, :own] * units.columns[t][:own],
+        )
+
+    def explain(self, situations: Situations, which: int) -> str:
+        batch = self._batch(situations, Workers())
+        where = self.approximation, situations.t, batch.nodes, which, batch.states[which]
+        if (
+            len(self.approximation.stages[situations.t].future.feasibility)
+            and least_violating_state(*where) is not None
+        ):
+            return "every decision leads to a state from which a later stage can be infeasible"
+        return conflict_at(*where)
+
+    def bound(self, situations: Situations) -> FloatArray:
+        solutions = self._solve(situations.t, self._batch(situations, Workers()))
+        return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
+
+    def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+        approximation, none = self.approximation, np.zeros((1, 0))
+        future, links = approximation.stages[t].future, approximation.nodes(t, none, none, transitions).links
+        values, slopes = np.zeros(len(states)), np.full(states.shape, np.nan)
+        for i, state in enumerate(approximation.to_working(states)):
+            value, cut, violation, _ = future.cuts_at(links, 0, state)
+            values[i] = np.inf if violation > 0 else max(value, future.floor)
+            if not approximation.binarization:  # slopes in the bits say nothing of the state's
+                slopes[i] = cut[1:] / approximation.units.states
+        return values * approximation.units.cost, slopes * approximation.units.cost
+
+    def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
+        """Each row gets a shift as more incoming state, so the duals are slopes. Integer decisions are held."""
+        t, batch = situations.t, self._batch(situations, workers)
+        stage, units = self.approximation.stages[t], self.approximation.units
+        held = np.nan_to_num(self._solve(t, batch).columns[:, stage.program.integer])
+        program = stage.program.with_integers_given()
+        shifts = len(program.column_names) + np.arange(len(rows))
+        program = replace(
+            program.with_columns([f"shift of {program.row_names[row]}" for row in rows], -np.inf, np.inf),
+            matrix=program.matrix.followed_by(-np.ones(len(rows))),
+            matrix_rows=np.append(program.matrix_rows, rows),
+            matrix_columns=np.append(program.matrix_columns, shifts),
+            incoming=np.append(program.incoming, shifts),
+        )
+        states = np.hstack([batch.states, held, np.zeros((len(batch.node), len(rows)))])
+        slopes = stage.variant(program).solve(replace(batch, states=states, with_columns=False)).slope
+        return slopes[:, -len(rows) :] * units.cost / units.rows[t][list(rows)]
+
+    def _batch(self, situations: Situations, workers: Workers) -> Batch:
+        approximation, t, y = self.approximation, situations.t, situations.y
+        nodes = approximation.nodes(t, y, approximation.problem.data_of(t, y), situations.transitions)
+        return Batch(nodes, np.arange(len(y)), approximation.to_working(situations.states), workers, with_columns=True)
+
+    def _solve(self, t: int, batch: Batch) -> Solutions:
+        solutions = self.approximation.stages[t].solve(batch)
+        if solutions.status.any() and (solutions.status == UNBOUNDED).any():
+            task = int((solutions.status == UNBOUNDED).argmax())
+            raise unbounded_stage(self.approximation, t, batch, task, solutions.outgoing[task])
+        return solutions

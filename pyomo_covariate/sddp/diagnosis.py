@@ -1,0 +1,84 @@
+"""Errors that say where a model is infeasible or unbounded, and why."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.errors import InfeasibleError, ModelError
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Nodes
+from pyomo_covariate.solvers.conflicts import conflict, held_at, is_solved, listed, runaway_columns
+
+
+def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
+    """Follow the feasibility cuts that leave a start no decision, down to constraints that conflict."""
+    approximation = graph.approximation
+    t, node, state, route = 0, start, approximation.initial, []
+    while (
+        t < graph.horizon and (best := least_violating_state(approximation, t, graph.nodes[t], node, state)) is not None
+    ):
+        children = graph.links[t].children(node)[0].astype(np.int64)
+        stage, batch = (
+            approximation.stages[t + 1],
+            graph.batch(t + 1, children, np.tile(best, (len(children), 1)), warm=False),
+        )
+        blocked = stage.solve(batch).status == INFEASIBLE
+        if not blocked.any():
+            break
+        lengths = np.nan_to_num(stage.distances(batch.only(blocked)).length, nan=np.inf)
+        t, node, state = t + 1, int(children[blocked][lengths.argmax()]), best
+        route.append(str(node))
+    message = f"{_task(approximation, t, graph.nodes[t], node, state)}: {conflict_at(approximation, t, graph.nodes[t], node, state)}."
+    if route:
+        origin = f"the start of path {graph.first_path[start]}" if len(graph.targets.nodes) > 1 else "stage 0"
+        message += (
+            f" The earlier stages cannot avoid this: from {origin}, through "
+            f"sample{'s' * (len(route) > 1)} {listed(route)}, they come no nearer to a feasible state."
+        )
+    return InfeasibleError(f"{message} Relax one of these, or add a slack variable with a cost")
+
+
+def conflict_at(approximation: Approximation, t: int, nodes: Nodes, node: int, state: FloatArray) -> str:
+    return f"no decision satisfies {conflict(approximation.stages[t].program, nodes.data[node], state)}"
+
+
+def least_violating_state(
+    approximation: Approximation, t: int, nodes: Nodes, node: int, state: FloatArray
+) -> FloatArray | None:
+    """The outgoing state that breaks the feasibility cuts least, or None if the stage is infeasible without them."""
+    stage = approximation.stages[t]
+    program = stage.program.without_cost().with_columns(["violation"], 0.0, np.inf, cost=1.0)
+    highs = held_at(program, nodes.data[node], state)
+    columns = np.append(program.outgoing, len(program.column_names) - 1).astype(np.int32)
+    samples, intercepts, slopes, _ = stage.future.feasibility.export()
+    # A sample that no state can serve would hide the others, and is to blame whatever the state.
+    for cut in np.flatnonzero(np.isin(samples, nodes.links.children(node)[0]) & slopes.any(axis=1)):
+        highs.addRow(intercepts[cut], np.inf, len(columns), columns, np.append(-slopes[cut], 1.0))
+    return np.array(highs.getSolution().col_value)[program.outgoing] if is_solved(highs) else None
+
+
+def uncuttable_state(graph: Graph, t: int, batch: Batch, task: int) -> InfeasibleError:
+    where = graph.approximation, t, batch.nodes, int(batch.node[task]), batch.states[task]
+    return InfeasibleError(
+        f"{_task(*where)}: no integer decision is feasible, though a fractional one is. SDDP can steer clear of such "
+        "a state only if all states are binary. Add a slack variable with a cost, pass binarize=, or use the "
+        "extensive form"
+    )
+
+
+def unbounded_stage(approximation: Approximation, t: int, batch: Batch, task: int, outgoing: FloatArray) -> ModelError:
+    node, state = int(batch.node[task]), batch.states[task]
+    names = runaway_columns(approximation.stages[t].program, batch.nodes.data[node], state, outgoing)
+    return ModelError(
+        f"{_task(approximation, t, batch.nodes, node, state, numbered=batch.warm)}: the model is unbounded: the "
+        f"objective improves without end along {names}. Add a bound, or check the signs in the objective"
+    )
+
+
+def _task(
+    approximation: Approximation, t: int, nodes: Nodes, node: int, state: FloatArray, numbered: bool = True
+) -> str:
+    incoming = approximation.to_user(state[None])[0]
+    return approximation.problem.describe(t, nodes.y[node], incoming, node if t and numbered else None)

@@ -1,0 +1,133 @@
+"""What the policy so far costs on the tree: exactly if the tree is small, and else by sampling.
+
+Decisions come from cold solves, as they do in use, so it is the policy that users get which is measured.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
+from pyomo_covariate.sddp.graph import Graph, Starts, Trial
+from pyomo_covariate.solvers.base import OPTIMAL, Solutions
+
+_CONFIDENCE = 0.975
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How much more the policy costs than its cuts promise. It is infinite if a path was infeasible."""
+
+    excess: float
+    margin: float  # of a 95% interval
+    promised: float
+    size: float  # of the stage costs along a path, which may cancel in the total
+    trials: dict[int, Trial]  # where the cuts fell shortest
+
+    @property
+    def upper(self) -> float:
+        return self.promised + self.excess + self.margin
+
+    def relative(self, difference: float) -> float:
+        return difference / max(abs(self.promised), 1e-3 * self.size, 1e-2)
+
+
+def _totals(solutions: Solutions) -> FloatArray:
+    return np.where(solutions.status == OPTIMAL, solutions.cost + solutions.cost_to_go, np.inf)
+
+
+def _weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray) -> float:
+    if not np.isfinite(values).all():
+        return np.inf
+    shares, penalty = adjusted(risk, samples, weights, values)
+    return float((shares * values).sum() - penalty)
+
+
+def walk(graph: Graph, promised: float) -> Evaluation:
+    """Solve every node of the tree, merging those with the same sample and state."""
+    nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
+    levels, trials, size = [], {}, 0.0
+    for t in range(graph.horizon + 1):
+        solutions = graph.solve(t, nodes, states, warm=False)
+        solved = np.flatnonzero(solutions.status == OPTIMAL)
+        costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
+        size += np.abs(costs[solved]).sum() / max(len(solved), 1)
+        if t < graph.horizon:
+            trials[t] = Trial(nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
+            parents, children, weights = graph.links[t].edges(nodes[solved])
+            merged, child = np.unique(
+                np.column_stack([children, solutions.outgoing[solved[parents]]]), axis=0, return_inverse=True
+            )
+            levels.append((costs, nodes, solved, parents, weights, child.ravel()))
+            nodes, states = merged[:, 0].astype(np.int64), merged[:, 1:].copy()
+    values = costs
+    for t, (costs, nodes, solved, parents, weights, child) in reversed(list(enumerate(levels))):
+        if (risk := graph.approximation.risk[t]).kind == MEAN:
+            costs[solved] += np.bincount(parents, weights * values[child], len(solved))
+        else:
+            for parent, own in zip(solved, np.split(values[child], np.flatnonzero(np.diff(parents)) + 1), strict=False):
+                costs[parent] += _weighed(risk, *graph.links[t].children(nodes[parent]), own)
+        values = costs
+    return Evaluation(float(graph.targets.shares @ values) - promised, 0.0, promised, size, trials)
+
+
+class Sampler:
+    """Algorithm 1's statistical bound, with the cuts as a control variate.
+
+    Along a path, sum what each sample costs beyond its own cuts at the state that it is given. The mean of that sum is
+    the policy's cost less the bound, and its variance vanishes as the cuts converge, unlike that of the cost itself.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        # Solvers of their own, so that how often we measure does not change what training finds.
+        self._stages = [stage.variant(stage.program) for stage in graph.approximation.stages]
+
+    def evaluate(self, starts: Starts, paths: int, promised: float, rng: np.random.Generator) -> Evaluation:
+        graph = self._graph
+        excess, size, visits = np.zeros(paths), 0.0, []
+        alive, nodes, states = np.arange(paths), starts.draw(paths, rng), graph.initial_states(paths)
+        expected = None
+        for t in range(graph.horizon + 1):
+            solutions = graph.solve(t, nodes, states, warm=False)
+            solved = solutions.status == OPTIMAL
+            if t == 0:
+                expected = np.where(solved, solutions.value, 0.0)
+                if starts is not graph.targets:  # a start that no decision serves is not the policy's failure
+                    excess[~solved], promised = np.nan, float(expected.sum() / max(solved.sum(), 1))
+            excess[alive] += np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
+            size += np.abs(solutions.cost[solved]).sum() / max(solved.sum(), 1)
+            if t == graph.horizon:
+                break
+            visits.append(
+                (alive[solutions.has_state], nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
+            )
+            alive, trial = alive[solved], Trial(nodes[solved], solutions.outgoing[solved])
+            nodes, states = graph.draw_children(t, trial, rng), trial.states
+            if graph.approximation.is_aggregated[t]:
+                excess[alive] += self._all_children(t, states) - solutions.cost_to_go[solved]
+                expected = None
+            else:
+                expected = graph.approximation.stages[t].future.optimality.values(nodes, states)
+        worst = np.argsort(-np.nan_to_num(excess, nan=-np.inf), kind="stable")[: max(paths // 8, 1)]
+        trials = {t: Trial(*(part[np.isin(path, worst)] for part in rest)) for t, (path, *rest) in enumerate(visits)}
+        excess = excess[~np.isnan(excess)]
+        if len(excess) < 2 or np.isinf(excess).any():
+            return Evaluation(np.inf if np.isinf(excess).any() else 0.0, 0.0, promised, size, trials)
+        margin = stdtrit(len(excess) - 1, _CONFIDENCE) * excess.std(ddof=1) / np.sqrt(len(excess))
+        return Evaluation(float(excess.mean()), float(margin), promised, size, trials)
+
+    def _all_children(self, t: int, states: FloatArray) -> FloatArray:
+        """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""
+        graph = self._graph
+        states, which = np.unique(states, axis=0, return_inverse=True)
+        children, weights = graph.links[t].children(0)
+        samples = np.repeat(children, len(states)).astype(np.int64)
+        batch = graph.batch(t + 1, samples, np.tile(states, (len(children), 1)), warm=True)
+        values = _totals(graph.solve_on(self._stages[t + 1], batch)).reshape(len(children), len(states))
+        risk = graph.approximation.risk[t]
+        return np.array([_weighed(risk, children, weights, own) for own in values.T])[which.ravel()]

@@ -1,0 +1,104 @@
+"""The nodes that training moves over: the starts at stage 0, and the samples of each later stage."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import vstack
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.solvers.base import Batch, Solutions
+from pyomo_covariate.solvers.stage import StageModel
+from pyomo_covariate.solvers.workers import Workers
+
+
+class Starts(NamedTuple):
+    nodes: IntArray
+    shares: FloatArray
+
+    def draw(self, count: int, rng: np.random.Generator) -> IntArray:
+        drawn = np.searchsorted(np.cumsum(self.shares), rng.random(count))
+        return self.nodes[np.minimum(drawn, len(self.nodes) - 1)]
+
+
+class Trial(NamedTuple):
+    """Nodes of one stage, and the states that they passed on."""
+
+    nodes: IntArray
+    states: FloatArray
+
+
+class Graph:
+    def __init__(self, approximation: Approximation, x0: FloatArray | None, workers: Workers) -> None:
+        """The bound is for the `targets`. The `others` are trained too, so that the policy serves unseen starts."""
+        self.approximation, self.workers, self.horizon = approximation, workers, approximation.horizon
+        self.effort = 0
+        problem = approximation.problem
+        in_data = problem.chain.transitions(0)
+        rows, self.first_path, counts = np.unique(in_data.row_of, return_index=True, return_counts=True)
+        self.targets = Starts(np.arange(len(rows)), counts / counts.sum())
+        self.others: Starts | None = None
+        first = in_data.rows[rows]
+        if x0 is not None and not problem.chain.is_constant(0):
+            today = problem.chain.transitions_at(0, x0)
+            first = vstack([first, today.rows[today.row_of]], format="csr")
+            self.targets, self.others = Starts(np.array([len(rows)]), np.ones(1)), self.targets
+
+        self.links: list[Links] = []
+        self.nodes = []
+        for t, (y, data) in enumerate(zip(problem.y, problem.data, strict=True)):
+            transitions = problem.chain.transitions(t) if 0 < t < self.horizon else None
+            if t == 0:
+                transitions = Transitions(first, np.arange(first.shape[0]))
+                y, data = (np.repeat(default, first.shape[0], axis=0) for default in (y, data))
+            self.nodes.append(approximation.nodes(t, y, data, transitions))
+            if transitions is not None:
+                self.links.append(Links.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links)
+
+    def samples(self, t: int) -> int:
+        return len(self.nodes[t].data)
+
+    def initial_states(self, count: int) -> FloatArray:
+        return np.tile(self.approximation.initial, (count, 1))
+
+    def batch(
+        self, t: int, nodes: IntArray, states: FloatArray, *, warm: bool, known: FloatArray | None = None
+    ) -> Batch:
+        return Batch(self.nodes[t], nodes, states, self.workers, warm, known)
+
+    def solve(self, t: int, nodes: IntArray, states: FloatArray, *, warm: bool) -> Solutions:
+        return self.solve_on(self.approximation.stages[t], self.batch(t, nodes, states, warm=warm))
+
+    def solve_on(self, stage: StageModel, batch: Batch) -> Solutions:
+        solutions = stage.solve(batch)
+        self.effort += solutions.effort
+        return solutions
+
+    def draw_children(self, t: int, trial: Trial, rng: np.random.Generator) -> IntArray:
+        future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
+        if future.risk.kind:
+            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
+        return self.links[t].draw(trial.nodes, uniforms)
+
+    def tree_size(self) -> float:
+        """The nodes of the scenario tree below the targets, capped where it stops mattering."""
+        counts = np.bincount(self.targets.nodes, minlength=self.samples(0)).astype(float)
+        total = counts.sum()
+        for t, links in enumerate(self.links):
+            if total > 1e9:
+                break
+            by_row = np.bincount(links.row_of, counts, len(links.start) - 1)
+            counts = np.bincount(links.samples, np.repeat(by_row, np.diff(links.start)), self.samples(t + 1))
+            total += counts.sum()
+        return float(total)
+
+
+def passed_on(nodes: IntArray, solutions: Solutions) -> Trial:
+    """The paths that go on. One that was infeasible ends here, and the backward pass cuts its last state off."""
+    if not solutions.status.any():
+        return Trial(nodes, solutions.outgoing)
+    return Trial(nodes[solutions.has_state], solutions.outgoing[solutions.has_state])

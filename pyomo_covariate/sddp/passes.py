@@ -1,0 +1,140 @@
+"""The forward and backward passes of Algorithm 1, with cuts kept per sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.cuts.reweighting import adjusted
+from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
+from pyomo_covariate.sddp.families import Children, Family, benders
+from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
+from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
+from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.stage import StageModel
+
+_FARTHEST_REACH = 1e6
+_RAY_PATHS = 32
+
+
+class Passes:
+    def __init__(self, graph: Graph, rng: np.random.Generator) -> None:
+        self.graph, self._rng, self._stages = graph, rng, graph.approximation.stages
+        self.families: Sequence[Family] = (benders,)
+        self.cuts_added = 0
+        self._children = [Children(graph, t, self._solve_bounded) for t in range(graph.horizon + 1)]
+        self._light = [_light_weight(links.start, links.weights) for links in graph.links]
+
+    def forward(self, starts: IntArray) -> dict[int, Trial]:
+        solutions = self.graph.solve(0, starts, self.graph.initial_states(len(starts)), warm=True)
+        return self._go_on(0, passed_on(starts, solutions), self.graph.horizon)
+
+    def _go_on(self, first: int, trial: Trial, stop: int, evenly: bool = False) -> dict[int, Trial]:
+        trials = {first: trial}
+        for t in range(first + 1, stop):
+            if evenly:
+                links = self.graph.links[t - 1]
+                rows = links.row_of[trial.nodes]
+                nodes = links.samples[self._rng.integers(links.start[rows], links.start[rows + 1])].astype(np.int64)
+            else:
+                nodes = self.graph.draw_children(t - 1, trial, self._rng)
+            trial = trials[t] = passed_on(nodes, self.graph.solve(t, nodes, trial.states, warm=True))
+        return trials
+
+    def backward(self, trials: dict[int, Trial], every_child: bool = False) -> None:
+        for t in sorted(trials, reverse=True):
+            nodes, states = trials[t]
+            if not len(nodes):
+                continue
+            if self.graph.approximation.is_aggregated[t]:
+                self._cut_aggregate(t, states)
+                continue
+            # A child of little weight matters little, so it is solved only now and then.
+            light = 0.0 if every_child or self._stages[t].future.risk.kind else self._light[t]
+            least = self._rng.random(len(nodes)) * light
+            self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, self.graph.samples(t + 1), least))
+
+    def sweep(self, trials: dict[int, Trial]) -> None:
+        """Give every sample a cut, so that none is without one when unseen covariates give it weight."""
+        states = [self.graph.initial_states(1)]
+        for t in range(self.graph.horizon):
+            states.append(trials[t].states if len(trials[t].states) else states[-1])
+        for t in reversed(range(self.graph.horizon)):
+            self._cut_every_sample(t, states[t + 1])
+
+    def bound(self) -> float:
+        targets = self.graph.targets
+        batch = self.graph.batch(0, targets.nodes, self.graph.initial_states(len(targets.nodes)), warm=True)
+        solutions = self._solve_bounded(0, self._stages[0], batch)
+        if (solutions.status == INFEASIBLE).any():
+            raise infeasible_start(self.graph, int(targets.nodes[solutions.status == INFEASIBLE][0]))
+        return float(targets.shares @ solutions.value)
+
+    def _cut_every_sample(self, t: int, states: FloatArray) -> None:
+        if self.graph.approximation.is_aggregated[t]:
+            self._cut_aggregate(t, states[:1])
+        else:
+            samples = np.arange(self.graph.samples(t + 1))
+            self._cut_samples(t, samples, states[samples % len(states)])
+
+    def _cut_samples(self, t: int, samples: IntArray, states: FloatArray) -> None:
+        pool = self._stages[t].future.optimality
+        batch = self.graph.batch(t + 1, samples, states, warm=True, known=pool.values(samples, states))
+        for values, slopes in self._find_cuts(t, batch, samples):
+            self.cuts_added += pool.add(samples, states, values, slopes)
+
+    def _cut_aggregate(self, t: int, states: FloatArray) -> None:
+        states = np.array(list({state.tobytes(): state for state in states}.values()))
+        children, weights = self.graph.links[t].children(0)
+        samples = np.repeat(children, len(states)).astype(np.int64)
+        batch = self.graph.batch(t + 1, samples, np.tile(states, (len(children), 1)), warm=True)
+        risk, pool = self.graph.approximation.risk[t], self._stages[t].future.optimality
+        for values, slopes in self._find_cuts(t, batch, np.zeros_like(samples)):
+            sums = np.full((len(states), 1 + states.shape[1]), np.nan)
+            for i in range(len(states)):
+                if np.isfinite(own := values[i :: len(states)]).all():
+                    shares, penalty = adjusted(risk, children, weights, own)
+                    sums[i, 0] = (shares * own).sum() - penalty
+                    sums[i, 1:] = np.einsum("j,js->s", shares, slopes[i :: len(states)])
+            self.cuts_added += pool.add(np.zeros(len(states), np.int64), states, sums[:, 0].copy(), sums[:, 1:].copy())
+
+    def _find_cuts(self, t: int, batch: Batch, owners: IntArray) -> list[tuple[FloatArray, FloatArray]]:
+        """Each family's cuts for the children of stage `t`. Feasibility cuts go straight to the `owners`."""
+        solves = self._children[t + 1].at(batch)
+        families = self.families if self._stages[t + 1].is_integer else (benders,)
+        cuts = [cut for family in families if (cut := family(solves)) is not None]
+        self.cuts_added += cut_off_infeasible_states(solves, self._stages[t].future.feasibility, owners)
+        return cuts
+
+    def _solve_bounded(self, t: int, stage: StageModel, batch: Batch) -> Solutions:
+        """Solve tasks of stage `t`. Where the cuts so far fall without end, first make cuts far along that ray."""
+        solutions = self.graph.solve_on(stage, batch)
+        future, rounds, idle = stage.future, 0, 0
+        while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
+            hopeless = tasks if future.reach > _FARTHEST_REACH else tasks[~solutions.has_state[tasks]]
+            if len(hopeless):
+                task = int(hopeless[0])
+                raise unbounded_stage(self.graph.approximation, t, batch, task, solutions.outgoing[task])
+            before, rounds = self.cuts_added, rounds + 1
+            rays = Trial(batch.node[tasks], solutions.outgoing[tasks])
+            self._follow_rays(t, rays, deep=idle > 0 or rounds % 4 == 0)
+            idle = idle + 1 if self.cuts_added == before else 0
+            if idle == 3 or rounds % (20 + 10 * rays.states.shape[1]) == 0:
+                future.reach, idle = 10 * future.reach, 1
+            solutions.overwrite(tasks, self.graph.solve_on(stage, replace(batch.only(tasks), known=None)))
+        return solutions
+
+    def _follow_rays(self, t: int, rays: Trial, deep: bool) -> None:
+        """How steeply the cost-to-go ends along a ray may hang on any later stage, so some rounds go to the last."""
+        picked = np.resize(self._rng.permutation(len(rays.nodes)), _RAY_PATHS)
+        trial = Trial(rays.nodes[picked], rays.states[picked])
+        self.backward(self._go_on(t, trial, self.graph.horizon if deep else t + 1, evenly=True), every_child=True)
+        self._cut_every_sample(t, trial.states)
+
+
+def _light_weight(start: IntArray, weights: FloatArray) -> float:
+    """The weight below which a child is not always solved: that of the typical child, by weight, less a margin."""
+    return 0.9 * float(weights @ weights) / (len(start) - 1)

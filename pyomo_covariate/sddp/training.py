@@ -1,0 +1,143 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
+from pyomo_covariate.sddp.graph import Graph, Trial
+from pyomo_covariate.sddp.passes import Passes
+from pyomo_covariate.sddp.schedule import CutSchedule
+from pyomo_covariate.sddp.stopping import Iteration, Stopping
+from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+from pyomo_covariate.solvers.workers import OutOfTime
+
+_LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
+_MOST_EFFORT = 2_000_000  # of one iteration, if fewer paths can keep it so
+_OTHER_STARTS_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    history: tuple[Iteration, ...]
+    statistical_bound: float  # as last measured; NaN if never, or if under risk it could only be sampled
+    gap: float
+    is_exact: bool
+
+
+class Training:
+    def __init__(self, graph: Graph, stopping: Stopping, seed: int, cuts: Sequence[str] | None, started: float) -> None:
+        self._graph, self._stopping, self._started = graph, stopping, started
+        self._approximation = approximation = graph.approximation
+        # A run that goes on from earlier cuts must not draw the paths that made them.
+        self._rng = np.random.default_rng([seed, self._count_cuts()])
+        self._schedule = CutSchedule(graph, cuts)
+        self._passes = Passes(graph, self._rng)
+        is_fast = not any(isinstance(stage.solver, LazyCutSolver) for stage in approximation.stages)
+        self._monitor = Monitor(graph, seed, is_fast)
+        width = np.mean([len(links.weights) / (len(links.start) - 1) for links in graph.links])
+        samples = np.mean([graph.samples(t + 1) for t in range(graph.horizon)])
+        # An iteration gives each sample about one cut. More paths at once would learn nothing from each other.
+        self._paths = self._most_paths = min(
+            math.ceil(max(samples, _LEAST_BATCH * is_fast) / width), max(int(samples), 8)
+        )
+        self.history: list[Iteration] = []
+        self._bound = -np.inf
+        self._measured: Check | None = None
+        self._pending: dict[int, Trial] = {}
+        self._has_converged = False
+
+    def run(self, after_iteration: Callable[[Training], None]) -> Outcome:
+        """The first iteration always ends, since there is no policy before it."""
+        status = None
+        try:
+            while status is None:
+                status = self._iterate()
+                if len(self.history) == 1:
+                    self._graph.workers.allow_stop(self._started + (self._stopping.time_limit or np.inf))
+                after_iteration(self)
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            if not self.history:
+                raise
+            is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
+            status = "interrupted" if is_interrupted else "time_limit"
+        return self.outcome(status)
+
+    def outcome(self, status: str) -> Outcome:
+        statistical_bound, gap = self._reported(self._measured)
+        return Outcome(status, tuple(self.history), statistical_bound, gap, self._monitor.is_exact)
+
+    def _iterate(self) -> str | None:
+        graph, passes, monitor, stopping = self._graph, self._passes, self._monitor, self._stopping
+        passes.families, effort = self._schedule.families, graph.effort
+        trials = passes.forward(self._draw_starts())
+        if self.history:
+            passes.backward(self._pending, every_child=True)
+            passes.backward(trials)
+            self._paths = int(np.clip(self._paths * _MOST_EFFORT // (graph.effort - effort), 1, self._most_paths))
+        else:
+            passes.sweep(trials)
+        self._bound, self._pending = max(self._bound, passes.bound()), {}
+
+        check = verdict = None
+        if (self.history and monitor.is_due) or len(self.history) + 1 == stopping.iteration_limit:
+            routine = monitor.check(self._bound)
+            self._pending = routine.evaluation.trials
+            self._has_converged = routine.gap <= monitor.tolerance
+            self._schedule.update(monitor)
+            wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
+            check = self._measured = monitor.confirmed(routine, wanted)
+            self._refuse_wrong_bound(check)
+            verdict = self._verdict(check)
+        seconds = time.perf_counter() - self._started
+        bound = self._approximation.to_objective(self._bound)
+        self.history.append(
+            Iteration(len(self.history) + 1, seconds, bound, *self._reported(check), self._count_cuts())
+        )
+        reason = stopping.reason(self.history)
+        return verdict if verdict == "converged" else reason or verdict
+
+    def _draw_starts(self) -> np.ndarray:
+        graph = self._graph
+        starts = graph.targets.draw(self._paths, self._rng)
+        if graph.others is not None:
+            share = 1 - _OTHER_STARTS_SHARE if self._has_converged else _OTHER_STARTS_SHARE
+            starts = np.where(self._rng.random(self._paths) < share, graph.others.draw(self._paths, self._rng), starts)
+        return starts
+
+    def _verdict(self, check: Check) -> str | None:
+        monitor, schedule, stopping = self._monitor, self._schedule, self._stopping
+        if stopping.stops_at_convergence and check.gap <= monitor.tolerance:
+            return "converged" if monitor.serves_other_starts() else None
+        if not schedule.is_last:
+            return None
+        if not schedule.can_close_gap:  # `gap` alone would then never fire
+            is_wanted = stopping.stops_at_convergence or stopping.gap is not None
+            return "gap_open" if is_wanted and monitor.has_stalled(schedule.since, patience=2) else None
+        # A flat bound under a wide gap is a plateau, which the cuts will leave. Wait much longer there.
+        patience = 3 if check.gap < 20 * SAMPLED_GAP and not monitor.is_exact else 25
+        return "stalled" if stopping.stops_at_convergence and monitor.has_stalled(schedule.since, patience) else None
+
+    def _reported(self, check: Check | None) -> tuple[float, float]:
+        if check is None or not (self._monitor.is_exact or self._approximation.is_risk_neutral):
+            return np.nan, np.nan
+        upper = check.evaluation.upper
+        return self._approximation.to_objective(upper), max(check.evaluation.relative(upper - self._bound), 0.0)
+
+    def _refuse_wrong_bound(self, check: Check) -> None:
+        given = self._approximation.formulation.bound
+        if given is not None and check.gap < -10 * self._monitor.tolerance:
+            raise ModelError(
+                f"bound={given!r} does not bound the cost-to-go of every stage: the policy does better than it "
+                "allows. Leave bound out; none is needed"
+            )
+
+    def _count_cuts(self) -> int:
+        return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self._approximation.stages)
