@@ -6,7 +6,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
-import pyomo_covariate.plugins.extensive_form
 
 
 def shop(b, t):

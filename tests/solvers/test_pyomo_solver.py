@@ -168,11 +168,31 @@ def test_a_missing_solver_is_refused(altered_highs):
         PyomoEngines(model_of(), altered_highs(None, available=False))
 
 
-def test_the_extensive_form_of_the_cake_has_its_closed_form(pounce):
-    form = extensive_form(model_of(cake, 3), uniform_tree(2, growth=GROWTH))
-    assert optimum(form, pounce) == pytest.approx(CAKE_VALUE, abs=5e-3)
+def train(model, tree, solver):
+    return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, solver=solver, iteration_limit=15)
 
 
-# Eat an equal share of the wealth for each stage left. The 0.01 that must remain at the end costs about 0.003.
-GROWTH = [0.8, 1.5]
-CAKE_VALUE = 3 * math.log(10 / 3) + 3 * np.log(GROWTH).mean()
+def test_sddp_eats_the_cake_as_the_closed_form_and_the_extensive_form_do(pounce):
+    # Eat half. The 0.01 that must remain at the end costs about 0.002.
+    model, tree = model_of(cake), uniform_tree(growth=[0.8, 1.5])
+    exact = optimum(extensive_form(model, tree), pounce)
+    assert exact == pytest.approx(2 * math.log(5) + math.log(0.8 * 1.5) / 2, abs=3e-3)
+    assert exact - 1e-6 <= train(model, tree, pounce).bound <= exact + 1e-3
+    assert model.stage[0].eat.value == pytest.approx(5, abs=0.2)
+
+
+def test_sddp_finds_feasibility_cuts_behind_a_nonlinear_constraint(pounce):
+    # At most 2 can be rushed, so a demand of 5 needs a stock of 3.
+    model = shop_with(
+        limit=lambda b: pyo.Constraint(expr=b.rush**2 <= 4),
+        cost=lambda b: pyo.Objective(expr=4 * b.buy + pyo.exp(b.rush / 2)),
+    )
+    tree = uniform_tree(demand=[1, 5])
+    for b in model.stage.values():
+        b.rush.setub(0 if b.index() == 0 else None)
+    assert train(model, tree, pounce).bound == pytest.approx(12 + 1 + (1 + math.e) / 2, rel=1e-5)
+
+
+def test_sddp_on_a_linear_model_equals_the_extensive_form():
+    model, tree = model_of(stages=3), uniform_tree(2, demand=[1, 4])
+    assert train(model, tree, "appsi_highs").bound == pytest.approx(optimum(extensive_form(model, tree)))
