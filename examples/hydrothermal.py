@@ -1,11 +1,21 @@
-"""A year of Brazil's power system: use the water now, or burn fuel and keep it for a dry season?"""
+"""A year of Brazil's power system: use the water now, or burn fuel and keep it for a dry season?
 
+Four regions have a reservoir each and 95 thermal plants between them. Each year of the inflow record is one
+path, and this month's inflows say which past years to trust about the next.
+
+    python examples/hydrothermal.py --data FOLDER                 # January's plan; SAA against kNN
+    python examples/hydrothermal.py --data FOLDER --all-weights   # every family of weights
+"""
+
+import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from scipy import stats
+from sklearn.model_selection import KFold
 
 import pyomo_covariate as pc
 
@@ -13,6 +23,12 @@ REGIONS = ["Southeast", "South", "Northeast", "North"]
 NODES = [*REGIONS, "Hub"]  # the hub only passes energy on
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 SPILL_PRICE = 0.001
+NEIGHBOURS = 15
+
+WHERE_TO_GET_THE_DATA = """\
+This example needs the data of Brazil's power system, which Lingquan Ding publishes with MSPPy under a BSD licence.
+Copy the folder doc/source/examples/hydro_thermal/data from https://github.com/lingquant/msppy
+and name it with --data FOLDER."""
 
 
 @dataclass
@@ -106,11 +122,100 @@ def build_model(system: System) -> pyo.ConcreteModel:
 
 def read_inflows(folder: Path | str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """One path a year. This month's log inflows are the covariates of next month's inflows."""
-    files = [Path(folder) / f"hist_{r}.csv" for r in range(len(REGIONS))]
-    inflow = np.stack([pd.read_csv(file, sep=";", index_col=0) for file in files], axis=2)
-    inflow = inflow[~np.isnan(inflow).any(axis=(1, 2))]
-    return np.log(inflow[:, :-1]), {"inflow": inflow[:, 1:]}
+    records = {}
+    for r, region in enumerate(REGIONS):
+        years_by_months = pd.read_csv(Path(folder) / f"hist_{r}.csv", sep=";", index_col="YEAR")
+        records[region] = years_by_months.rename_axis(columns="month").unstack()
+    inflows = pd.DataFrame(records)
+    logs = np.log(inflows).add_prefix("log ")
+    return pc.read_paths(
+        inflows.join(logs),
+        path="year",
+        stage="month",
+        covariates=list(logs),
+        uncertain={"inflow": REGIONS},
+        incomplete="drop",  # three regions have no record of 1983
+    )
 
 
 def january_covariates(system: System) -> np.ndarray:
     return np.log(system.reservoirs.january_inflow.to_numpy())
+
+
+def january_plan(m: pyo.ConcreteModel) -> pd.DataFrame:
+    b = m.stage["Jan"]
+    plan = {
+        r: {
+            "inflow": b.inflow[r],
+            "hydro": b.hydro[r],
+            "thermal": sum(b.thermal[r, :]),
+            "unserved": sum(b.unserved[r, :]),
+            "left in store": b.stored[r].outgoing,
+        }
+        for r in m.regions
+    }
+    return pd.DataFrame.from_dict(plan, orient="index").map(pyo.value)
+
+
+def cross_validate(m, X, Y, candidates, *, cv, **options) -> pd.DataFrame:
+    """Each candidate's mean cost on held-out years, and its saving on the first, with 95% intervals."""
+
+    def mean_and_interval(values: np.ndarray) -> np.ndarray:
+        margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+        return values.mean() + np.array([0, -margin, margin])
+
+    costs = {label: np.empty(len(X)) for label in candidates}
+    for train, test in cv.split(X):
+        for label, weights in candidates.items():
+            tree = pc.CovariateScenarioTree(weights).fit(X[train], {"inflow": Y["inflow"][train]})
+            policy = pyo.TransformationFactory("covariate.sddp").apply_to(m, tree=tree, **options)
+            costs[label][test] = policy.simulate(X[test], {"inflow": Y["inflow"][test]}).costs
+    first = next(iter(costs.values()))
+    rows = [[*mean_and_interval(cost), *mean_and_interval(first - cost) / first.mean()] for cost in costs.values()]
+    return pd.DataFrame(rows, list(costs), ["mean", "low", "high", "saving", "saving_low", "saving_high"])
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the folder with hydro.csv and the rest")
+    parser.add_argument("--all-weights", action="store_true", help="compare every family, not only SAA and kNN")
+    parser.add_argument("--folds", type=int, default=5, help="folds of held-out years (default: %(default)s)")
+    parser.add_argument("--iterations", type=int, help="limit for January's plan (default: until it converges)")
+    parser.add_argument("--fold-iterations", type=int, default=300, help="limit in each fold (default: %(default)s)")
+    options = parser.parse_args(arguments)
+    if options.data is None or not (options.data / "hydro.csv").is_file():
+        raise SystemExit((f"{options.data} has no hydro.csv.\n" if options.data else "") + WHERE_TO_GET_THE_DATA)
+
+    system = read_system(options.data)
+    m = build_model(system)
+    X, Y = read_inflows(options.data)
+
+    neighbours = pc.KNNWeights(k=NEIGHBOURS, scale=False)  # logarithms are on one scale already
+    tree = pc.CovariateScenarioTree(neighbours).fit(X, Y)
+    policy = pyo.TransformationFactory("covariate.sddp").apply_to(
+        m, tree=tree, x0=january_covariates(system), iteration_limit=options.iterations
+    )
+    print(f"Trained on {len(X)} years: the expected cost is at least {policy.bound / 1e6:.3f} million.")
+    print(f"\nJanuary's plan\n{january_plan(m).to_string(float_format='{:,.0f}'.format)}")
+
+    candidates = {"SAA": pc.SAAWeights(), "kNN": neighbours}
+    if options.all_weights:
+        candidates |= {
+            "CART": pc.CARTWeights(),
+            "forest": pc.ForestWeights(),
+            "honest forest": pc.ForestWeights(honest=True),
+            "kernel": pc.KernelWeights(),
+            "prediction": pc.PredictionWeights(),
+            "auto": pc.AutoWeights(),
+        }
+    # Folds are runs of years, because a dry year tends to follow a dry year.
+    results = cross_validate(m, X, Y, candidates, cv=KFold(options.folds), iteration_limit=options.fold_iterations)
+    print(f"\nHeld-out years in {options.folds} folds, with 95% intervals\n{'':14}{'cost, millions':26}saving on SAA")
+    for label, row in results.iterrows():
+        cost = f"{row['mean'] / 1e6:.2f} ({row.low / 1e6:.2f} to {row.high / 1e6:.2f})"
+        saving = "" if label == "SAA" else f"{row.saving:.1%} ({row.saving_low:.1%} to {row.saving_high:.1%})"
+        print(f"{label:14}{cost:26}{saving}".rstrip())
+
+
+if __name__ == "__main__":
+    main()
