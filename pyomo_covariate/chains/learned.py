@@ -16,7 +16,7 @@ from pyomo_covariate.data.covariates import Encoding, encoding_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.base import Weigher
 from pyomo_covariate.weights.checks import as_table, located
-from pyomo_covariate.weights.custom import fit_copy
+from pyomo_covariate.weights.custom import Custom, fit_copy
 from pyomo_covariate.weights.saa import SAAWeights, Uniform
 
 
@@ -106,6 +106,6 @@ def learn_chain(weights: Any, X: Any, Y: Any, static: bool) -> tuple[LearnedChai
         weighers.append(weigher)
     chain = LearnedChain(outcomes, covariates, [encoding_of(table) for table in given], weighers, static)
     for t in range(horizon):
-        if hasattr(weighers[t], "estimator"):  # a fault in a user's own class shows now, not in training
+        if isinstance(weighers[t], Custom):  # a fault in a user's own class shows now, not in training
             chain.transitions_at(t, covariates[t][:2])
     return chain, fitted

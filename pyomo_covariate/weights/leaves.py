@@ -117,20 +117,22 @@ class Leaves:
 
 
 def join_trees(scaling: Scaling, trees: Iterable[Partition], n_samples: int, max_neighbors: int) -> Weigher:
-    roots, thresholds, columns, n_nodes = [], [], [], 0
+    columns: list[list[Indices]] = []
+    roots, thresholds, n_nodes = [], [], 0
     for tree in trees:
-        sizes = np.bincount(tree.leaf_of_sample, minlength=len(tree.feature))
+        counts = np.bincount(tree.leaf_of_sample, minlength=len(tree.feature))
         members = tree.samples[np.argsort(tree.leaf_of_sample, kind="stable")]
-        parts = (tree.feature, tree.left + n_nodes, tree.right + n_nodes, sizes, members)
+        parts = (tree.feature, tree.left + n_nodes, tree.right + n_nodes, counts, members)
         columns.append([part.astype(np.int32) for part in parts])
         thresholds.append(tree.threshold)
         roots.append(n_nodes)
         n_nodes += len(tree.feature)
-    feature, left, right, sizes, members = (np.concatenate(parts) for parts in zip(*columns, strict=True))
+    joined: list[Indices] = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
+    feature, left, right, sizes, held = joined
     if (sizes == n_samples).all():  # no tree has a split
         return Uniform(n_samples)
-    starts = np.array(np.concatenate([[0], np.cumsum(sizes)]), np.int32)
+    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
     threshold = np.concatenate(thresholds)
     return Leaves(
-        scaling, np.array(roots, np.int32), feature, threshold, left, right, starts, members, n_samples, max_neighbors
+        scaling, np.array(roots, np.int32), feature, threshold, left, right, starts, held, n_samples, max_neighbors
     )

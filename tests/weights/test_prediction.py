@@ -11,7 +11,7 @@ from tests.weights.families import dense, linear_data
 
 def test_neighbours_are_those_of_the_least_squares_prediction():
     (X, y), (queries, _) = linear_data(80), linear_data(10, seed=1)
-    slope = np.linalg.lstsq(np.column_stack([X, np.ones(80)]), y)[0][:3]
+    slope = np.linalg.lstsq(np.column_stack([X, np.ones(80)]), y, rcond=None)[0][:3]
     gaps = np.abs((queries @ slope)[:, None] - X @ slope)
     regressor = LinearRegression()
     np.testing.assert_allclose(
