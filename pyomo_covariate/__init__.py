@@ -22,6 +22,7 @@ _LAZY = {
     "tree": ["CovariateScenarioTree"],
     "risk": ["CVaR", "ChiSquared", "Entropic", "Expectation", "Wasserstein", "WorstCase"],
     "policy": ["Policy"],
+    "studies.cross_validation": ["cross_validate"],
     "studies.regret": ["regret_bound"],
 }
 

@@ -1,0 +1,94 @@
+"""One candidate on one fold, in this process or in whichever joblib picks."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import re
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cloudpickle
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from pyomo.core.base.transformation import TransformationFactory
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
+from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.program import MultistageProgram
+from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.tree import CovariateScenarioTree
+
+Mark = Callable[[MultistageProgram, Paths, Fold, str], FloatArray]
+Job = tuple[int, int]  # the positions of a contender and of a fold
+
+
+class Result(NamedTuple):
+    costs: FloatArray  # of the fold's held-out paths
+    warnings: list[tuple[type[Warning], str]]
+
+
+@dataclass(frozen=True)
+class Study:
+    model: Any
+    paths: Paths
+    folds: Sequence[Fold]
+    contenders: Sequence[tuple[Hashable, CovariateScenarioTree | Mark]]
+    transformation: str
+    options: Mapping[str, Any]
+    on_infeasible: str
+
+    def place(self, job: Job) -> str:
+        return f"candidate {self.contenders[job[0]][0]!r}, fold {job[1]}"
+
+    def run(self, job: Job) -> Result:
+        # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
+        is_main = threading.current_thread() is threading.main_thread()
+        with warnings.catch_warnings(record=True) if is_main else nullcontext() as caught:
+            try:
+                costs = self._held_out_costs(self.contenders[job[0]][1], self.folds[job[1]])
+            except CovariateError as error:
+                raise type(error)(f"{self.place(job)}: {error}") from error.__cause__
+            except Exception as error:
+                raise CovariateError(f"{self.place(job)}: {type(error).__name__}: {error}") from error
+        return Result(costs, [(each.category, str(each.message)) for each in caught or ()])
+
+    def _held_out_costs(self, contender: CovariateScenarioTree | Mark, fold: Fold) -> FloatArray:
+        if not isinstance(contender, CovariateScenarioTree):
+            return contender(compile_model(self.model, self.paths.outcomes), self.paths, fold, self.on_infeasible)
+        tree = copy.deepcopy(contender).fit(*self.paths.take(fold.train))
+        # A clone, because training may load a solution into the model.
+        policy = TransformationFactory(self.transformation).apply_to(self.model.clone(), tree=tree, **self.options)
+        if policy.status == "interrupted":
+            raise KeyboardInterrupt
+        try:
+            return policy.simulate(*self.paths.take(fold.test), on_infeasible=self.on_infeasible).costs
+        except InfeasibleError as error:
+            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {fold.test[int(found[1])]}", str(error))
+            raise InfeasibleError(in_users_rows) from None
+
+
+def run_jobs(study: Study, jobs: Sequence[Job], n_jobs: int | None) -> Iterable[Result]:
+    """The results in the order of the jobs."""
+    if effective_n_jobs(n_jobs) == 1:
+        return map(study.run, jobs)
+    # Packed here, for two reasons. Not every backend can send a lambda. And joblib scatters large arrays to Dask's
+    # workers, where they die with the worker; bytes stay with the scheduler, which can then run the job again.
+    try:
+        packed = cloudpickle.dumps(study)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise ModelError(
+            f"the model, the candidates or the options cannot be sent to other processes ({error}); keep open files, "
+            "locks and connections out of them and their rules, or pass n_jobs=1"
+        ) from error
+    return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
+    return Parallel(n_jobs, batch_size=1, return_as=return_as)(delayed(_run_packed)(packed, job) for job in jobs)
+
+
+def _run_packed(packed: bytes, job: Job) -> Result:
+    return pickle.loads(packed).run(job)

@@ -1,0 +1,82 @@
+"""The two marks that people hold a policy against: planning on a point forecast, and perfect foresight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.errors import InfeasibleError
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.program import MultistageProgram
+from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.studies.planning import Planner
+from pyomo_covariate.tree import CovariateScenarioTree, chain_of
+from pyomo_covariate.weights.saa import SAAWeights
+
+_PENALTIES = np.logspace(-3, 5, 17)
+_ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give such a path an infinite cost"
+
+
+def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
+    """The cost of each held-out path to someone who knows all of it at stage 0."""
+    problem = _problem(program, paths)
+    planner, costs = Planner(program, problem.data), np.zeros(len(fold.test))
+    for i, row in enumerate(fold.test):
+        data = [problem.data[0][0], *(stage[row] for stage in problem.data[1:])]
+        costs[i] = planner.least_cost(program.initial, data)
+        if np.isinf(costs[i]) and on_infeasible == "raise":
+            raise InfeasibleError(f"path {row} has no feasible plan, even when all of it is known. {_ADVICE}")
+    return program.sign * costs + 0.0
+
+
+def point_forecast(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
+    """The cost of each held-out path to someone who forecasts anew at every stage, and plans as if sure."""
+    problem = _problem(program, paths)
+    planner = Planner(program, [problem.data[0], *(stage[fold.train] for stage in problem.data[1:])])
+    costs, states = np.zeros(len(fold.test)), np.tile(program.initial, (len(fold.test), 1))
+    for t in range(problem.horizon + 1):
+        ahead = [problem.data_of(later, y) for later, y in enumerate(_forecast(problem, paths, fold, t), t + 1)]
+        for i in np.flatnonzero(np.isfinite(costs)).tolist():
+            sample = fold.test[i] if t else 0
+            step = _replan(planner, t, states[i], [problem.data[t][sample], *(stage[i] for stage in ahead)])
+            if step is not None:
+                costs[i], states[i] = costs[i] + step[0], step[1]
+            elif on_infeasible == "raise":
+                situation = problem.describe(t, problem.y[t][sample], states[i])
+                raise InfeasibleError(f"path {fold.test[i]}, {situation}: no decision is feasible. {_ADVICE}")
+            else:
+                costs[i] = np.inf
+    return program.sign * costs + 0.0
+
+
+def _problem(program: MultistageProgram, paths: Paths) -> Problem:
+    """Its sample `i` is path `i`."""
+    Y = paths.take(np.arange(paths.count))[1]
+    return Problem(program, chain_of(CovariateScenarioTree(SAAWeights()).fit(None, Y)))
+
+
+def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatArray]:
+    """The held-out paths' `y` at each stage after `t`, from their covariates at `t`."""
+    later = problem.y[t + 1 :]
+    if not later:
+        return []
+    past = np.hstack([y[fold.train] for y in later])
+    x = np.zeros((paths.count, 0)) if paths.covariates is None else np.asarray(paths.covariates[t])
+    forecast = np.tile(past.mean(axis=0), (len(fold.test), 1))
+    if x.size and past.size and len(past) > 2:
+        ridge = make_pipeline(StandardScaler(), RidgeCV(_PENALTIES, alpha_per_target=True))
+        forecast = ridge.fit(x[fold.train], past).predict(x[fold.test]).reshape(forecast.shape)
+    # A line knows no limits, but a model may rely on them: no negative demand, no share above 1.
+    forecast = np.clip(forecast, past.min(axis=0), past.max(axis=0))
+    return np.split(forecast, np.cumsum([y.shape[1] for y in later[:-1]], dtype=int), axis=1)
+
+
+def _replan(planner: Planner, t: int, state: FloatArray, data: Sequence[FloatArray]) -> tuple[float, FloatArray] | None:
+    """A forecast that cannot be met is no reason to give up, so the plan looks only as far ahead as is feasible."""
+    steps = (planner.first_step(t, state, data[:length]) for length in range(len(data), 0, -1))
+    return next((step for step in steps if step is not None), None)
