@@ -23,6 +23,14 @@ _LAZY = {
     "risk": ["CVaR", "ChiSquared", "Entropic", "Expectation", "Wasserstein", "WorstCase"],
     "policy": ["Policy"],
     "studies.cross_validation": ["cross_validate"],
+    "studies.plots": [
+        "plot_comparison",
+        "plot_convergence",
+        "plot_cost_to_go",
+        "plot_fan",
+        "plot_path_weights",
+        "plot_tree",
+    ],
     "studies.regret": ["regret_bound"],
 }
 
