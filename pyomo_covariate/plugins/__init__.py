@@ -1,5 +1,5 @@
 """The registered transformations: options and wiring only."""
 
-from pyomo_covariate.plugins import extensive_form, sddp
+from pyomo_covariate.plugins import basestock, extensive_form, sddp
 
-__all__ = ["extensive_form", "sddp"]
+__all__ = ["basestock", "extensive_form", "sddp"]

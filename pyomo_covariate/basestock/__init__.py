@@ -1,0 +1,1 @@
+"""Basestock policies: order up to a target that depends on the covariates."""

@@ -1,0 +1,183 @@
+"""The approximate dynamic programme that finds the targets.
+
+A round runs the policy so far along some paths, to learn which states occur, and then goes backward. At each stage it
+tries a grid of targets from those states, solves every sample of the next stage at some of the results, and fits each
+sample's cost-to-go to them. The fit covers all states, so a target pays for the budget that it uses up.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.basestock.ordering import Lever, Orders, ordering_stages
+from pyomo_covariate.basestock.rule import BasestockRule, Curves
+from pyomo_covariate.basestock.values import Basis, safe_levels
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.errors import InfeasibleError, ModelError
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.solvers.workers import Workers
+
+_MOST_WIDENINGS = 12
+_MARGIN = 0.2  # of the range of the targets and levels seen, added on each side for the next round
+
+
+class Round(NamedTuple):
+    paths: int
+    targets: int
+    points: int  # where each sample is solved, before a few more for each state
+
+
+_ROUNDS = Round(12, 17, 9), Round(24, 25, 15), Round(48, 65, 54)  # the early ones only find the region that matters
+
+
+class Visits(NamedTuple):
+    samples: IntArray
+    states: FloatArray  # incoming
+
+
+class Fit(NamedTuple):
+    basis: Basis
+    coefficients: FloatArray  # by sample of the next stage
+    curves: Curves
+
+
+class Training:
+    def __init__(self, problem: Problem, levers: list[Lever], seed: int, workers: Workers) -> None:
+        self._problem, self._workers, self._rng = problem, workers, np.random.default_rng(seed)
+        self._stages = ordering_stages(problem, levers)
+        self._transitions = [problem.chain.transitions(t) for t in range(problem.horizon)]
+        self._fits: dict[int, Fit] = {}
+        self._windows: dict[int, tuple[float, float]] = {}  # the range of the targets to try
+        self._has_moved_level = False
+
+    def run(self) -> BasestockRule:
+        stages = range(self._problem.horizon)
+        for size in _ROUNDS:
+            visits = self._forward(size.paths)
+            for t in reversed(stages):
+                self._fits[t] = self._fit_stage(t, visits[t], size)
+            if not self._has_moved_level:
+                raise ModelError(
+                    "a larger order raises the level at no stage, so a basestock policy does not fit this model. Make "
+                    "level count what is ordered (stock.outgoing + order, if it arrives later), or use covariate.sddp"
+                )
+        return BasestockRule(self._problem, self._stages, [self._fits[t].curves for t in stages])
+
+    def _targets(self, t: int) -> FloatArray:
+        """By node: at stage 0 by start, and later by sample."""
+        if t not in self._fits:
+            return np.full(len(self._transitions[t].row_of if t == 0 else self._problem.y[t]), np.nan)
+        return self._fits[t].curves.targets(self._transitions[t])
+
+    def _decide(self, t: int, visits: Visits, targets: FloatArray) -> Orders:
+        return self._stages[t].decide(self._problem.y[t], *visits, targets, self._workers)
+
+    def _forward(self, paths: int) -> list[Visits]:
+        problem, rng, visited = self._problem, self._rng, []
+        nodes = rng.integers(len(self._transitions[0].row_of), size=paths)
+        states = np.tile(problem.program.initial, (paths, 1))
+        for t in range(problem.horizon):
+            visits, targets = Visits(nodes * (t > 0), states), self._targets(t)[nodes, None]
+            orders = self._decide(t, visits, targets)
+            if t > 0 and not orders.feasible.all():  # better targets may yet lead to the nearest feasible states
+                visits = Visits(nodes, self._stages[t].nearest_states(problem.y[t], nodes, states))
+                orders = self._decide(t, visits, targets)
+            if not orders.feasible.any():
+                raise self._infeasible(t, int(visits.samples[0]), states[0])
+            alive = np.resize(np.flatnonzero(orders.feasible), paths)
+            distinct = alive[:1] if t == 0 else alive
+            visited.append(Visits(visits.samples[distinct], visits.states[distinct]))
+            nodes, states = Links.of(self._transitions[t]).draw(nodes[alive], rng.random(paths)), orders.outgoing[alive]
+        return visited
+
+    def _fit_stage(self, t: int, visits: Visits, size: Round) -> Fit:
+        """Widen the range of the targets until the best ones lie within it, or out of the order's reach."""
+        stage, count = self._stages[t], len(visits.samples)
+        unmoved = self._decide(t, visits, np.full((count, 1), np.nan)).level
+        width = float(np.ptp(self._windows[t + 1])) if t + 1 in self._windows else 2 * stage.level_unit
+        low, high = self._windows.get(t, (unmoved.min() - _MARGIN * width, unmoved.min() + width))
+        for widenings in range(_MOST_WIDENINGS + 1):
+            levels, step = np.linspace(low, high, size.targets, retstep=True)
+            tried = self._decide(t, visits, np.tile(levels, (count, 1)))
+            reached = tried.level.reshape(count, -1)
+            moves = np.diff(reached, axis=1).max(axis=0) > 1e-6 * step
+            self._has_moved_level |= bool(moves.any())
+            # An order that comes in whole lots moves the level only now and then.
+            is_open = np.array([reached.min() <= low + step, reached.max() >= high - step])
+            is_open &= stage.lever.order is not None
+            points = self._pick_points(reached, levels, size.points + 3 * tried.outgoing.shape[1])
+            values, is_safe = self._sample_values(t + 1, tried.outgoing[points])
+            is_stuck = np.isnan(values).all(axis=1)
+            if is_stuck.any():
+                if not is_open.any() or widenings == _MOST_WIDENINGS:
+                    raise self._infeasible(t + 1, int(is_stuck.argmax()), tried.outgoing[points[-1]])
+            else:
+                fit = _fit(tried, levels, points, values, is_safe)
+                targets = fit.curves.targets(self._transitions[t])
+                is_open &= [targets.min() < low + step / 2 and moves[0], targets.max() > high - 1.5 * step]
+                if not is_open.any():
+                    self._windows[t] = _next_window(targets, unmoved, reached, levels)
+                    return fit
+            low, high = low - is_open[0] * (high - low), high + is_open[1] * (high - low)
+            if widenings > 2:
+                low, high = low - 4 * is_open[0] * (high - low), high + 4 * is_open[1] * (high - low)
+        raise ModelError(
+            f"{self._problem.program.stages[t].label}: the objective still improves at a level of "
+            f"{high if is_open[1] else low:.3g}, so no target is best. Bound the order, or check the objective's signs"
+        )
+
+    def _pick_points(self, reached: FloatArray, levels: FloatArray, count: int) -> IntArray:
+        """Tasks spread evenly over the targets, each from a path drawn with a leaning to those that get there."""
+        columns = np.linspace(0, len(levels) - 1, count).round().astype(np.int64)
+        paths = self._rng.integers(len(reached), size=(2, count))
+        misses = np.abs(reached[paths, columns] - levels[columns])
+        points = paths[misses.argmin(axis=0), np.arange(count)] * len(levels) + columns
+        points[[0, -1]] = reached.argmin(), reached.argmax()
+        return points
+
+    def _sample_values(self, t: int, states: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """By sample and state: the cost from stage `t` on, or NaN; and whether the later stages stay feasible."""
+        states, which = np.unique(states, axis=0, return_inverse=True)
+        count = len(self._problem.y[t])
+        samples = np.repeat(np.arange(count), len(states))
+        orders = self._decide(t, Visits(samples, np.tile(states, (count, 1))), self._targets(t)[samples, None])
+        values, is_safe = orders.cost, orders.feasible
+        if t < self._problem.horizon:
+            (basis, coefficients, curves), transitions = self._fits[t], self._transitions[t]
+            expected = (transitions.rows @ coefficients)[transitions.row_of[samples]]
+            values = values + (basis.at(orders.level, orders.outgoing) * expected).sum(axis=1)
+            floors, ceilings = curves.safe_range(transitions)
+            slack = 1e-6 * self._stages[t].level_unit
+            is_safe = (orders.level >= floors[samples] - slack) & (orders.level <= ceilings[samples] + slack)
+        return values.reshape(count, -1)[:, which.ravel()], is_safe.reshape(count, -1)[:, which.ravel()]
+
+    def _infeasible(self, t: int, sample: int, state: FloatArray) -> InfeasibleError:
+        y = self._problem.y[t][sample]
+        return InfeasibleError(
+            f"{self._problem.describe(t, y, state, sample if t else None)}: {self._stages[t].conflict(y, state)}, and "
+            "no basestock target was found that avoids this. Add a slack variable with a cost, or use covariate.sddp"
+        )
+
+
+def _fit(tried: Orders, levels: FloatArray, points: IntArray, values: FloatArray, is_safe: BoolArray) -> Fit:
+    basis = Basis(tried.level[points], tried.outgoing[points])
+    coefficients = basis.fit(values)
+    features = basis.at(tried.level, tried.outgoing).reshape(-1, len(levels), coefficients.shape[1])
+    costs = tried.cost.reshape(-1, len(levels)).mean(axis=0) + coefficients @ features.mean(axis=0).T
+    misses = np.abs(tried.level.reshape(-1, len(levels)) - levels)
+    nearest = misses <= misses.min(axis=0) + (levels[1] - levels[0]) / 2
+    costs_to_go = coefficients @ np.einsum("pl,plf->fl", nearest / nearest.sum(axis=0), features)
+    is_safe = np.where(is_safe.any(axis=1, keepdims=True), is_safe, ~np.isnan(values))
+    return Fit(basis, coefficients, Curves(levels, costs, costs_to_go, *safe_levels(tried.level[points], is_safe)))
+
+
+def _next_window(
+    targets: FloatArray, unmoved: FloatArray, reached: FloatArray, levels: FloatArray
+) -> tuple[float, float]:
+    low = max(min(targets.min(), unmoved.min()), levels[0])
+    high = min(max(targets.max(), np.median(unmoved), low), levels[-1])
+    margin = max(_MARGIN * (high - low), 2 * (levels[1] - levels[0]))
+    return float(max(low - margin, min(reached.min(), low))), float(max(high, low) + margin)

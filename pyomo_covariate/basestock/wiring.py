@@ -1,0 +1,65 @@
+"""From a model and the options of `covariate.basestock` to a policy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import ConfigDict
+
+from pyomo_covariate.basestock.ordering import Lever
+from pyomo_covariate.basestock.training import Training
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.compile import compile_model, linear_form, load_solution
+from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.report import Report
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.program import StageProgram
+from pyomo_covariate.solvers.workers import Workers
+from pyomo_covariate.tree import chain_of
+
+
+def train_basestock(model: Any, config: ConfigDict) -> Policy:
+    if config.order is None or config.level is None:
+        raise ModelError(
+            "covariate.basestock needs order= and level=, each a function of a stage's block: "
+            "order=lambda b: b.advance, level=lambda b: b.stock.outgoing + b.advance"
+        )
+    chain = chain_of(config.tree)
+    problem = Problem(compile_model(model, chain.outcomes), chain)
+    stages = problem.program.stages
+    for stage in stages:
+        if stage.integer.any() and len(stage.quadratic.base):
+            raise ModelError(f"{stage.label}: with integer variables, basestock needs a linear objective")
+    start = None if config.x0 is None else problem.start_covariates(config.x0)
+    levers = [_read_lever(model, t, stage, config) for t, stage in enumerate(stages[:-1])]
+    if all(lever.order is None for lever in levers):
+        raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")
+    with Workers(config.threads) as workers:
+        rule = Training(problem, levers, config.seed, workers).run()
+    policy = Policy(problem, rule, Report("heuristic"), start, config.threads)
+    first = chain.transitions(0)
+    if start is not None or len(np.unique(first.row_of)) == 1:
+        targets = rule.targets(0, first if start is None else chain.transitions_at(0, start))[:1, None]
+        initial, node = problem.program.initial[None], np.zeros(1, np.int64)
+        columns = rule.stages[0].decide(problem.y[0], node, initial, targets, Workers()).columns[0]
+        load_solution(model, 0, dict(zip(stages[0].column_names, columns.tolist(), strict=True)))
+    return policy
+
+
+def _read_lever(model: Any, t: int, stage: StageProgram, config: ConfigDict) -> Lever:
+    order, offset = linear_form(model, t, stage, config.order)
+    terms, constant = linear_form(model, t, stage, config.level)
+    terms = {column: factor for column, factor in terms.items() if factor}
+    if not order:
+        return Lever(None, terms, constant)
+    if list(order.values()) != [1.0] or offset:
+        raise ModelError(f"{stage.label}: order gives an expression; give one Var, and tie it to that by a constraint")
+    (column,) = order
+    if column in stage.incoming:
+        raise ModelError(f"{stage.label}: order gives '{stage.column_names[column]}', which the stage cannot set")
+    if set(terms) <= set(stage.incoming.tolist()):
+        raise ModelError(
+            f"{stage.label}: no decision changes level; give the level after ordering, such as stock.outgoing + order"
+        )
+    return Lever(column, terms, constant)
