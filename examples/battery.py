@@ -107,5 +107,5 @@ def report(peaks: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--iterations", type=int, default=500, help="limit for each policy (default: %(default)s)")
+    parser.add_argument("--iterations", type=int, default=150, help="limit for each policy (default: %(default)s)")
     report(held_out_peaks(TRAINING_DAYS, parser.parse_args().iterations))

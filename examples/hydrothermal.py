@@ -14,8 +14,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy import stats
-from sklearn.model_selection import KFold
 
 import pyomo_covariate as pc
 
@@ -157,31 +155,13 @@ def january_plan(m: pyo.ConcreteModel) -> pd.DataFrame:
     return pd.DataFrame.from_dict(plan, orient="index").map(pyo.value)
 
 
-def cross_validate(m, X, Y, candidates, *, cv, **options) -> pd.DataFrame:
-    """Each candidate's mean cost on held-out years, and its saving on the first, with 95% intervals."""
-
-    def mean_and_interval(values: np.ndarray) -> np.ndarray:
-        margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
-        return values.mean() + np.array([0, -margin, margin])
-
-    costs = {label: np.empty(len(X)) for label in candidates}
-    for train, test in cv.split(X):
-        for label, weights in candidates.items():
-            tree = pc.CovariateScenarioTree(weights).fit(X[train], {"inflow": Y["inflow"][train]})
-            policy = pyo.TransformationFactory("covariate.sddp").apply_to(m, tree=tree, **options)
-            costs[label][test] = policy.simulate(X[test], {"inflow": Y["inflow"][test]}).costs
-    first = next(iter(costs.values()))
-    rows = [[*mean_and_interval(cost), *mean_and_interval(first - cost) / first.mean()] for cost in costs.values()]
-    return pd.DataFrame(rows, list(costs), ["mean", "low", "high", "saving", "saving_low", "saving_high"])
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the folder with hydro.csv and the rest")
     parser.add_argument("--all-weights", action="store_true", help="compare every family, not only SAA and kNN")
     parser.add_argument("--folds", type=int, default=5, help="folds of held-out years (default: %(default)s)")
-    parser.add_argument("--iterations", type=int, help="limit for January's plan (default: until it converges)")
-    parser.add_argument("--fold-iterations", type=int, default=300, help="limit in each fold (default: %(default)s)")
+    parser.add_argument("--iterations", type=int, default=300, help="limit for January's plan (default: %(default)s)")
+    parser.add_argument("--fold-iterations", type=int, default=100, help="limit in each fold (default: %(default)s)")
     options = parser.parse_args(arguments)
     if options.data is None or not (options.data / "hydro.csv").is_file():
         raise SystemExit((f"{options.data} has no hydro.csv.\n" if options.data else "") + WHERE_TO_GET_THE_DATA)
@@ -209,7 +189,7 @@ def main(arguments: list[str] | None = None) -> None:
             "auto": pc.AutoWeights(),
         }
     # Folds are runs of years, because a dry year tends to follow a dry year.
-    results = cross_validate(m, X, Y, candidates, cv=KFold(options.folds), iteration_limit=options.fold_iterations)
+    results = pc.cross_validate(m, X, Y, candidates, cv=options.folds, iteration_limit=options.fold_iterations)
     print(f"\nHeld-out years in {options.folds} folds, with 95% intervals\n{'':14}{'cost, millions':26}saving on SAA")
     for label, row in results.iterrows():
         cost = f"{row['mean'] / 1e6:.2f} ({row.low / 1e6:.2f} to {row.high / 1e6:.2f})"

@@ -65,5 +65,5 @@ def test_a_short_run_reports_a_valid_bound_and_a_paired_interval(folder, capsys)
     hydrothermal.main(["--data", str(folder), "--iterations", "10", "--folds", "2", "--fold-iterations", "3"])
     out = capsys.readouterr().out
     assert 0 < float(re.search(r"82 years.* least (\S+) million", out)[1]) < 21.3
-    saving, low, high = map(float, re.findall(r"(-?[\d.]+)%", out.splitlines()[-1]))
+    saving, low, high = map(float, re.findall(r"(-?[\d.]+)%", re.search("kNN.*", out)[0]))
     assert low < saving < high
