@@ -9,12 +9,14 @@ from typing import Any
 
 from pyomo.common.config import ConfigDict
 
-from pyomo_covariate.chain import Chain, Transitions
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.compile import compile_model, load_solution
+from pyomo_covariate.modeling.compile import load_solution
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.building import approximate
+from pyomo_covariate.policy.checkpoint import Checkpoint
 from pyomo_covariate.policy.report import Report
-from pyomo_covariate.problem import Problem
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.rule import Situations
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
@@ -23,6 +25,7 @@ from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.progress import ProgressBar
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Outcome, Training
+from pyomo_covariate.sddp.warm_start import reuse_cuts
 from pyomo_covariate.solvers.scaling import warn_of_wide_ranges
 from pyomo_covariate.solvers.workers import Workers
 from pyomo_covariate.tree import chain_of
@@ -32,9 +35,9 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     started = time.perf_counter()
     chain = chain_of(config.tree)
     risk = measures_by_stage(config.risk, len(chain.outcomes))
-    approximation = approximate(
-        model, chain, Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
-    )
+    formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
+    earlier = _earlier_cuts(config.warm_start)
+    approximation = approximate(model, chain, formulation, earlier.problem.program.state_names if earlier else ())
     problem, rule = approximation.problem, CutRule(approximation)
     if config.gap is not None and not approximation.is_risk_neutral:
         raise ModelError(
@@ -45,14 +48,23 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     if config.solver in (None, "highs"):
         warn_of_wide_ranges([stage.program for stage in approximation.stages], problem.data)
     stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
+    checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, rule, start)
+    if earlier:
+        reuse_cuts(earlier, approximation)
 
     with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
         graph = Graph(approximation, start, workers)
 
         def after_iteration(training: Training) -> None:
             bar.update(training.history[-1])
+            if checkpoint and checkpoint.is_due:
+                checkpoint.update(_report(training.outcome("checkpoint")))
 
         outcome = Training(graph, stopping, config.seed, config.cuts, started).run(after_iteration)
+        if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
+            checkpoint.finish(_report(outcome))
+    for stage in approximation.stages:
+        stage.future.reach = Future.reach  # it can settle ties, and a loaded policy starts with the default
     policy = Policy(problem, rule, _report(outcome), start, config.threads)
     if len(graph.targets.nodes) == 1:
         first = chain.transitions(0) if start is None else chain.transitions_at(0, start)
@@ -64,21 +76,14 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     return policy
 
 
-def approximate(model: Any, chain: Chain, formulation: Formulation) -> Approximation:
-    """The model with no cuts yet."""
-    engines = None
-    if formulation.solver not in (None, "highs"):
-        from pyomo_covariate.solvers.pyomo_solver import PyomoEngines
-
-        engines = PyomoEngines(model, formulation.solver)
-    program = compile_model(model, chain.outcomes, allow_nonlinear=engines is not None)
-    for stage in program.stages:
-        if engines is None and stage.integer.any() and len(stage.quadratic.base):
-            raise ModelError(
-                f"{stage.label} has both integer variables and a quadratic objective, which HiGHS cannot solve. "
-                "Make the objective piecewise linear, or pass a solver= that can"
-            )
-    return Approximation(Problem(program, chain), formulation, engines)
+def _earlier_cuts(warm_start: Any) -> Approximation | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Policy):
+        raise ModelError(f"warm_start is {warm_start!r:.80}; give a Policy, such as Policy.load(path, model)")
+    if not isinstance(warm_start._rule, CutRule):
+        raise ModelError(f"warm_start is a {warm_start._rule.method} policy, which has no cuts; give one from SDDP")
+    return warm_start._rule.approximation
 
 
 def _report(outcome: Outcome) -> Report:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,8 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chain import Transitions
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
+from pyomo_covariate.policy.atomic import read_path
+from pyomo_covariate.policy.files import PolicyWriter, pack, read_policy, unpack
 from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
 from pyomo_covariate.policy.report import Report
 from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
@@ -161,6 +164,41 @@ class Policy:
             yield y, None
 
         return self._roll_out(steps(), on_infeasible, duals)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a data file that every later release can load.
+
+        A file already there is replaced in one step, or left whole. The file holds the training data and not the
+        model, so do not pass it to anyone who may not see that data.
+
+        Raises:
+            DataError: If the file cannot be written (it is then an `OSError` too), or your own weights not be stored.
+        """
+        PolicyWriter(self._problem, self._start).write(read_path(path), self._rule, self._report)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Any, *, trusted: Iterable[str | type] = ()) -> Policy:
+        """Read what `save` or `checkpoint=` wrote. No code in the file is run, and the model is not changed.
+
+        Args:
+            path: The file.
+            model: The model that the policy was trained on, built again.
+            trusted: Your own weights or regressor classes, or their full names, and the name of an outside `solver`.
+                The error lists what a file needs. Do not copy that list blindly for a file from someone else.
+
+        Raises:
+            ModelError: If the model is not the one trained on.
+            DataError: If the file is missing, damaged, from a newer release, or needs something not in `trusted`.
+        """
+        return cls(*read_policy(read_path(path), model, trusted))
+
+    def __getstate__(self) -> dict[str, Any]:
+        others = {name: value for name, value in vars(self).items() if name not in ("_problem", "_rule")}
+        return others | {"packed": pack(self._problem, self._rule)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._problem, self._rule = unpack(vars(self).pop("packed"))
 
     def __repr__(self) -> str:
         program = self._problem.program

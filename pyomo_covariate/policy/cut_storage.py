@@ -1,0 +1,95 @@
+"""An SDDP rule as JSON and plain arrays. The names here are part of the file format: add to them, but change none."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate import risk
+from pyomo_covariate.chains.archive import entry
+from pyomo_covariate.policy.building import OutsideSolver, approximation_of
+from pyomo_covariate.policy.container import Arrays
+from pyomo_covariate.policy.fields import dump_number, load_array, load_finite, load_number
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.sddp.approximation import CutTable, Formulation
+from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.warm_start import grids_of
+from pyomo_covariate.weights.checks import require
+
+_MEASURES: dict[str, type[risk.RiskMeasure]] = {
+    "expectation": risk.Expectation,
+    "cvar": risk.CVaR,
+    "worst_case": risk.WorstCase,
+    "entropic": risk.Entropic,
+    "chi_squared": risk.ChiSquared,
+    "wasserstein": risk.Wasserstein,
+}
+_KINDS = {measure: kind for kind, measure in _MEASURES.items()}
+_POOLS = ("optimality", "feasibility")
+
+
+def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    approximation, formulation = rule.approximation, rule.approximation.formulation
+    meta = {
+        "solver": formulation.solver,
+        "bound": dump_number(formulation.bound),
+        "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
+        "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
+        "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
+        "aggregated": [bool(flag) for flag in approximation.is_aggregated],
+    }
+    arrays = {}
+    for t in range(approximation.horizon):
+        for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
+            if len(table.samples):
+                arrays[f"{t}/{pool}/samples"] = table.samples.astype(np.int64)
+                arrays[f"{t}/{pool}/intercepts"] = table.intercepts
+                arrays[f"{t}/{pool}/slopes"] = table.slopes
+                arrays[f"{t}/{pool}/trial_states"] = table.trial_states
+    return meta, arrays
+
+
+def solver_named(meta: Any) -> str | None:
+    return None if meta.get("solver") is None else entry(meta, "solver", str)
+
+
+def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> CutRule:
+    """Compiled code checks no index, so every one is checked here."""
+    approximation = approximation_of(problem, _load_formulation(meta, problem.horizon), outside)
+    require(entry(meta, "aggregated", list) == approximation.is_aggregated, "the cuts do not fit the weights")
+    grids, saved = grids_of(approximation), entry(meta, "grids", dict)
+    require(grids.keys() == saved.keys(), "the cuts are for other binarized states")
+    for name, grid in grids.items():
+        numbers = [load_finite(saved[name], field) for field in grid._fields]
+        require(np.allclose(numbers, grid, rtol=1e-9, atol=0), f"the cuts are for another grid of {name!r}")
+    width = len(approximation.initial)
+    for t in range(problem.horizon):
+        samples = approximation.stages[t].future.samples
+        approximation.restore_cuts(t, *(_load_table(arrays, f"{t}/{pool}", samples, width) for pool in _POOLS))
+    return CutRule(approximation)
+
+
+def _load_formulation(meta: Any, horizon: int) -> Formulation:
+    measures = []
+    for saved in entry(meta, "risk", list):
+        require(entry(saved, "kind", str) in _MEASURES, "a risk measure is unknown")
+        measure = _MEASURES[saved["kind"]]
+        measures.append(measure(**{field.name: load_finite(saved, field.name) for field in fields(measure)}))
+    binarize = {entry(item, "name", str): load_finite(item, "precision") for item in entry(meta, "binarize", list)}
+    bound = None if load_number(meta, "bound") is None else load_finite(meta, "bound")
+    return Formulation(risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta))
+
+
+def _load_table(arrays: Arrays, key: str, n_samples: int, width: int) -> CutTable:
+    if not any(f"{key}/{name}" in arrays for name in ("samples", "intercepts", "slopes", "trial_states")):
+        return CutTable(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, width)), np.zeros((0, width)))
+    samples = load_array(arrays, f"{key}/samples", np.int64, (None,))
+    require(((samples >= 0) & (samples < n_samples)).all(), f"a cut in {key!r} belongs to no sample")
+    return CutTable(
+        samples,
+        load_array(arrays, f"{key}/intercepts", float, (len(samples),)),
+        load_array(arrays, f"{key}/slopes", float, (len(samples), width)),
+        load_array(arrays, f"{key}/trial_states", float, (len(samples), width)),
+    )

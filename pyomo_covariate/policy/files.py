@@ -1,0 +1,161 @@
+"""A policy to a file or a pickle, and back. docs/guides/saving.md describes the format."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chain import Chain
+from pyomo_covariate.chains.archive import entry
+from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.storage import dump_chain, load_chain
+from pyomo_covariate.chains.user_objects import UnavailableTypeError
+from pyomo_covariate.errors import CovariateError, DataError, ModelError
+from pyomo_covariate.modeling.layout import find_stages, read_layout
+from pyomo_covariate.policy import cut_storage
+from pyomo_covariate.policy.building import BUILT_IN_SOLVERS, OutsideSolver, compile_in_order, outside_solver
+from pyomo_covariate.policy.container import Arrays, damaged, read_container, write_container
+from pyomo_covariate.policy.fields import dump_report, load_array, load_report
+from pyomo_covariate.policy.report import Report
+from pyomo_covariate.problem import Problem
+from pyomo_covariate.program import MultistageProgram
+from pyomo_covariate.rule import Rule
+from pyomo_covariate.weights.checks import require
+
+
+class PolicyWriter:
+    """Holds what training does not change, since a user's own estimator is slow to store."""
+
+    def __init__(self, problem: Problem, start: FloatArray | None) -> None:
+        self._program, self._start = problem.program, start
+        self._tree = dump_chain(problem.chain)
+
+    def write(self, path: Path, rule: Rule, report: Report) -> None:
+        stages = self._program.stages
+        manifest = {
+            "method": rule.method,
+            "model": {"states": self._program.state_names, "fingerprints": [stage.fingerprint for stage in stages]},
+            "has_start": self._start is not None,
+        }
+        arrays = {} if self._start is None else {"start": self._start}
+        for part, (meta, own) in {"report": dump_report(report), "rule": _dump_rule(rule), "tree": self._tree}.items():
+            manifest[part] = meta
+            arrays |= {f"{part}/{key}": values for key, values in own.items()}
+        write_container(path, manifest, arrays)
+
+
+def read_policy(
+    path: Path, model: Any, trusted: Iterable[str | type]
+) -> tuple[Problem, Rule, Report, FloatArray | None]:
+    find_stages(model)
+    trusted = list(trusted) if isinstance(trusted, Iterable) and not isinstance(trusted, str) else [trusted]
+    if not all(isinstance(item, str | type) for item in trusted):
+        raise DataError(f"trusted is {trusted!r:.80}; give a list of classes or names")
+    manifest, arrays = read_container(path)
+
+    def part(name: str) -> tuple[Any, Arrays]:
+        own = {key.removeprefix(f"{name}/"): values for key, values in arrays.items() if key.startswith(f"{name}/")}
+        return entry(manifest, name, dict), own
+
+    with _blaming(path):
+        method = entry(manifest, "method", str)
+        require(method in ("sddp", "basestock"), f"the method {method!r:.40} is unknown")
+        solver = cut_storage.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
+        states, fingerprints = (entry(manifest.get("model"), name, list) for name in ("states", "fingerprints"))
+        require(all(isinstance(text, str) for text in states + fingerprints), "the model's description is not text")
+        report, chain = load_report(*part("report")), load_chain(*part("tree"), trusted)
+        require(len(fingerprints) == len(chain.outcomes) + 1, "the model and the tree differ in their stages")
+        start = _load_start(arrays, chain) if entry(manifest, "has_start", bool) else None
+    if solver not in BUILT_IN_SOLVERS and solver not in trusted:  # Pyomo runs any executable given as a solver's name
+        raise DataError(
+            f"{path} was trained with the solver {solver!r:.200}, and loading it would run that program. "
+            f"If that is the solver you expect, pass trusted=[{solver!r:.200}]"
+        )
+    program = _compile_same_model(path, model, chain, states, fingerprints, solver not in BUILT_IN_SOLVERS)
+    outside = outside_solver(model, solver)
+    with _blaming(path):
+        problem = Problem(program, chain)
+        if isinstance(chain, KnownChain):
+            widths = [step.rows.shape[1] for step in chain.steps]
+            require(widths == [len(y) for y in problem.y[1:]], "a transition leads to no outcome")
+        return problem, _load_rule(method, problem, *part("rule"), outside), report, start
+
+
+def pack(problem: Problem, rule: Rule) -> tuple[Any, ...]:
+    """For pickles. The compiled program stands in for the model, and the solvers' working memory stays behind."""
+    outside = getattr(getattr(rule, "approximation", None), "outside", None)
+    return problem.program, problem.chain, rule.method, *_dump_rule(rule), outside
+
+
+def unpack(packed: tuple[Any, ...]) -> tuple[Problem, Rule]:
+    program, chain, method, meta, arrays, outside = packed
+    problem = Problem(*copy.deepcopy((program, chain)))  # joblib hands out large arrays read-only
+    return problem, _load_rule(method, problem, meta, arrays, outside)
+
+
+def _dump_rule(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if rule.method == "sddp":
+        return cut_storage.dump_rule(rule)
+    from pyomo_covariate.basestock.storage import dump_rule
+
+    return dump_rule(rule)
+
+
+def _load_rule(method: str, problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> Rule:
+    if method == "sddp":
+        return cut_storage.load_rule(problem, meta, arrays, outside)
+    from pyomo_covariate.basestock.storage import load_rule
+
+    return load_rule(problem, meta, arrays)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except UnavailableTypeError as error:
+        raise DataError(f"{path}: {error}") from error
+    except (CovariateError, ArithmeticError) as error:
+        raise damaged(path, error) from error
+
+
+def _load_start(arrays: Arrays, chain: Chain) -> FloatArray:
+    if isinstance(chain, LearnedChain):
+        return load_array(arrays, "start", float, (1, chain.covariates[0].shape[1]))
+    require(not load_array(arrays, "start", float, (1, 1)).any(), "a known chain has only one start")
+    return arrays["start"]
+
+
+def _compile_same_model(
+    path: Path, model: Any, chain: Chain, states: Sequence[str], fingerprints: Sequence[str], allow_nonlinear: bool
+) -> MultistageProgram:
+    def refusal(difference: object) -> ModelError:
+        return ModelError(
+            f"{path} was trained on a different model: {difference}. Load it with the model as it was then; "
+            "warm_start= can carry its cuts over to a changed one"
+        )
+
+    layout = read_layout(model)
+    if len(layout.stages) != len(fingerprints):
+        raise refusal(f"that had {len(fingerprints)} stages, and this has {len(layout.stages)}")
+    if sorted(layout.state_names) != sorted(states):
+        raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
+    try:
+        program = compile_in_order(model, chain, states, allow_nonlinear=allow_nonlinear)
+    except DataError as error:
+        raise refusal(f"its data do not fit this one ({error})") from error
+    changed = [stage for stage, saved in zip(program.stages, fingerprints, strict=True) if stage.fingerprint != saved]
+    if changed:
+        others = f", as {'does 1 later stage' if len(changed) == 2 else f'do {len(changed) - 1} later stages'}"
+        given = ", initial state or defaults" if changed[0] is program.stages[0] else ""
+        raise refusal(
+            f"{changed[0].label} differs in its variables, constraints, objective{given}{others * (len(changed) > 1)}"
+        )
+    return program

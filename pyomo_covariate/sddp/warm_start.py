@@ -1,0 +1,151 @@
+"""Going on from another policy's cuts, as far as they are still valid.
+
+A stage's cuts bound what its children cost, and so depend on nothing before them. The stages are therefore paired
+from the last one back, and the first difference ends the reuse.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.chain import Transitions
+from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.sddp.approximation import Approximation
+
+
+class Grid(NamedTuple):
+    lowest: float
+    highest: float
+    bits: int
+
+
+def grids_of(approximation: Approximation) -> dict[str, Grid]:
+    """What the bits of each binarized state mean."""
+    program, binarization = approximation.problem.program, approximation.binarization
+    names = binarization.program.state_names
+    is_bit = binarization.program.stages[0].outgoing >= len(program.stages[0].column_names)
+    lowest, highest = binarization.decode(np.array([np.zeros(len(names)), np.ones(len(names))])).tolist()
+    binarized = {name for name, flag in zip(names, is_bit, strict=True) if flag}
+    return {
+        name: Grid(lowest[i], highest[i], names.count(name))
+        for i, name in enumerate(program.state_names)
+        if name in binarized
+    }
+
+
+def reuse_cuts(old: Approximation, new: Approximation) -> None:
+    """Copy the cuts that hold for `new`, which has none yet and lists its states as `old` does. Warn of the rest."""
+    pair = _Pair(old, new)
+    pair.require_something_shared()
+    dropped: dict[int, str] = {}
+    inherited = None if grids_of(old) == grids_of(new) else "the grid of binarize differs"
+    for t in reversed(pair.stages):
+        inherited = inherited or pair.change_in_children(t)
+        if reason := inherited or pair.change_in_pools(t):
+            dropped[t] = reason
+        else:
+            new.restore_cuts(t, *old.export_cuts(t + pair.shift))
+    if dropped:
+        kept = [t for t in pair.stages if t not in dropped]
+        rest = f"those of {_listed(kept)} were kept" if kept else "training starts afresh"
+        warnings.warn(
+            f"warm_start: {' and '.join(dict.fromkeys(dropped.values()))}, so the cuts of {_listed(sorted(dropped))} "
+            f"were dropped; {rest}",
+            CovariateWarning,
+            stacklevel=4,
+        )
+
+
+class _Pair:
+    """Stage `t` of the new model goes with stage `t + shift` of the old one."""
+
+    def __init__(self, old: Approximation, new: Approximation) -> None:
+        self._old, self._new, self.shift = old, new, old.horizon - new.horizon
+        self.stages = range(max(-self.shift, 0), new.horizon)  # those that have cuts in both
+
+    def require_something_shared(self) -> None:
+        old, new = self._old.problem.program, self._new.problem.program
+        if old.state_names != new.state_names:
+            difference = f"its states are {list(old.state_names)}, and this model's {list(new.state_names)}"
+        elif {stage.fingerprint for stage in old.stages}.isdisjoint(stage.fingerprint for stage in new.stages):
+            difference = "every stage differs"
+        else:
+            return
+        raise ModelError(f"warm_start was trained on a different model: {difference}. Leave warm_start out")
+
+    def change_in_children(self, t: int) -> str | None:
+        """What makes a sample of stage `t + 1` cost something else, if the samples after it cost the same."""
+        old, new, child, old_child = self._old, self._new, t + 1, t + 1 + self.shift
+        stage = new.problem.program.stages[child]
+        if stage.fingerprint != old.problem.program.stages[old_child].fingerprint:
+            return f"the model differs at {stage.label}"
+        if not _same_outcomes(old, old_child, new, child):
+            return f"the data differ at {stage.label}"
+        if child == new.horizon:
+            return None
+        # A bound that was given is built into the cuts before it. One that is only given now takes nothing from them.
+        if old.formulation.bound not in (None, new.formulation.bound):
+            return f"bound was {old.formulation.bound!r}"
+        return self._change_in_weighing(child)
+
+    def change_in_pools(self, t: int) -> str | None:
+        """What spoils the cuts of stage `t` alone, though its children cost the same."""
+        old, new = self._old, self._new
+        label = new.problem.program.stages[t].label
+        if old.is_aggregated[t + self.shift] != new.is_aggregated[t]:
+            return f"the weights differ at {label}"
+        # Cuts on an integer stage hold only for the states that it could receive when they were made.
+        if new.stages[t + 1].is_integer and not np.array_equal(_domain(old, t + self.shift), _domain(new, t)):
+            return f"the states' bounds or domains differ at {label}"
+        return self._change_in_weighing(t) if new.is_aggregated[t] else None
+
+    def _change_in_weighing(self, t: int) -> str | None:
+        old, new, before = self._old, self._new, t + self.shift
+        label = new.problem.program.stages[t].label
+        if old.formulation.risk[before] != new.formulation.risk[t]:
+            return f"the risk measure differs at {label}"
+        if old.problem.chain is new.problem.chain:
+            return None
+        is_same = _same_rows(old.problem.chain.transitions(before), new.problem.chain.transitions(t))
+        return None if is_same else f"the weights differ at {label}"
+
+
+def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) -> bool:
+    """By name, since the order in which a stage declares its Uncertains means nothing."""
+    names = new.problem.program.stages[t].uncertain
+    earlier, now = old.problem.chain.outcomes[before - 1], new.problem.chain.outcomes[t - 1]
+    return (
+        old.problem.program.stages[before].uncertain == names
+        and len(old.problem.y[before]) == len(new.problem.y[t])
+        and all(np.array_equal(earlier[name], now[name]) for name in names)
+    )
+
+
+def _same_rows(old: Transitions, new: Transitions) -> bool:
+    """Nodes are paired in order. Weights that never change are compared even if the number of nodes has."""
+    if old.rows.shape[1] != new.rows.shape[1]:
+        return False
+    if old.rows.shape[0] == new.rows.shape[0] == 1:
+        return not (old.rows != new.rows).nnz
+    if len(old.row_of) != len(new.row_of):
+        return False
+    old_rows, new_rows = np.unique([old.row_of, new.row_of], axis=1)
+    return not (old.rows[old_rows] != new.rows[new_rows]).nnz
+
+
+def _domain(approximation: Approximation, t: int) -> np.ndarray:
+    """The bounds of the states that stage `t` passes on, in the user's units, and which are integer."""
+    program = approximation.stages[t].program
+    return np.vstack(
+        [np.array(approximation.boxes[t + 1]) * approximation.units.states, program.integer[program.outgoing]]
+    )
+
+
+def _listed(stages: list[int]) -> str:
+    """ "stage 2", or "stages 0 to 3, 5"."""
+    runs = np.split(stages, np.flatnonzero(np.diff(stages) > 1) + 1)
+    spans = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"stage{'s' * (len(stages) > 1)} {spans}"
