@@ -126,6 +126,17 @@ class Policy:
             raise ModelError("this policy has no slopes in the states; train one by SDDP, without binarize")
         return dict(zip(self._problem.program.state_names, slopes[0].tolist(), strict=True))
 
+    def target(self, t: int, x: Any = None) -> float:
+        """The level that a basestock policy orders up to at stage `t`, given the covariates `x`.
+
+        It is NaN at the last stage, and where the order is fixed. Under a static tree, give stage 0's covariates.
+        """
+        if (targets := getattr(self._rule, "targets", None)) is None:
+            raise ModelError("only a policy from covariate.basestock has targets")
+        if read_stage(t, self._problem.horizon) == self._problem.horizon:
+            return np.nan
+        return float(targets(t, self._transitions(t, self._covariates(t, x, None)))[0]) + 0.0
+
     def simulate(self, X: Any, Y: Any, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
         """Run the policy along given paths. Judge it on paths that it was not trained on.
 
