@@ -88,7 +88,8 @@ def cross_validate(
     trees, paths = _trees(candidates), Paths.read(X, Y)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
     program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in (None, "highs"))
-    contenders = {**trees, **_marks(program, trees, point_forecast=point_forecast, perfect_foresight=perfect_foresight)}
+    wanted = _marks(program, trees, point_forecast=point_forecast, perfect_foresight=perfect_foresight)
+    contenders: dict[Hashable, CovariateScenarioTree | Mark] = {**trees, **wanted}
     study = Study(model, paths, folds, list(contenders.items()), transformation, options, on_infeasible)
 
     # Fold by fold, so that a faulty candidate fails early.

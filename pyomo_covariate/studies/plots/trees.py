@@ -49,7 +49,7 @@ def plot_tree(tree: CovariateScenarioTree, x0: Any = None, *, max_nodes: int = 3
     ax = axes(ax, height=5.0)
     weights = np.array([weight for *_, weight in graph.edges(data="weight")])
     _draw_lines(ax, places[np.array(graph.edges)], colors="0.6", linewidths=0.3 + 3 * weights, zorder=1)
-    ax.scatter(*places.T, s=2 + 200 * probabilities, color="C0", linewidths=0, zorder=2)
+    ax.scatter(stages, places[:, 1], s=2 + 200 * probabilities, color="C0", linewidths=0, zorder=2)
     for node, sample in graph.nodes("sample"):
         if sample is not None and crowds[stages[node]] <= _MOST_NUMBERED:
             is_leaf = stages[node] == depth
@@ -58,10 +58,9 @@ def plot_tree(tree: CovariateScenarioTree, x0: Any = None, *, max_nodes: int = 3
                 str(sample), places[node], offset, textcoords="offset points", ha=side, va="center", size="x-small"
             )
     part = f"stages 0 to {depth}" + (f" of {horizon}" if depth < horizon else "")
-    numbers = "; the numbers are samples" if crowds[1] <= _MOST_NUMBERED else ""
-    describe(ax, f"Scenario tree, {part}: {len(graph):,} nodes{numbers}", "stage", "")
+    describe(ax, f"Scenario tree, {part}: {len(graph):,} nodes", "stage", "sample" * bool(ax.texts))
     ax.set_yticks([])
-    ax.spines["left"].set_visible(False)
+    ax.spines[["left", "top", "right"]].set_visible(False)
     count_along_x(ax)
     return ax
 
