@@ -90,5 +90,5 @@ def _report(outcome: Outcome) -> Report:
     history = {
         name: list(column) for name, column in zip(Iteration._fields, zip(*outcome.history, strict=True), strict=True)
     }
-    measured = (None, None) if math.isnan(outcome.gap) else (outcome.statistical_bound, outcome.gap)
-    return Report(outcome.status, history, outcome.history[-1].bound, *measured, outcome.is_exact)
+    statistical_bound, gap = (None, None) if math.isnan(outcome.gap) else (outcome.statistical_bound, outcome.gap)
+    return Report(outcome.status, history, outcome.history[-1].bound, statistical_bound, gap, outcome.is_exact)

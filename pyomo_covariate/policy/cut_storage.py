@@ -40,7 +40,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
         "aggregated": [bool(flag) for flag in approximation.is_aggregated],
     }
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for t in range(approximation.horizon):
         for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
             if len(table.samples):

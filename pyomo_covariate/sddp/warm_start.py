@@ -145,7 +145,7 @@ def _domain(approximation: Approximation, t: int) -> np.ndarray:
 
 
 def _listed(stages: list[int]) -> str:
-    """ "stage 2", or "stages 0 to 3, 5"."""
+    """As in `stage 2` or `stages 0 to 3, 5`."""
     runs = np.split(stages, np.flatnonzero(np.diff(stages) > 1) + 1)
     spans = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return f"stage{'s' * (len(stages) > 1)} {spans}"

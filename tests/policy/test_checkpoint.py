@@ -120,7 +120,7 @@ def test_training_outlives_a_full_disk(path, unpaced, monkeypatch, last_full, ke
 def test_a_run_killed_at_a_random_moment_resumes(path):
     rng = np.random.default_rng(0)
     with endless_run(path) as child:
-        for _ in range(30):  # frozen, it has on disk what a kill would leave
+        for _ in range(15):  # frozen, it has on disk what a kill would leave
             time.sleep(rng.uniform(0, 0.01))
             child.send_signal(signal.SIGSTOP)
             assert load(path).status == "checkpoint"

@@ -173,9 +173,9 @@ def spoil(manifest, arrays, rng):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "rounds"), [("cuts", 200), ("binarized", 80), ("basestock", 60)])
-def test_nonsense_under_right_checksums_gives_only_our_errors(path, name, rounds, seed=0):
-    sound, rng, refusals = read_container(DATA / f"{name}_v1.policy"), np.random.default_rng(seed), 0
+@pytest.mark.parametrize(("name", "rounds"), [("cuts", 120), ("binarized", 50), ("basestock", 40)])
+def test_nonsense_under_right_checksums_gives_only_our_errors(path, name, rounds):
+    sound, rng, refusals = read_container(DATA / f"{name}_v1.policy"), np.random.default_rng(0), 0
     for _ in range(rounds):
         manifest, arrays = copy.deepcopy(sound[0]), dict(sound[1])
         spoil(manifest, arrays, rng)

@@ -88,6 +88,13 @@ def test_only_valid_cuts_are_kept(before, after, message):
     assert new.bound == pytest.approx(exact(**setting(**after)), rel=1e-6)
 
 
+def test_stages_are_paired_from_the_last():
+    old = train(**setting(SAA))
+    new = train(**setting(SAA, first=1), warm_start=old, iteration_limit=1)
+    cold = train(**setting(SAA, first=1), iteration_limit=1)
+    assert cold.bound < new.bound <= exact(**setting(SAA, first=1)) * (1 + 1e-9)
+
+
 def test_summed_cuts_go_with_their_probabilities():
     def tree(first):
         outcomes = [{"demand": [100, 600]}] * 2
