@@ -121,13 +121,13 @@ class OrderingStage:
         # The relaxation's limit is far quicker to find, and is the true one whenever the integer stage allows it.
         for limit in dict.fromkeys([self._limit[way].relaxation, self._limit[way]]):
             orders = self._solve(limit, batch.only(pending)).columns[:, order]
-            is_unlimited = way * orders > _UNLIMITED / 2
-            levels[pending[is_unlimited]] = way * np.inf
-            has_room = _is_beyond(orders, cheapest[pending, order], way) & ~is_unlimited
+            has_room = _is_beyond(orders, cheapest[pending, order], way)
             pending = pending[has_room]
             found = self._solve(self._at_order, batch.only(pending), orders[has_room])
             solved = found.status == OPTIMAL
-            levels[pending[solved]] = found.columns[solved] @ self._level
+            reached = found.columns[solved] @ self._level
+            is_unlimited = (way * orders[has_room][solved] > _UNLIMITED / 2) & (way * reached > _UNLIMITED**0.5)
+            levels[pending[solved]] = np.where(is_unlimited, way * np.inf, reached)
             pending = pending[~solved]
         return levels
 

@@ -3,6 +3,7 @@
 A round runs the policy so far along some paths, to learn which states occur, and then goes backward. At each stage it
 tries a grid of targets from those states, solves every sample of the next stage at some of the results, and fits each
 sample's cost-to-go to them. The fit covers all states, so a target pays for the budget that it uses up.
+Some paths are scouts that try targets at random, so that the fit also holds where other targets would lead.
 """
 
 from __future__ import annotations
@@ -21,16 +22,18 @@ from pyomo_covariate.problem import Problem
 from pyomo_covariate.solvers.workers import Workers
 
 _MOST_WIDENINGS = 12
+_MOST_SEARCHES = 8
+_SCOUT_WEIGHT = 0.05  # against a path of the policy; it settles the targets that those paths cannot reach
 _MARGIN = 0.2  # of the range of the targets and levels seen, added on each side for the next round
 
 
 class Round(NamedTuple):
-    paths: int
+    paths: int  # and half as many scouts
     targets: int
     points: int  # where each sample is solved, before a few more for each state
 
 
-_ROUNDS = Round(12, 17, 9), Round(24, 25, 15), Round(48, 65, 54)  # the early ones only find the region that matters
+_FIRST, _SEARCH, _LAST = Round(12, 17, 12), Round(24, 33, 24), Round(48, 65, 84)
 
 
 class Visits(NamedTuple):
@@ -54,17 +57,25 @@ class Training:
         self._has_moved_level = False
 
     def run(self) -> BasestockRule:
-        stages = range(self._problem.horizon)
-        for size in _ROUNDS:
-            visits = self._forward(size.paths)
-            for t in reversed(stages):
-                self._fits[t] = self._fit_stage(t, visits[t], size)
-            if not self._has_moved_level:
-                raise ModelError(
-                    "a larger order raises the level at no stage, so a basestock policy does not fit this model. Make "
-                    "level count what is ordered (stock.outgoing + order, if it arrives later), or use covariate.sddp"
-                )
-        return BasestockRule(self._problem, self._stages, [self._fits[t].curves for t in stages])
+        self._improve(_FIRST)
+        if not self._has_moved_level:
+            raise ModelError(
+                "a larger order raises the level at no stage, so a basestock policy does not fit this model. Make "
+                "level count what is ordered (stock.outgoing + order, if it arrives later), or use covariate.sddp"
+            )
+        ordering = [t for t, stage in enumerate(self._stages) if stage.lever.order is not None]
+        for _ in range(_MOST_SEARCHES):  # until the targets stay well within what the scouts have tried
+            limits = {t: self._windows[t][1] + np.ptp(self._windows[t]) / 4 for t in ordering}
+            self._improve(_SEARCH)
+            if all(self._targets(t).max() <= limits[t] for t in ordering):
+                break
+        self._improve(_LAST)
+        return BasestockRule(self._problem, self._stages, [self._fits[t].curves for t in sorted(self._fits)])
+
+    def _improve(self, size: Round) -> None:
+        visits = self._forward(size.paths)
+        for t in reversed(range(self._problem.horizon)):
+            self._fits[t] = self._fit_stage(t, visits[t], size)
 
     def _targets(self, t: int) -> FloatArray:
         """By node: at stage 0 by start, and later by sample."""
@@ -75,19 +86,22 @@ class Training:
     def _decide(self, t: int, visits: Visits, targets: FloatArray) -> Orders:
         return self._stages[t].decide(self._problem.y[t], *visits, targets, self._workers)
 
-    def _forward(self, paths: int) -> list[Visits]:
-        problem, rng, visited = self._problem, self._rng, []
+    def _forward(self, regular: int) -> list[Visits]:
+        problem, rng, visited, paths = self._problem, self._rng, [], regular + regular // 2
         nodes = rng.integers(len(self._transitions[0].row_of), size=paths)
         states = np.tile(problem.program.initial, (paths, 1))
         for t in range(problem.horizon):
             visits, targets = Visits(nodes * (t > 0), states), self._targets(t)[nodes, None]
+            low, high = self._windows.get(t, (0.0, self._stages[t].level_unit))
+            scouts = regular + np.flatnonzero(rng.random(paths - regular) < max(0.3, 1 / (t + 1)))
+            targets[scouts, 0] = rng.permutation(np.linspace(2 * high - low, low, len(scouts)))
             orders = self._decide(t, visits, targets)
             if t > 0 and not orders.feasible.all():  # better targets may yet lead to the nearest feasible states
                 visits = Visits(nodes, self._stages[t].nearest_states(problem.y[t], nodes, states))
                 orders = self._decide(t, visits, targets)
             if not orders.feasible.any():
                 raise self._infeasible(t, int(visits.samples[0]), states[0])
-            alive = np.resize(np.flatnonzero(orders.feasible), paths)
+            alive = np.where(orders.feasible, np.arange(paths), np.resize(np.flatnonzero(orders.feasible), paths))
             distinct = alive[:1] if t == 0 else alive
             visited.append(Visits(visits.samples[distinct], visits.states[distinct]))
             nodes, states = Links.of(self._transitions[t]).draw(nodes[alive], rng.random(paths)), orders.outgoing[alive]
@@ -97,8 +111,11 @@ class Training:
         """Widen the range of the targets until the best ones lie within it, or out of the order's reach."""
         stage, count = self._stages[t], len(visits.samples)
         unmoved = self._decide(t, visits, np.full((count, 1), np.nan)).level
-        width = float(np.ptp(self._windows[t + 1])) if t + 1 in self._windows else 2 * stage.level_unit
+        shares = np.where(np.arange(count) < size.paths, 1.0, _SCOUT_WEIGHT)
+        width = max(float(np.ptp(self._windows.get(t + 1, 0.0))), stage.level_unit)
         low, high = self._windows.get(t, (unmoved.min() - _MARGIN * width, unmoved.min() + width))
+        if stage.lever.order is None:
+            low, high = unmoved.min(), unmoved.max() + stage.level_unit
         for widenings in range(_MOST_WIDENINGS + 1):
             levels, step = np.linspace(low, high, size.targets, retstep=True)
             tried = self._decide(t, visits, np.tile(levels, (count, 1)))
@@ -115,11 +132,11 @@ class Training:
                 if not is_open.any() or widenings == _MOST_WIDENINGS:
                     raise self._infeasible(t + 1, int(is_stuck.argmax()), tried.outgoing[points[-1]])
             else:
-                fit = _fit(tried, levels, points, values, is_safe)
+                fit = _fit(tried, shares / shares.sum(), levels, points, values, is_safe)
                 targets = fit.curves.targets(self._transitions[t])
                 is_open &= [targets.min() < low + step / 2 and moves[0], targets.max() > high - 1.5 * step]
                 if not is_open.any():
-                    self._windows[t] = _next_window(targets, unmoved, reached, levels)
+                    self._windows[t] = _next_window(targets, unmoved[: size.paths], reached, levels)
                     return fit
             low, high = low - is_open[0] * (high - low), high + is_open[1] * (high - low)
             if widenings > 2:
@@ -130,10 +147,11 @@ class Training:
         )
 
     def _pick_points(self, reached: FloatArray, levels: FloatArray, count: int) -> IntArray:
-        """Tasks spread evenly over the targets, each from a path drawn with a leaning to those that get there."""
+        """Tasks spread evenly over the targets, each from a random path; half lean to the paths that get there."""
         columns = np.linspace(0, len(levels) - 1, count).round().astype(np.int64)
         paths = self._rng.integers(len(reached), size=(2, count))
         misses = np.abs(reached[paths, columns] - levels[columns])
+        misses[0, ::2] = 0.0
         points = paths[misses.argmin(axis=0), np.arange(count)] * len(levels) + columns
         points[[0, -1]] = reached.argmin(), reached.argmax()
         return points
@@ -162,13 +180,15 @@ class Training:
         )
 
 
-def _fit(tried: Orders, levels: FloatArray, points: IntArray, values: FloatArray, is_safe: BoolArray) -> Fit:
+def _fit(
+    tried: Orders, shares: FloatArray, levels: FloatArray, points: IntArray, values: FloatArray, is_safe: BoolArray
+) -> Fit:
     basis = Basis(tried.level[points], tried.outgoing[points])
     coefficients = basis.fit(values)
     features = basis.at(tried.level, tried.outgoing).reshape(-1, len(levels), coefficients.shape[1])
-    costs = tried.cost.reshape(-1, len(levels)).mean(axis=0) + coefficients @ features.mean(axis=0).T
+    costs = shares @ tried.cost.reshape(-1, len(levels)) + coefficients @ np.einsum("p,plf->fl", shares, features)
     misses = np.abs(tried.level.reshape(-1, len(levels)) - levels)
-    nearest = misses <= misses.min(axis=0) + (levels[1] - levels[0]) / 2
+    nearest = shares[:, None] * (misses <= misses.min(axis=0) + (levels[1] - levels[0]) / 2)
     costs_to_go = coefficients @ np.einsum("pl,plf->fl", nearest / nearest.sum(axis=0), features)
     is_safe = np.where(is_safe.any(axis=1, keepdims=True), is_safe, ~np.isnan(values))
     return Fit(basis, coefficients, Curves(levels, costs, costs_to_go, *safe_levels(tried.level[points], is_safe)))

@@ -25,9 +25,9 @@ class Basis:
         self._penalty = np.repeat([0.0, *_STIFFNESS], sizes)
 
     def at(self, levels: FloatArray, states: FloatArray) -> FloatArray:
-        """One row of features per point. Beyond the fitted points, only the linear terms go on."""
-        scaled = (np.column_stack([levels, states]) - self._centre) / self._spread
-        level, others = np.hsplit(np.clip(scaled, *self._box), [1])
+        """One row of features per point. Beyond the fitted points they are flat, as a trend might promise endless gain."""
+        scaled = np.clip((np.column_stack([levels, states]) - self._centre) / self._spread, *self._box)
+        level, others = np.hsplit(scaled, [1])
         steps = np.clip((level - self._knots[:-1]) / np.diff(self._knots), 0.0, 1.0)
         return np.hstack([np.ones_like(level), scaled, steps, others**2, level * others])
 
@@ -45,7 +45,7 @@ class Basis:
 
 def safe_levels(levels: FloatArray, feasible: BoolArray) -> tuple[FloatArray, FloatArray]:
     """For each sample, the range of levels around its middle feasible point in which no point is infeasible."""
-    middle = np.nanquantile(np.where(feasible, levels, np.nan), 0.5, axis=1, method="lower", keepdims=True)
+    middle = np.sort(np.where(feasible, levels, np.inf))[np.arange(len(feasible)), feasible.sum(axis=1) // 2, None]
     ends = []
     for way in (1, -1):
         ours, centre = way * levels, way * middle
