@@ -31,7 +31,7 @@ class Binarization:
             states = [i for i, full in enumerate(program.state_names) if name in (full, full.partition("[")[0])]
             if not states:
                 raise ModelError(f"binarize names {name!r}, but the states are {', '.join(program.state_names)}")
-            if not (isinstance(precision, Real) and 0 < float(precision) < math.inf):
+            if isinstance(precision, bool) or not (isinstance(precision, Real) and 0 < float(precision) < math.inf):
                 raise ModelError(f"binarize gives {name!r} the precision {precision!r}; give a positive number")
             self._grids |= {state: _grid(program, data, state, float(precision)) for state in states}
         sizes = [len(self._grids[i].steps) if i in self._grids else 1 for i in range(len(program.state_names))]
@@ -85,7 +85,12 @@ def _grid(program: MultistageProgram, data: Sequence[FloatArray], state: int, pr
         highest = max(highest, stage.upper.extremes(samples)[1][stage.outgoing[state]])
         if not math.isfinite(highest - lowest):
             raise ModelError(f"{stage.label}: binarize needs finite bounds on State '{name}'; give it bounds=")
-    bits = max(math.floor((highest - lowest) / precision + 1e-9).bit_length(), 1)
-    if bits > _MOST_BITS:
-        raise ModelError(f"binarize would need {bits} bits for '{name}', over {_MOST_BITS}; give a coarser precision")
+    if all(stage.integer[stage.outgoing[state]] for stage in program.stages):
+        lowest, highest = math.ceil(lowest), math.floor(highest)
+    steps = float(highest - lowest) / precision + 1e-9
+    if steps >= 2**_MOST_BITS:
+        raise ModelError(f"binarize would need over {_MOST_BITS} bits for '{name}'; give a coarser precision")
+    if steps < 1 and highest > lowest:
+        raise ModelError(f"binarize would hold '{name}' at {lowest:g}, its one grid point; give a finer precision")
+    bits = max(math.floor(steps).bit_length(), 1)
     return _Grid(float(lowest), precision * 2.0 ** np.arange(bits))

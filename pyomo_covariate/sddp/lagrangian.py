@@ -5,17 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.sddp.bundle import highest_rise, shortest_moves
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes
-from pyomo_covariate.solvers.conflicts import is_solved
 
 _MOST_STEPS = 60
+_MOST_RETREATS = 4
+_MASTER_EFFORT = 500
 _TOLERANCE = 1e-8
+_SHORT_SHARE = 0.1  # of the gain so far
 _LEVEL = 0.7  # of the way from the best value so far to the model's highest
 
 
@@ -32,9 +34,9 @@ class PricedStage:
         stage, before = graph.approximation.stages[t], graph.approximation.stages[t - 1].program
         program, (lowest, highest) = stage.program, graph.approximation.boxes[t]
         self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
-        for own, low, high, is_integer in zip(
-            program.incoming, lowest, highest, before.integer[before.outgoing], strict=True
-        ):
+        # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.
+        integer = before.integer[before.outgoing] & (highest - lowest >= 2)
+        for own, low, high, is_integer in zip(program.incoming, lowest, highest, integer, strict=True):
             name = f"copy of {program.column_names[own]}"
             program = program.with_columns([name], low, high, integer=bool(is_integer))
             program = program.with_row(name, {int(own): 1.0, len(program.column_names) - 1: -1.0}, 0.0, 0.0)
@@ -46,6 +48,9 @@ class PricedStage:
             factor=np.append(program.cost.factor, -np.ones(len(prices))),
         )
         self._stage = stage.variant(replace(program, cost=cost, incoming=program.incoming[:0]))
+
+    def charge(self, effort: int) -> None:
+        self._graph.effort += effort
 
     def solve(self, batch: Batch, prices: FloatArray) -> DualPoints:
         """NaN where the prices make the stage unbounded."""
@@ -62,70 +67,43 @@ class PricedStage:
 def solve_duals(
     stage: PricedStage, batch: Batch, values: FloatArray, slopes: FloatArray, ceilings: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Improve valid cuts, all tasks in step. No dual passes its `ceiling`, the stage's cost at the trial state."""
+    """Improve valid cuts, all tasks in step. No dual passes its `ceiling`, the stage's cost at the trial state.
+
+    Each task keeps planes over its dual function. Its next prices are the nearest to its best at which all planes
+    reach a level.
+    """
     known = np.full(len(values), -np.inf) if batch.known is None else batch.known
-    bundles = {
-        task: _Bundle(values[task], slopes[task], ceilings[task], known[task])
-        for task in np.flatnonzero(ceilings - np.maximum(values, known) > _TOLERANCE * (1 + np.abs(ceilings))).tolist()
-    }
-    values, slopes, active = values.copy(), slopes.copy(), list(bundles)
-    for _ in range(_MOST_STEPS):
-        if not active:
+    best, best_prices, prices = values.copy(), slopes.copy(), slopes.copy()
+    negligible, retreats = _TOLERANCE * (1 + np.abs(ceilings)), np.zeros(len(values), np.int64)
+    active = np.flatnonzero(ceilings - np.maximum(values, known) > negligible)
+    planes = np.zeros((len(active), 0, 1 + slopes.shape[1]))  # by active task and step: a constant, then a gradient
+    for step in range(1, _MOST_STEPS + 1):
+        if not len(active):
             break
-        points = stage.solve(batch.only(np.array(active)), np.array([bundles[task].prices for task in active]))
-        active = [task for task, *point in zip(active, *points, strict=True) if bundles[task].step(*point)]
-    for task, bundle in bundles.items():
-        values[task], slopes[task] = bundle.best_value, bundle.best_prices
-    return values, slopes
+        point = stage.solve(batch.only(active), prices[active])
+        better = active[point.value > best[active]]
+        best[better], best_prices[better] = point.value[point.value > best[active]], prices[better]
+        newest = np.column_stack([point.attained - (point.gradient * prices[active]).sum(axis=1), point.gradient])
+        is_outside = np.isnan(point.value)  # of the dual's domain, which only an unbounded state makes possible
+        newest[is_outside] = planes[is_outside, -1] if step > 1 else 0.0
+        planes = np.concatenate([planes, newest[:, None]], axis=1)
+        retreats[active] += is_outside
 
-
-class _Bundle:
-    """Planes over one dual function. The next prices are the nearest to the best at which all planes reach a level."""
-
-    def __init__(self, value: float, prices: FloatArray, ceiling: float, known: float) -> None:
-        self.best_value, self.best_prices, self.prices = value, prices, prices
-        self._first_value, self._ceiling, self._known = value, ceiling, known
-        self._planes: list[tuple[float, FloatArray]] = []
-        self._retreats = 0
-
-    def step(self, value: float, attained: float, gradient: FloatArray) -> bool:
-        """Take in the dual at `prices`, choose new ones, and tell whether to go on."""
-        if np.isnan(value):  # outside the dual's domain, which only an unbounded state makes possible
-            self.prices, self._retreats = (self.prices + self.best_prices) / 2, self._retreats + 1
-            return bool(self._planes) and self._retreats < 4
-        if value > self.best_value:
-            self.best_value, self.best_prices = value, self.prices
-        self._planes.append((attained - gradient @ self.prices, gradient))
-        return self._choose_prices()
-
-    def _choose_prices(self) -> bool:
-        count = len(self.prices)
-        master = highspy.Highs()
-        master.setOptionValue("output_flag", False)
-        master.setOptionValue("presolve", "off")
-        # The columns are the rises and falls of the prices from the best, then the model's value.
-        master.addVars(
-            2 * count + 1, np.append(np.zeros(2 * count), -np.inf), np.append(np.full(2 * count, np.inf), self._ceiling)
-        )
-        columns = np.arange(2 * count + 1, dtype=np.int32)
-        for constant, gradient in self._planes:
-            master.addRow(
-                -np.inf, constant + gradient @ self.best_prices, len(columns), columns, np.r_[-gradient, gradient, 1.0]
-            )
-        master.changeColCost(2 * count, -1.0)
-        if not is_solved(master):
-            return False
-        highest = -master.getObjectiveValue()
-        gap, gained = highest - self.best_value, self.best_value - self._first_value
-        negligible = _TOLERANCE * (1 + abs(highest))
-        if gap <= negligible or highest <= self._known + negligible:
-            return False
+        centred = planes.copy()
+        centred[:, :, 0] += np.einsum("tps,ts->tp", planes[:, :, 1:], best_prices[active]) - best[active, None]
+        gaps = highest_rise(centred, (ceilings - best)[active], batch.workers)
+        gains = (best - values)[active]
+        # A cut that cannot be tight is not worth its last digits.
+        is_short = best[active] + gaps < (ceilings - negligible)[active]
+        enough = np.maximum(negligible[active], is_short * _SHORT_SHARE * (best - np.maximum(values, known))[active])
+        goes_on = (gaps > enough) & (best[active] + gaps > (known + negligible)[active])
+        goes_on &= ~is_outside | ((step > 1) & (retreats[active] < _MOST_RETREATS))
         # The model is polyhedral, so once it is nearly right its top is the optimum, and aiming there ends the search.
-        level = highest if gap < gained or len(self._planes) % 3 == 0 else self.best_value + _LEVEL * gap
-        master.changeColBounds(2 * count, level - 0.1 * negligible, np.inf)
-        master.changeColsCost(len(columns), columns, np.append(np.ones(2 * count), 0.0))
-        if not is_solved(master):
-            return False
-        moves = np.array(master.getSolution().col_value)
-        self.prices = self.best_prices + moves[:count] - moves[count:-1]
-        return bool(np.abs(self.prices).max() < 1e7 * (1 + abs(self._ceiling)))
+        rises = np.where((gaps < gains) | (step % 3 == 0), gaps, _LEVEL * gaps) - 0.1 * negligible[active]
+        moves, is_moved = (prices - best_prices)[active] / 2, goes_on & ~is_outside
+        moves[is_moved] = shortest_moves(centred[is_moved], rises[is_moved], batch.workers)
+        prices[active] = best_prices[active] + moves
+        goes_on &= np.abs(prices[active]).max(axis=1, initial=0.0) < 1e7 * (1 + np.abs(ceilings[active]))
+        stage.charge(_MASTER_EFFORT + len(active) * step)
+        active, planes = active[goes_on], planes[goes_on]
+    return best, best_prices

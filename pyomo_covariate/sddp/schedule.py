@@ -18,6 +18,7 @@ from pyomo_covariate.sddp.families import (
 from pyomo_covariate.sddp.graph import Graph
 
 _SLOW_RISE = 0.05  # of the gap, from one check to the next
+_HOPELESS_RISE = 0.02  # of the gap, over the later half of the work
 
 
 class CutSchedule:
@@ -52,6 +53,11 @@ class CutSchedule:
     @property
     def can_close_gap(self) -> bool:
         return self._is_convex or (self._is_binary and bool({integer, lagrangian} & set(self._tiers[-1])))
+
+    def is_spent(self, monitor: Monitor) -> bool:
+        """Whether cuts that cannot close the gap have done nearly all that they can. A small tree gets all of it."""
+        negligible = 0.0 if monitor.is_exact else _HOPELESS_RISE * min(monitor.checks[-1].gap, 0.5)
+        return monitor.has_stalled(self.since, 2, negligible)
 
     def update(self, monitor: Monitor) -> None:
         checks = monitor.checks[self.since :]

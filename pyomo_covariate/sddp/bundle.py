@@ -1,0 +1,85 @@
+"""The two master problems of the level bundle method, for many bundles in one batch.
+
+`planes[i, k]` is plane `k` of bundle `i`: its height over the best value at the best prices, then its gradient.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.program import Coefficients, StageProgram
+from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes, StageSolver
+from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.workers import Workers
+
+
+def highest_rise(planes: FloatArray, limits: FloatArray, workers: Workers) -> FloatArray:
+    """How far over the best value all planes reach at some prices, up to the limit. NaN if the solver fails."""
+    return _solve(planes, limits, workers, must_reach=False)[:, -1]
+
+
+def shortest_moves(planes: FloatArray, rises: FloatArray, workers: Workers) -> FloatArray:
+    """The least change of prices, in the 1-norm, at which all planes reach the rise. NaN if the solver fails."""
+    up, down = np.hsplit(_solve(planes, rises, workers, must_reach=True)[:, :-1], 2)
+    return up - down
+
+
+def _solve(planes: FloatArray, rises: FloatArray, workers: Workers, must_reach: bool) -> FloatArray:
+    count, size, width = planes.shape
+    if not count:
+        return np.zeros((0, 2 * width - 1))
+    padded = -(-size // 4) * 4  # with repeats, so that few programs serve all steps
+    data = np.column_stack([planes[:, np.arange(padded) % size].reshape(count, -1), rises])
+    nodes = Nodes(data, data, Links.to_one(count))
+    batch = Batch(nodes, np.arange(count), np.zeros((count, 0)), workers, with_columns=True)
+    found = _master(padded, width - 1, must_reach).solve(batch)
+    return np.where((found.status == OPTIMAL)[:, None], found.columns, np.nan)
+
+
+@lru_cache(maxsize=64)
+def _master(planes: int, prices: int, must_reach: bool) -> StageSolver:
+    """The columns are how far each price goes up, how far it goes down, and the rise."""
+    count, none = 2 * prices + 1, np.zeros(0, np.int64)
+    sources = np.arange(planes * (1 + prices)).reshape(planes, -1)
+    rows, columns = np.divmod(np.arange(planes * count), count)
+    is_move = columns < count - 1
+    gradients = np.tile(sources[:, 1:], 2).ravel()
+    signs = np.where(columns[is_move] < prices, -1.0, 1.0)
+    is_rise = np.arange(count) == count - 1
+
+    def bounds(of_moves: float) -> Coefficients:
+        return Coefficients(
+            np.where(is_rise, 0.0, of_moves), np.array([count - 1]), np.array([sources.size]), np.ones(1)
+        )
+
+    program = StageProgram(
+        label="the Lagrangian dual",
+        column_names=("",) * count,
+        row_names=("",) * planes,
+        incoming=none,
+        outgoing=none,
+        integer=np.zeros(count, bool),
+        is_decision=np.zeros(count, bool),
+        cost=Coefficients(1.0 - is_rise if must_reach else -1.0 * is_rise),
+        offset=Coefficients(np.zeros(1)),
+        lower=bounds(0.0) if must_reach else Coefficients(np.where(is_rise, -np.inf, 0.0)),
+        upper=bounds(np.inf),
+        row_lower=Coefficients(np.full(planes, -np.inf)),
+        row_upper=Coefficients(np.zeros(planes), np.arange(planes), sources[:, 0].copy(), np.ones(planes)),
+        matrix=Coefficients(1.0 - is_move, np.flatnonzero(is_move), gradients, signs),
+        matrix_rows=rows,
+        matrix_columns=columns,
+        quadratic=Coefficients(np.zeros(0)),
+        quadratic_first=none,
+        quadratic_second=none,
+        uncertain={},
+        default=np.zeros(0),
+        evaluate=np.asarray,
+        fingerprint="",
+    )
+    return SolverChoice().make(program, Future.empty(1, 0, 0.0))
