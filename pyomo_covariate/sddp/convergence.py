@@ -81,14 +81,15 @@ class Monitor:
     def rise(self, earlier: Check) -> float:
         return self.checks[-1].evaluation.relative(self.checks[-1].bound - earlier.bound)
 
-    def has_stalled(self, since: int, patience: int) -> bool:
+    def has_stalled(self, since: int, patience: int, negligible: float = 0.0) -> bool:
         """Whether the bound has hardly risen over the later half of the work, and over `patience` checks.
 
         Only the checks from number `since` count. A bound that closes in like 1 / work has as far to go as it rose.
         """
         checks, last = self.checks[since:], self.checks[-1]
         earlier = [check for check in checks[:-patience] if check.effort <= (checks[0].effort + last.effort) / 2]
-        return bool(earlier) and self.rise(earlier[-1]) <= _STALLED_RISE * self.tolerance / SAMPLED_GAP
+        stalled = max(_STALLED_RISE * self.tolerance / SAMPLED_GAP, negligible)
+        return bool(earlier) and self.rise(earlier[-1]) <= stalled
 
     def _sample_aside(self, starts: Starts, paths: int, bound: float) -> Evaluation:
         effort = self._graph.effort

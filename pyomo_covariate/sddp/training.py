@@ -120,7 +120,7 @@ class Training:
             return None
         if not schedule.can_close_gap:  # `gap` alone would then never fire
             is_wanted = stopping.stops_at_convergence or stopping.gap is not None
-            return "gap_open" if is_wanted and monitor.has_stalled(schedule.since, patience=2) else None
+            return "gap_open" if is_wanted and schedule.is_spent(monitor) else None
         # A flat bound under a wide gap is a plateau, which the cuts will leave. Wait much longer there.
         patience = 3 if check.gap < 20 * SAMPLED_GAP and not monitor.is_exact else 25
         return "stalled" if stopping.stops_at_convergence and monitor.has_stalled(schedule.since, patience) else None
