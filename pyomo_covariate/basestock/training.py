@@ -200,4 +200,5 @@ def _next_window(
     low = max(min(targets.min(), unmoved.min()), levels[0])
     high = min(max(targets.max(), np.median(unmoved), low), levels[-1])
     margin = max(_MARGIN * (high - low), 2 * (levels[1] - levels[0]))
-    return float(max(low - margin, min(reached.min(), low))), float(max(high, low) + margin)
+    low = max(low - margin, reached.min())
+    return float(low), float(max(high, low) + margin)
