@@ -20,7 +20,8 @@ from pyomo_covariate.weights.checks import located, require
 
 def dump_rule(rule: BasestockRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A description that `json.dumps` takes, and float64 arrays keyed `basestock_<stage>_<name>`."""
-    stages, arrays = [], {}
+    stages: list[dict[str, Any]] = []
+    arrays: dict[str, np.ndarray] = {}
     for t, curves in enumerate(rule.curves):
         names, lever = rule.problem.program.stages[t].column_names, rule.stages[t].lever
         order = None if lever.order is None else names[lever.order]

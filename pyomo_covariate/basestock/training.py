@@ -14,8 +14,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.basestock.ordering import Lever, Orders, ordering_stages
-from pyomo_covariate.basestock.rule import BasestockRule, Curves
-from pyomo_covariate.basestock.values import Basis, safe_levels
+from pyomo_covariate.basestock.rule import BasestockRule
+from pyomo_covariate.basestock.values import Fit, fit_curves, safe_levels
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import InfeasibleError, ModelError
 from pyomo_covariate.problem import Problem
@@ -23,6 +23,7 @@ from pyomo_covariate.solvers.workers import Workers
 
 _MOST_WIDENINGS = 12
 _MOST_SEARCHES = 8
+_FAR = 1e3  # times the range of the targets
 _SCOUT_WEIGHT = 0.05  # against a path of the policy; it settles the targets that those paths cannot reach
 _MARGIN = 0.2  # of the range of the targets and levels seen, added on each side for the next round
 
@@ -41,10 +42,10 @@ class Visits(NamedTuple):
     states: FloatArray  # incoming
 
 
-class Fit(NamedTuple):
-    basis: Basis
-    coefficients: FloatArray  # by sample of the next stage
-    curves: Curves
+class Values(NamedTuple):
+    costs: FloatArray  # from a stage on; NaN if it is infeasible
+    is_enough: BoolArray  # whether it is feasible, and its level not too low for the later stages
+    is_safe: BoolArray  # nor too high
 
 
 class Training:
@@ -55,6 +56,7 @@ class Training:
         self._fits: dict[int, Fit] = {}
         self._windows: dict[int, tuple[float, float]] = {}  # the range of the targets to try
         self._has_moved_level = False
+        self._is_settled = False  # whether a round's targets were feasible, and well within what its scouts had tried
 
     def run(self) -> BasestockRule:
         self._improve(_FIRST)
@@ -63,11 +65,10 @@ class Training:
                 "a larger order raises the level at no stage, so a basestock policy does not fit this model. Make "
                 "level count what is ordered (stock.outgoing + order, if it arrives later), or use covariate.sddp"
             )
-        ordering = [t for t, stage in enumerate(self._stages) if stage.lever.order is not None]
-        for _ in range(_MOST_SEARCHES):  # until the targets stay well within what the scouts have tried
-            limits = {t: self._windows[t][1] + np.ptp(self._windows[t]) / 4 for t in ordering}
+        for _ in range(_MOST_SEARCHES):
+            self._is_settled = True
             self._improve(_SEARCH)
-            if all(self._targets(t).max() <= limits[t] for t in ordering):
+            if self._is_settled:
                 break
         self._improve(_LAST)
         return BasestockRule(self._problem, self._stages, [self._fits[t].curves for t in sorted(self._fits)])
@@ -95,6 +96,7 @@ class Training:
             low, high = self._windows.get(t, (0.0, self._stages[t].level_unit))
             scouts = regular + np.flatnonzero(rng.random(paths - regular) < max(0.3, 1 / (t + 1)))
             targets[scouts, 0] = rng.permutation(np.linspace(2 * high - low, low, len(scouts)))
+            targets[-1] = np.fmin.reduce(targets[:, 0], initial=low)  # one scout finds how low the level can get
             orders = self._decide(t, visits, targets)
             if t > 0 and not orders.feasible.all():  # better targets may yet lead to the nearest feasible states
                 visits = Visits(nodes, self._stages[t].nearest_states(problem.y[t], nodes, states))
@@ -114,63 +116,85 @@ class Training:
         shares = np.where(np.arange(count) < size.paths, 1.0, _SCOUT_WEIGHT)
         width = max(float(np.ptp(self._windows.get(t + 1, 0.0))), stage.level_unit)
         low, high = self._windows.get(t, (unmoved.min() - _MARGIN * width, unmoved.min() + width))
+        lowest = self._decide(t, visits, np.full((count, 1), low - _FAR * (high - low))).level.min()
+        low, high = max(low, lowest), max(high, lowest + high - low)
         if stage.lever.order is None:
             low, high = unmoved.min(), unmoved.max() + stage.level_unit
         for widenings in range(_MOST_WIDENINGS + 1):
             levels, step = np.linspace(low, high, size.targets, retstep=True)
             tried = self._decide(t, visits, np.tile(levels, (count, 1)))
             reached = tried.level.reshape(count, -1)
-            moves = np.diff(reached, axis=1).max(axis=0) > 1e-6 * step
-            self._has_moved_level |= bool(moves.any())
-            # An order that comes in whole lots moves the level only now and then.
-            is_open = np.array([reached.min() <= low + step, reached.max() >= high - step])
+            self._has_moved_level |= bool(np.diff(reached, axis=1).max() > 1e-6 * step)
+            is_open = np.array([lowest + step / 2 < low and reached.min() <= low + step, reached.max() >= high - step])
             is_open &= stage.lever.order is not None
             points = self._pick_points(reached, levels, size.points + 3 * tried.outgoing.shape[1])
-            values, is_safe = self._sample_values(t + 1, tried.outgoing[points])
-            is_stuck = np.isnan(values).all(axis=1)
+            found = self._sample_values(t + 1, tried.outgoing[points])
+            is_lost, is_stuck = (~np.isnan(found.costs)).sum(axis=1) == 0, found.is_enough.sum(axis=1) == 0
             if is_stuck.any():
-                if not is_open.any() or widenings == _MOST_WIDENINGS:
-                    raise self._infeasible(t + 1, int(is_stuck.argmax()), tried.outgoing[points[-1]])
-            else:
-                fit = _fit(tried, shares / shares.sum(), levels, points, values, is_safe)
-                targets = fit.curves.targets(self._transitions[t])
-                is_open &= [targets.min() < low + step / 2 and moves[0], targets.max() > high - 1.5 * step]
+                is_open[0] &= is_lost.any()
+                if widenings == _MOST_WIDENINGS or (is_lost.any() and size is _LAST and not is_open.any()):
+                    raise self._infeasible(t + 1, int((is_stuck + 2 * is_lost).argmax()), tried.outgoing[points[-1]])
+            if not (is_stuck.any() and is_open.any()):
+                values, safe = np.where(is_lost[:, None], 0.0, found.costs), self._safe_levels(t, tried, points, found)
+                fit = fit_curves(tried, shares / shares.sum(), levels, points, values, safe)
+                if is_stuck.any() and size is not _LAST:  # so that the earlier stages leave more next round
+                    fit.curves.floors[is_stuck] = reached.max() + stage.level_unit
+                    self._is_settled = False
+                targets = np.minimum(fit.curves.targets(self._transitions[t]), high)
+                is_open &= [targets.min() < low + step / 2, targets.max() > high - 1.5 * step]
                 if not is_open.any():
+                    if t in self._windows and stage.lever.order is not None:
+                        bottom, top = self._windows[t]
+                        self._is_settled &= targets.max() <= top + (top - bottom) / 4
                     self._windows[t] = _next_window(targets, unmoved[: size.paths], reached, levels)
                     return fit
-            low, high = low - is_open[0] * (high - low), high + is_open[1] * (high - low)
-            if widenings > 2:
-                low, high = low - 4 * is_open[0] * (high - low), high + 4 * is_open[1] * (high - low)
+            growth = is_open * (high - low) * (1 if widenings < 3 else 8)
+            low, high = max(low - growth[0], lowest), high + growth[1]
         raise ModelError(
             f"{self._problem.program.stages[t].label}: the objective still improves at a level of "
             f"{high if is_open[1] else low:.3g}, so no target is best. Bound the order, or check the objective's signs"
         )
 
     def _pick_points(self, reached: FloatArray, levels: FloatArray, count: int) -> IntArray:
-        """Tasks spread evenly over the targets, each from a random path; half lean to the paths that get there."""
-        columns = np.linspace(0, len(levels) - 1, count).round().astype(np.int64)
-        paths = self._rng.integers(len(reached), size=(2, count))
+        """Tasks from random paths, spread evenly: most over the targets, and the rest over all levels reached."""
+        columns = np.linspace(0, len(levels) - 1, count - count // 3).round().astype(np.int64)
+        paths = self._rng.integers(len(reached), size=(2, len(columns)))
         misses = np.abs(reached[paths, columns] - levels[columns])
-        misses[0, ::2] = 0.0
-        points = paths[misses.argmin(axis=0), np.arange(count)] * len(levels) + columns
-        points[[0, -1]] = reached.argmin(), reached.argmax()
-        return points
+        near_targets = paths[misses.argmin(axis=0), np.arange(len(columns))] * len(levels) + columns
+        wanted, step = np.linspace(reached.min(), reached.max(), count // 3, retstep=True)
+        misses = np.abs(reached.ravel() - wanted[:, None])
+        misses[1:-1] += step / 2 * self._rng.random(misses[1:-1].shape)
+        return np.concatenate([near_targets, misses.argmin(axis=1)])
 
-    def _sample_values(self, t: int, states: FloatArray) -> tuple[FloatArray, BoolArray]:
-        """By sample and state: the cost from stage `t` on, or NaN; and whether the later stages stay feasible."""
+    def _sample_values(self, t: int, states: FloatArray) -> Values:
+        """Of every sample of stage `t`, at every state."""
         states, which = np.unique(states, axis=0, return_inverse=True)
         count = len(self._problem.y[t])
-        samples = np.repeat(np.arange(count), len(states))
-        orders = self._decide(t, Visits(samples, np.tile(states, (count, 1))), self._targets(t)[samples, None])
-        values, is_safe = orders.cost, orders.feasible
-        if t < self._problem.horizon:
-            (basis, coefficients, curves), transitions = self._fits[t], self._transitions[t]
-            expected = (transitions.rows @ coefficients)[transitions.row_of[samples]]
-            values = values + (basis.at(orders.level, orders.outgoing) * expected).sum(axis=1)
-            floors, ceilings = curves.safe_range(transitions)
-            slack = 1e-6 * self._stages[t].level_unit
-            is_safe = (orders.level >= floors[samples] - slack) & (orders.level <= ceilings[samples] + slack)
-        return values.reshape(count, -1)[:, which.ravel()], is_safe.reshape(count, -1)[:, which.ravel()]
+        found = self._values(t, np.repeat(np.arange(count), len(states)), np.tile(states, (count, 1)))
+        return Values(*(part.reshape(count, -1)[:, which.ravel()] for part in found))  # type: ignore[arg-type]
+
+    def _values(self, t: int, samples: IntArray, states: FloatArray) -> Values:
+        orders = self._decide(t, Visits(samples, states), self._targets(t)[samples, None])
+        if t == self._problem.horizon:
+            return Values(orders.cost, orders.feasible, orders.feasible)
+        (basis, coefficients, curves), transitions = self._fits[t], self._transitions[t]
+        expected = (transitions.rows @ coefficients)[transitions.row_of[samples]]
+        costs = orders.cost + (basis.at(orders.level, orders.outgoing) * expected).sum(axis=1)
+        floors, ceilings = curves.safe_range(transitions)
+        slack = 1e-9 * self._stages[t].level_unit
+        is_enough = orders.level >= floors[samples] - slack
+        return Values(costs, is_enough, is_enough & (orders.level <= ceilings[samples] + slack))
+
+    def _safe_levels(self, t: int, tried: Orders, points: IntArray, found: Values) -> tuple[FloatArray, FloatArray]:
+        """A sample that no point keeps feasible to the end is kept feasible in its own stage at least."""
+        has_safe = found.is_safe.sum(axis=1) > 0
+
+        def test(samples: IntArray, states: FloatArray) -> BoolArray:
+            there = self._values(t + 1, samples, states)
+            return np.where(has_safe[samples], there.is_safe, ~np.isnan(there.costs))
+
+        is_safe = np.where(has_safe[:, None], found.is_safe, ~np.isnan(found.costs))
+        return safe_levels(tried.level[points], tried.outgoing[points], is_safe, test)
 
     def _infeasible(self, t: int, sample: int, state: FloatArray) -> InfeasibleError:
         y = self._problem.y[t][sample]
@@ -178,20 +202,6 @@ class Training:
             f"{self._problem.describe(t, y, state, sample if t else None)}: {self._stages[t].conflict(y, state)}, and "
             "no basestock target was found that avoids this. Add a slack variable with a cost, or use covariate.sddp"
         )
-
-
-def _fit(
-    tried: Orders, shares: FloatArray, levels: FloatArray, points: IntArray, values: FloatArray, is_safe: BoolArray
-) -> Fit:
-    basis = Basis(tried.level[points], tried.outgoing[points])
-    coefficients = basis.fit(values)
-    features = basis.at(tried.level, tried.outgoing).reshape(-1, len(levels), coefficients.shape[1])
-    costs = shares @ tried.cost.reshape(-1, len(levels)) + coefficients @ np.einsum("p,plf->fl", shares, features)
-    misses = np.abs(tried.level.reshape(-1, len(levels)) - levels)
-    nearest = shares[:, None] * (misses <= misses.min(axis=0) + (levels[1] - levels[0]) / 2)
-    costs_to_go = coefficients @ np.einsum("pl,plf->fl", nearest / nearest.sum(axis=0), features)
-    is_safe = np.where(is_safe.any(axis=1, keepdims=True), is_safe, ~np.isnan(values))
-    return Fit(basis, coefficients, Curves(levels, costs, costs_to_go, *safe_levels(tried.level[points], is_safe)))
 
 
 def _next_window(

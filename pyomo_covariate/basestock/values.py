@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.basestock.ordering import Orders
+from pyomo_covariate.basestock.rule import Curves
 
 _POINTS_PER_KNOT = 3
+_BISECTIONS = 10
 _STIFFNESS = 1e-3, 1e-1, 3e-1  # ridge penalties on the linear terms, the steps in the level, and the curved terms
 
 
@@ -25,7 +31,7 @@ class Basis:
         self._penalty = np.repeat([0.0, *_STIFFNESS], sizes)
 
     def at(self, levels: FloatArray, states: FloatArray) -> FloatArray:
-        """One row of features per point. Beyond the fitted points they are flat, as a trend might promise endless gain."""
+        """One row of features per point. They are flat beyond the fitted points: a trend may promise endless gain."""
         scaled = np.clip((np.column_stack([levels, states]) - self._centre) / self._spread, *self._box)
         level, others = np.hsplit(scaled, [1])
         steps = np.clip((level - self._knots[:-1]) / np.diff(self._knots), 0.0, 1.0)
@@ -43,13 +49,51 @@ class Basis:
         return coefficients
 
 
-def safe_levels(levels: FloatArray, feasible: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """For each sample, the range of levels around its middle feasible point in which no point is infeasible."""
-    middle = np.sort(np.where(feasible, levels, np.inf))[np.arange(len(feasible)), feasible.sum(axis=1) // 2, None]
+class Fit(NamedTuple):
+    basis: Basis
+    coefficients: FloatArray  # by sample of the next stage
+    curves: Curves
+
+
+def fit_curves(
+    tried: Orders,
+    shares: FloatArray,
+    levels: FloatArray,
+    points: IntArray,
+    values: FloatArray,
+    safe: tuple[FloatArray, FloatArray],
+) -> Fit:
+    """`tried` has each of the levels as a target on each path; `values` is by sample, at the tasks in `points`."""
+    basis = Basis(tried.level[points], tried.outgoing[points])
+    coefficients = basis.fit(values)
+    features = basis.at(tried.level, tried.outgoing).reshape(-1, len(levels), coefficients.shape[1])
+    costs = shares @ tried.cost.reshape(-1, len(levels)) + coefficients @ np.einsum("p,plf->fl", shares, features)
+    misses = np.abs(tried.level.reshape(-1, len(levels)) - levels)
+    nearest = shares[:, None] * (misses <= misses.min(axis=0) + (levels[1] - levels[0]) / 2)
+    costs_to_go = coefficients @ np.einsum("pl,plf->fl", nearest / nearest.sum(axis=0), features)
+    return Fit(basis, coefficients, Curves(levels, costs, costs_to_go, *safe))
+
+
+def safe_levels(
+    levels: FloatArray, states: FloatArray, is_safe: BoolArray, test: Callable[[IntArray, FloatArray], BoolArray]
+) -> tuple[FloatArray, FloatArray]:
+    """For each sample, the range of levels around its middle safe point in which no point is unsafe.
+
+    Each end is found by bisection between two points, with `test(samples, states)`.
+    """
+    every = np.arange(len(is_safe))
+    middle = np.sort(np.where(is_safe, levels, np.inf))[every, is_safe.sum(axis=1) // 2, None]
     ends = []
     for way in (1, -1):
-        ours, centre = way * levels, way * middle
-        last_bad = np.where(~feasible & (ours < centre), ours, -np.inf).max(axis=1, keepdims=True)
-        first_good = np.where(feasible & (ours > last_bad), ours, np.inf).min(axis=1)
-        ends.append(way * np.where(np.isfinite(last_bad[:, 0]), first_good, -np.inf))
+        unsafe = np.where(~is_safe & (way * levels < way * middle), way * levels, -np.inf)
+        samples = np.flatnonzero(np.isfinite(unsafe.max(axis=1)) & is_safe.any(axis=1))
+        safe = np.where(is_safe & (way * levels > unsafe.max(axis=1, keepdims=True)), way * levels, np.inf)
+        points = np.column_stack([levels, states])
+        bad, good = points[unsafe.argmax(axis=1)[samples]], points[safe.argmin(axis=1)[samples]]
+        for _ in range(_BISECTIONS if len(samples) else 0):
+            between = (bad + good) / 2
+            passes = test(samples, between[:, 1:])[:, None]
+            bad, good = np.where(passes, bad, between), np.where(passes, between, good)
+        ends.append(np.full(len(every), -way * np.inf))
+        ends[-1][samples] = good[:, 0]
     return ends[0], ends[1]

@@ -71,7 +71,8 @@ class Binarization:
                     continue
                 name, first = stage.column_names[column], len(stage.column_names)
                 bits, bounds = range(first, first + len(grid.steps)), (0, 1) if is_outgoing else (-np.inf, np.inf)
-                stage = stage.with_columns([f"bit {k - first} of {name}" for k in bits], *bounds, 0, bool(is_outgoing))
+                names = [f"bit {k - first} of {name}" for k in bits]
+                stage = stage.with_columns(names, bounds[0], bounds[1], integer=bool(is_outgoing))
                 terms = {column: 1.0} | dict(zip(bits, -grid.steps, strict=True))
                 stage = stage.with_row(f"the grid of {name}", terms, grid.lowest, grid.lowest)
                 ends[is_outgoing] += bits

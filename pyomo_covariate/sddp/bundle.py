@@ -65,7 +65,7 @@ def _master(planes: int, prices: int, must_reach: bool) -> StageSolver:
         outgoing=none,
         integer=np.zeros(count, bool),
         is_decision=np.zeros(count, bool),
-        cost=Coefficients(1.0 - is_rise if must_reach else -1.0 * is_rise),
+        cost=Coefficients(np.where(is_rise, 0.0, 1.0) if must_reach else np.where(is_rise, -1.0, 0.0)),
         offset=Coefficients(np.zeros(1)),
         lower=bounds(0.0) if must_reach else Coefficients(np.where(is_rise, -np.inf, 0.0)),
         upper=bounds(np.inf),

@@ -18,7 +18,7 @@ from pyomo_covariate.sddp.families import (
 from pyomo_covariate.sddp.graph import Graph
 
 _SLOW_RISE = 0.05  # of the gap, from one check to the next
-_HOPELESS_RISE = 0.02  # of the gap, over the later half of the work
+_HOPELESS_RISE = 0.01  # of the gap, over the later half of the work
 
 
 class CutSchedule:

@@ -53,7 +53,8 @@ class EnumeratingSolver:
         is_open = self._screen.may_be_feasible(batch) if math.prod(shape) > _FEW_LPS else np.ones(shape, bool)
         is_open[:, 0] |= ~is_open.any(axis=1)  # so that every task has an answer
         values, lower = np.full(shape, np.inf), np.full(shape, -np.finfo(float).max)
-        position, answers, solved = np.zeros(shape, np.int64), [], 0
+        answers: list[Solutions] = []
+        position, solved = np.zeros(shape, np.int64), 0  # where each answer is among all
         while len(active := np.flatnonzero(is_open.any(axis=1))):
             width = max(2 ** len(answers) // 2, _FEW_LPS // len(active), 1)
             promise = np.where(is_open[active], lower[active], np.inf)
@@ -133,4 +134,4 @@ class _Screen:
         own[:, row_of[is_integer], np.cumsum(program.integer)[columns[is_integer]] - 1] = factors[:, is_integer]
         activity = (own.reshape(-1, own.shape[2]) @ self._choices.T).reshape(count, len(self.rows), -1)
         least, most = -_just_over(-least, _MARGIN), _just_over(most, _MARGIN)
-        return ~((activity < least[:, :, None]) | (activity > most[:, :, None])).any(axis=1)
+        return np.logical_and.reduce((activity >= least[:, :, None]) & (activity <= most[:, :, None]), axis=1)

@@ -91,9 +91,11 @@ def test_an_order_that_arrives_at_once_may_stop_short_of_the_stages_own_best():
     assert value_on_tree(policy, tree, *paths(12, horizon=2), [0.5]) <= 1.02 * optimum
 
 
-def test_a_stage_with_a_fixed_order_is_stocked_for_earlier():
-    model, tree = shop(), knn(k=3)
+@pytest.mark.parametrize("rush", [8, 30, None])
+def test_stages_with_a_fixed_order_are_stocked_for_earlier(rush):
+    model, tree = shop(rush=rush), knn(k=3)
     model.stage[1].order.fix(0)
+    model.stage[2].order.fix(0)
     policy = BASESTOCK.apply_to(model, tree=tree, x0=[0.5], **LEVER)
     assert np.isnan(policy.target(1, [0.5]))
     assert value_on_tree(policy, tree, *paths(12), [0.5]) <= 1.02 * extensive_optimum(model, tree=tree, x0=[0.5])

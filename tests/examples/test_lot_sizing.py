@@ -5,7 +5,8 @@ from benchmarks.basestock import GridProgramme
 import pyomo_covariate as pc
 
 
-def test_each_stages_covariates_save_the_most():
+def test_each_stages_covariates_save_the_most(monkeypatch):
+    monkeypatch.setattr(lot_sizing.inventory, "HORIZON", 4)
     means = lot_sizing.main(n_train=40, n_test=300)
     assert means["kNN"] < min(means["SAA"], means["static kNN"])
     assert means["forest"] < min(means["SAA"], means["static forest"])

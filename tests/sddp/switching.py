@@ -7,20 +7,20 @@ import pyomo.environ as pyo
 
 import pyomo_covariate as pc
 
-HORIZON, PATHS = 3, 4
+PATHS = 4
 SHORTAGE_PRICE, LOT, LOT_PRICE = 4.0, 3.0, 7.0
 
 
 class Switching:
     """Machines yield less in the stage in which they start. A lot, or a costly shortage, makes up the rest."""
 
-    def __init__(self, seed, *, saa=False, machines=3, most=1, sign=1, recourse=True):
-        rng = np.random.default_rng(seed)
+    def __init__(self, seed, *, saa=False, machines=3, most=1, sign=1, recourse=True, horizon=3):
+        rng, self.horizon = np.random.default_rng(seed), horizon
         self.machines, self.most, self.sign, self.recourse = range(machines), most, sign, recourse
         self.fresh, self.warm = rng.uniform(0.5, 2, machines).round(2), rng.uniform(2, 5, machines).round(2)
         self.running, self.starting = rng.uniform(2, 8, (2, machines)).round(2)
-        self.X = rng.random((PATHS, HORIZON))
-        self.need = (rng.uniform(0.1, 0.95, (PATHS, HORIZON)) * most * (self.fresh + self.warm).sum()).round(2)
+        self.X = rng.random((PATHS, self.horizon))
+        self.need = (rng.uniform(0.1, 0.95, (PATHS, self.horizon)) * most * (self.fresh + self.warm).sum()).round(2)
         weights = pc.SAAWeights() if saa else pc.KNNWeights(k=2)
         self.tree = pc.CovariateScenarioTree(weights).fit(self.X, {"need": self.need})
         self.x0 = self.X[0, :1]
@@ -46,7 +46,7 @@ class Switching:
             b.cost = pyo.Objective(expr=self.sign * cost, sense=pyo.minimize if self.sign > 0 else pyo.maximize)
 
         m = pyo.ConcreteModel()
-        m.stage = pc.Stage(range(HORIZON + 1), rule=period)
+        m.stage = pc.Stage(range(self.horizon + 1), rule=period)
         return m
 
     def train(self, **options):
@@ -68,13 +68,13 @@ class Switching:
         values = {}
 
         def ahead(t, x):
-            if t == HORIZON:
+            if t == self.horizon:
                 return 0.0
             weights = self.tree.weights(t, x[t : t + 1])
             children = values[t][weights > 0]
             return children.max(axis=0) if worst else weights[weights > 0] @ children
 
-        for t in reversed(range(HORIZON)):
+        for t in reversed(range(self.horizon)):
             values[t] = np.array([self._best(self.need[i, t], ahead(t + 1, self.X[i])) for i in range(PATHS)])
         return self.sign * self._best(0.0, ahead(0, self.X[0]))[0], values
 

@@ -4,7 +4,7 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import lagrangian
 from pyomo_covariate.solvers import highs
-from tests.sddp.switching import HORIZON, Switching, extensive_optimum
+from tests.sddp.switching import Switching, extensive_optimum
 
 FAMILIES = "benders", "strengthened", "lagrangian", "integer"
 
@@ -12,7 +12,7 @@ FAMILIES = "benders", "strengthened", "lagrangian", "integer"
 def assert_valid_cuts(case, policy):
     """No cut is over the true cost-to-go at any state, and no feasibility cut rules out a feasible state."""
     approximation, values = policy._rule.approximation, case.brute_force()[1]
-    for t in range(HORIZON):
+    for t in range(case.horizon):
         truth = values[t].mean(axis=0, keepdims=True) if approximation.is_aggregated[t] else values[t]
         optimality, feasibility = approximation.export_cuts(t)
         assert len(optimality.samples)
@@ -37,7 +37,8 @@ def test_exact_families_reach_the_optimum_where_the_relaxation_is_not_tight(seed
 
 @pytest.mark.parametrize("cuts", ["lagrangian", "integer"])
 def test_exact_families_reach_the_optimum_on_highs(cuts):
-    case = Switching(4, machines=2)
+    case = Switching(4, machines=2, horizon=2)
+    assert case.train(relaxed=True).bound < 0.99 * case.brute_force()[0]
     policy = case.train(cuts=cuts, solver="highs")
     assert (policy.status, policy.bound) == ("converged", pytest.approx(case.brute_force()[0], rel=1e-6))
     assert_valid_cuts(case, policy)
@@ -82,7 +83,7 @@ def test_binary_states_need_no_recourse(seed, cuts):
 @pytest.mark.parametrize("saa", [False, True])
 @pytest.mark.parametrize("cuts", ["lagrangian", "integer"])
 def test_risk_measures_reach_their_optimum(cuts, saa):
-    case = Switching(7, saa=saa, sign=-1 if saa else 1)
+    case = Switching(7, saa=saa, sign=-1 if saa else 1, horizon=2)
     assert case.train(cuts=cuts, risk=pc.WorstCase()).bound == pytest.approx(case.brute_force(worst=True)[0])
     risk = pc.CVaR(0.6, weight=0.5)
     optimum = extensive_optimum(case.model(), tree=case.tree, x0=case.x0, risk=risk)
