@@ -1,10 +1,74 @@
 """Multistage decisions from data with covariates. The names in `__all__` are public; all else is private."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the transformations)
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
+
+if TYPE_CHECKING:
+    from pyomo_covariate.data import cut_paths, read_paths
+    from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
+    from pyomo_covariate.policy import Policy
+    from pyomo_covariate.risk import ChiSquared, CVaR, Entropic, Expectation, Wasserstein, WorstCase
+    from pyomo_covariate.studies.cross_validation import cross_validate
+    from pyomo_covariate.studies.plots import (
+        plot_comparison,
+        plot_convergence,
+        plot_cost_to_go,
+        plot_fan,
+        plot_path_weights,
+        plot_tree,
+    )
+    from pyomo_covariate.studies.regret import regret_bound
+    from pyomo_covariate.tree import CovariateScenarioTree
+    from pyomo_covariate.weights import (
+        AutoWeights,
+        CARTWeights,
+        ForestWeights,
+        KernelWeights,
+        KNNWeights,
+        PredictionWeights,
+        SAAWeights,
+    )
+
+__all__ = [
+    "AutoWeights",
+    "CARTWeights",
+    "CVaR",
+    "ChiSquared",
+    "CovariateError",
+    "CovariateScenarioTree",
+    "CovariateWarning",
+    "DataError",
+    "Decision",
+    "Entropic",
+    "Expectation",
+    "ForestWeights",
+    "InfeasibleError",
+    "KNNWeights",
+    "KernelWeights",
+    "ModelError",
+    "Policy",
+    "PredictionWeights",
+    "SAAWeights",
+    "Stage",
+    "State",
+    "Uncertain",
+    "Wasserstein",
+    "WorstCase",
+    "cross_validate",
+    "cut_paths",
+    "from_stages",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_cost_to_go",
+    "plot_fan",
+    "plot_path_weights",
+    "plot_tree",
+    "read_paths",
+    "regret_bound",
+]
 
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
@@ -40,3 +104,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

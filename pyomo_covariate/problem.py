@@ -18,12 +18,14 @@ class Problem:
         self.program, self.chain = program, chain
         self.horizon = len(program.stages) - 1
         # Both are by stage, then by sample. Stage 0 has one sample: the defaults.
-        self.y = [program.stages[0].default[None], *(self.y_of(t, each) for t, each in enumerate(chain.outcomes, 1))]
+        self.y = [program.stages[0].default[None]]
+        for t, outcomes in enumerate(chain.outcomes, 1):
+            count = len(next(iter(outcomes.values()))) if outcomes else chain.transitions(t - 1).rows.shape[1]
+            self.y.append(self.y_of(t, outcomes, count))
         self.data = [self.data_of(t, y) for t, y in enumerate(self.y)]
 
-    def y_of(self, t: int, outcomes: Outcomes) -> FloatArray:
+    def y_of(self, t: int, outcomes: Outcomes, count: int = 1) -> FloatArray:
         """The uncertain values that stage `t` declares, side by side in its order."""
-        count = len(next(iter(outcomes.values()), [0]))
         return np.hstack([np.zeros((count, 0)), *(outcomes[name] for name in self.program.stages[t].uncertain)])
 
     def data_of(self, t: int, y: FloatArray) -> FloatArray:

@@ -13,6 +13,7 @@ from pyomo_covariate.cuts.pool import CutPool, Cuts, highest_cut
 from pyomo_covariate.cuts.reweighting import MEAN, NEUTRAL, Risk, reweight
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.lanes import LANES
+from pyomo_covariate.native.spans import light
 
 FEASIBILITY_TOLERANCE = 1e-9
 _UNLIMITED = 2**40
@@ -47,7 +48,7 @@ class Future:
 
     @property
     def samples(self) -> int:
-        return len(self.optimality.cuts.count)
+        return len(self.optimality.cuts.held)
 
     @property
     def floor(self) -> float:
@@ -117,8 +118,8 @@ def worst_violation(cuts: Cuts, samples: IntArray, state: FloatArray, cut: Float
     if len(cuts.numbers) == 0:
         return 0.0
     worst, found = 0.0, -1
-    for sample in samples:
-        value, at = highest_cut(cuts, sample, state)
+    for j in range(len(samples)):
+        value, at = highest_cut(cuts, samples[j], state)
         if at >= 0 and value > max(worst, 2 * FEASIBILITY_TOLERANCE * (1.0 + abs(cuts.numbers[at]))):
             worst, found = value, at
     if found >= 0:
@@ -139,9 +140,9 @@ def _cuts_at(
     optimality_cut: FloatArray,
     feasibility_cut: FloatArray,
 ) -> tuple[float, float]:
-    samples, weights = children_of(links, node)
-    value = cost_to_go(optimality, risk, samples, weights, state, scratch, optimality_cut)
-    return value, worst_violation(feasibility, samples, state, feasibility_cut)
+    samples, weights = children_of(light(links), node)
+    value = cost_to_go(light(optimality), risk, samples, weights, light(state), light(scratch), light(optimality_cut))
+    return value, worst_violation(light(feasibility), samples, light(state), light(feasibility_cut))
 
 
 @entry
@@ -155,9 +156,10 @@ def _draw_adverse(
     scratch: ChildScratch,
     drawn: IntArray,
 ) -> None:
+    room = light(scratch)
     for path in range(len(nodes)):
-        samples, weights = children_of(links, nodes[path])
-        if uniforms[path] < 0.5 and _evaluate_children(cuts, samples, states[path], scratch):
-            reweight(risk, samples, weights, scratch.values, scratch.weights)
-            weights = scratch.weights[: len(samples)]
+        samples, weights = children_of(light(links), nodes[path])
+        if uniforms[path] < 0.5 and _evaluate_children(light(cuts), samples, light(states[path]), room):
+            reweight(risk, samples, weights, room.values, room.weights)
+            weights = room.weights[: len(samples)]
         drawn[path] = samples[pick(weights, 2.0 * uniforms[path] % 1.0)]

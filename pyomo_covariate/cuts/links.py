@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chain import Transitions
 from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.spans import light
 
 _REPEAT_WINDOW = 16  # how many of a child's tasks are searched for the same state
 
@@ -25,10 +26,10 @@ class Links(NamedTuple):
     def of(cls, transitions: Transitions) -> Links:
         rows = transitions.rows
         return cls(
-            np.require(transitions.row_of, np.int64, "CW"),
-            np.require(rows.indptr, np.int64, "CW"),
-            np.require(rows.indices, np.int32, "CW"),
-            np.require(rows.data, float, "CW"),
+            np.require(transitions.row_of, np.int64, ["C", "W"]),
+            np.require(rows.indptr, np.int64, ["C", "W"]),
+            np.require(rows.indices, np.int32, ["C", "W"]),
+            np.require(rows.data, float, ["C", "W"]),
         )
 
     @classmethod
@@ -86,7 +87,7 @@ def pick(weights: FloatArray, uniform: float) -> int:
 @entry
 def _draw(links: Links, nodes: IntArray, uniforms: FloatArray, drawn: IntArray) -> None:
     for path in range(len(nodes)):
-        samples, weights = children_of(links, nodes[path])
+        samples, weights = children_of(light(links), nodes[path])
         drawn[path] = samples[pick(weights, uniforms[path])]
 
 
@@ -101,13 +102,13 @@ def _list_tasks(
     parents: IntArray,
 ) -> int:
     for path in range(len(nodes)):
-        samples, weights = children_of(links, nodes[path])
+        samples, weights = children_of(light(links), nodes[path])
         for j in range(len(samples)):
             offsets[samples[j] + 1] += weights[j] >= least_weights[path]
     for sample in range(1, len(offsets)):
         offsets[sample] += offsets[sample - 1]
     for path in range(len(nodes)):
-        samples, weights = children_of(links, nodes[path])
+        samples, weights = children_of(light(links), nodes[path])
         for j in range(len(samples)):
             if weights[j] >= least_weights[path]:
                 children[offsets[samples[j]]], parents[offsets[samples[j]]] = samples[j], path

@@ -9,23 +9,25 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.lanes import LANES, counting, greatest, load, multiply_add, padded, splat, where_greater
+from pyomo_covariate.native.spans import light
 
 LEAST_GAIN = 1e-10  # relative; a cut that raises its sample's value by less is not kept
 
 
 class Cuts(NamedTuple):
-    """Sample `j` has `count[j]` cuts, in the slots from `start[j]`.
+    """Sample `j` has `held[j]` cuts, in the slots from `start[j]`.
 
     A slot holds an intercept and a slope. Eight slots are interleaved, so that one SIMD step evaluates eight cuts.
     """
 
     numbers: FloatArray
     start: IntArray
-    count: IntArray
+    held: IntArray
     width: int  # the number of states, plus 1
     floor: float  # a constant cut that every sample has; may be -inf
 
@@ -35,8 +37,13 @@ class _Trials(NamedTuple):
 
     numbers: FloatArray
     seen: IntArray  # per sample; past its capacity, slots are used again in turn
-    owner: IntArray  # per trial state, the cut that is highest there
-    owned: IntArray  # per cut, how many trial states it owns
+    owner: NDArray[np.int32]  # per trial state, the cut that is highest there
+    owned: NDArray[np.int32]  # per cut, how many trial states it owns
+
+
+class _Stores(NamedTuple):
+    cuts: Cuts
+    trials: _Trials
 
 
 class CutPool:
@@ -44,17 +51,17 @@ class CutPool:
         """`limit` is the most trial states per sample. Only a `selective` pool drops dominated cuts."""
         self._limit, self._selective = padded(limit), selective
         nothing, none = np.zeros(0), np.zeros(0, np.int32)
-        self._stores = (
+        self._stores = _Stores(
             Cuts(nothing, np.zeros(samples + 1, np.int64), np.zeros(samples, np.int64), states + 1, float(floor)),
             _Trials(nothing, np.zeros(samples, np.int64), none, none),
         )
 
     @property
     def cuts(self) -> Cuts:
-        return self._stores[0]
+        return self._stores.cuts
 
     def __len__(self) -> int:
-        return int(self.cuts.count.sum())
+        return int(self.cuts.held.sum())
 
     def values(self, samples: IntArray, states: FloatArray) -> FloatArray:
         """The highest cut of each sample at its state."""
@@ -63,19 +70,19 @@ class CutPool:
         return values
 
     def add(self, samples: IntArray, states: FloatArray, values: FloatArray, slopes: FloatArray) -> int:
-        """Add the cuts that have `values` at `states`, and return how many raised their sample. NaN is skipped."""
+        """Add the cuts with `values` at `states` that raise their sample, and count them. NaN is skipped."""
         done = kept = 0
         while True:
-            done, gained = _add(*self._stores, samples, states, values, slopes, done, self._limit, self._selective)
+            done, gained = _add(self._stores, samples, states, values, slopes, done, self._limit, self._selective)
             kept += gained
             if done == len(samples):
                 return kept
-            self._grow(np.bincount(samples[done:], minlength=len(self.cuts.count)))
+            self._grow(np.bincount(samples[done:], minlength=len(self.cuts.held)))
 
     def export(self) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
         """Every cut, in its stored order: its sample, intercept, slope, and a trial state where it is highest."""
         cuts, trials = self._stores
-        samples, slots = _slots_in_use(cuts.start, cuts.count)
+        samples, slots = _slots_in_use(cuts.start, cuts.held)
         trial_samples, trial_slots = _slots_in_use(cuts.start, np.minimum(trials.seen, np.diff(cuts.start)))
         witness = np.zeros(len(trials.owner), np.int64)
         witness[cuts.start[trial_samples] + trials.owner[trial_slots]] = trial_slots
@@ -84,7 +91,7 @@ class CutPool:
 
     def restore(self, samples: IntArray, intercepts: FloatArray, slopes: FloatArray, states: FloatArray) -> None:
         """Fill an empty pool with what `export` gave. The order is kept, since it settles ties between cuts."""
-        counts = np.bincount(samples, minlength=len(self.cuts.count))
+        counts = np.bincount(samples, minlength=len(self.cuts.held))
         self._limit = max(self._limit, padded(int(counts.max())))
         self._grow(counts)
         cuts, trials = self._stores
@@ -94,18 +101,18 @@ class CutPool:
         cuts.numbers[positions] = np.column_stack([intercepts, slopes])[order]
         trials.numbers[positions] = np.column_stack([intercepts + (slopes * states).sum(axis=1), states])[order]
         trials.owner[slots], trials.owned[slots] = slots - cuts.start[sorted_samples], 1
-        cuts.count[:] = trials.seen[:] = counts
+        cuts.held[:] = trials.seen[:] = counts
 
     def _grow(self, arriving: IntArray) -> None:
         cuts, trials = self._stores
         wanted = padded(np.maximum((trials.seen + arriving) * 3 // 2, 2 * LANES))
         start = np.concatenate([[0], np.cumsum(np.clip(wanted, np.diff(cuts.start), self._limit))])
         size = int(start[-1])
-        grown = (
+        grown = _Stores(
             cuts._replace(numbers=np.zeros(size * cuts.width), start=start),
             _Trials(np.zeros(size * cuts.width), trials.seen, np.zeros(size, np.int32), np.zeros(size, np.int32)),
         )
-        _move(cuts, trials, *grown)
+        _move(self._stores, grown)
         self._stores = grown  # in one step, so that Ctrl-C cannot leave half of each
 
 
@@ -129,7 +136,7 @@ def highest_cut(cuts: Cuts, sample: int, state: FloatArray) -> tuple[float, int]
     """The sample's value at the state, and the position of the cut that gives it, or -1 for the floor."""
     start = cuts.start[sample]
     best, best_slot = splat(-np.inf), splat(0.0)
-    for slot in range(start, start + cuts.count[sample], LANES):
+    for slot in range(start, start + cuts.held[sample], LANES):
         value = load(cuts.numbers, slot * cuts.width)
         for i in range(1, cuts.width):
             value = multiply_add(load(cuts.numbers, slot * cuts.width + i * LANES), splat(state[i - 1]), value)
@@ -145,12 +152,13 @@ def highest_cut(cuts: Cuts, sample: int, state: FloatArray) -> tuple[float, int]
 @entry
 def _evaluate(cuts: Cuts, samples: IntArray, states: FloatArray, values: FloatArray) -> None:
     for task in range(len(samples)):
-        values[task] = highest_cut(cuts, samples[task], states[task])[0]
+        values[task] = highest_cut(light(cuts), samples[task], light(states[task]))[0]
 
 
 @entry
-def _move(cuts: Cuts, trials: _Trials, new_cuts: Cuts, new_trials: _Trials) -> None:
-    for sample in range(len(cuts.count)):
+def _move(old_stores: _Stores, new_stores: _Stores) -> None:
+    (cuts, trials), (new_cuts, new_trials) = light(old_stores), light(new_stores)
+    for sample in range(len(cuts.held)):
         old, new, width = cuts.start[sample], new_cuts.start[sample], cuts.width
         capacity = cuts.start[sample + 1] - old
         for i in range(capacity * width):
@@ -165,8 +173,7 @@ def _move(cuts: Cuts, trials: _Trials, new_cuts: Cuts, new_trials: _Trials) -> N
 
 @entry
 def _add(
-    cuts: Cuts,
-    trials: _Trials,
+    stores: _Stores,
     samples: IntArray,
     states: FloatArray,
     values: FloatArray,
@@ -176,9 +183,9 @@ def _add(
     selective: bool,
 ) -> tuple[int, int]:
     """Add cuts from `first` on, until one needs more room. Return where that is, and how many were kept."""
-    kept = 0
+    kept, (cuts, trials) = 0, light(stores)
     for task in range(first, len(samples)):
-        sample, value, state, slope = samples[task], values[task], states[task], slopes[task]
+        sample, value, state, slope = samples[task], values[task], light(states[task]), light(slopes[task])
         if not value - LEAST_GAIN * (1.0 + abs(value)) > highest_cut(cuts, sample, state)[0]:
             continue
         start = cuts.start[sample]
@@ -199,12 +206,12 @@ def _add(
         trials.owner[trial] = -1
         if orphans:
             _drop_orphans(cuts, trials, sample, used)
-        cut = cuts.count[sample]
+        cut = cuts.held[sample]
         _write(cuts.numbers, start + cut, intercept, slope)
         _write(trials.numbers, trial, value, state)
-        cuts.count[sample] += 1
+        cuts.held[sample] += 1
         trials.seen[sample] += 1
-        trials.owned[start + cut] = _change_owner(trials, start, min(used + 1, capacity), -1, cut)
+        trials.owned[start + cut] = _change_owner(trials, start, min(used + 1, capacity), np.int64(-1), cut)
         kept += 1
     return len(samples), kept
 
@@ -258,12 +265,12 @@ def _change_owner(trials: _Trials, start: int, used: int, old: int, new: int) ->
 @inner
 def _drop_orphans(cuts: Cuts, trials: _Trials, sample: int, used: int) -> None:
     start = cuts.start[sample]
-    for cut in range(cuts.count[sample] - 1, -1, -1):
+    for cut in range(cuts.held[sample] - 1, -1, -1):
         if trials.owned[start + cut] == 0:
-            last = cuts.count[sample] - 1
+            last = cuts.held[sample] - 1
             hole, moved = position(start + cut, cuts.width), position(start + last, cuts.width)
             for i in range(cuts.width):
                 cuts.numbers[hole + i * LANES] = cuts.numbers[moved + i * LANES]
             cuts.numbers[moved] = -np.inf
             trials.owned[start + cut] = _change_owner(trials, start, used, last, cut)
-            cuts.count[sample] = last
+            cuts.held[sample] = last

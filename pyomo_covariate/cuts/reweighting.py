@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_covariate import risk as measures
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.compiling import entry, inner, shared
+from pyomo_covariate.native.spans import light
 
 MEAN, _TAIL, _ENTROPIC, _CHI_SQUARED, _WASSERSTEIN = range(5)
 
@@ -46,10 +47,15 @@ def adjusted(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatAr
     if risk.kind == MEAN:
         return weights, 0.0
     result = np.empty(len(samples))
-    return result, reweight(risk, samples, weights, np.ascontiguousarray(values), result)
+    return result, _reweight(risk, samples, weights, np.ascontiguousarray(values), result)
 
 
 @entry
+def _reweight(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray, result: FloatArray) -> float:
+    return reweight(risk, light(samples), light(weights), light(values), light(result))
+
+
+@shared
 def reweight(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray, result: FloatArray) -> float:
     """Fill `result` with the worst-case weights, and return their penalty. The values must be finite."""
     if risk.kind == _ENTROPIC:
@@ -156,7 +162,7 @@ def _wasserstein(risk: Risk, samples: IntArray, weights: FloatArray, values: Flo
     _transport(risk, samples, weights, values, far_price, far_share, result)
 
 
-@entry
+@shared
 def _transport(
     risk: Risk,
     samples: IntArray,

@@ -96,7 +96,7 @@ def fingerprint(
     writer = _Writer(stage)
     sections = [
         [writer.number(sign)],
-        state_names,  # in order, because cuts list their slopes in this order
+        sorted(state_names),
         sorted(
             f"{name}|{writer.number(lower)}|{writer.number(upper)}|{integer:d}"
             for name, lower, upper, integer in stage.columns

@@ -1,4 +1,4 @@
-"""The two ways that we compile a function, and the notice of a first compile."""
+"""The ways that we compile a function, and the notice of a first compile."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import numba
 from numba.core import event
 
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/dense/*.py")
+_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py")
 
 # Without Numba's runtime (`_nrt`) a function cannot allocate, and so spends no time on counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -24,6 +24,16 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def pasted(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a function with one caller and large callees, which would else be compiled once more."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def shared(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a large function that is not worth a copy in each caller."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def entry(function: Callable[..., Any]) -> Any:

@@ -9,6 +9,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from pyomo_covariate.native.spans import address
+
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
@@ -33,31 +35,24 @@ def padded(count: Any) -> Any:
     return -(-count // LANES) * LANES
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
-
-
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, LANES), order))
 
 
 @intrinsic
-def load(typing: Any, array: Any, start: Any) -> Any:
+def load(typing: Any, span: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        return builder.load(builder.bitcast(address(builder, *arguments[:2]), _VECTOR.as_pointer()), align=8)
 
-    return _LANES(array, types.int64), generate
+    return _LANES(span, types.int64), generate
 
 
 @intrinsic
-def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+def store(typing: Any, span: Any, start: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        builder.store(arguments[2], builder.bitcast(address(builder, *arguments[:2]), _VECTOR.as_pointer()), align=8)
 
-    return types.void(array, types.int64, _LANES), generate
+    return types.void(span, types.int64, _LANES), generate
 
 
 @intrinsic
@@ -111,6 +106,6 @@ def fetch_add(typing: Any, counters: Any, index: Any, step: Any) -> Any:
     """Add to a counter that threads share, and return what it was."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), arguments[2], "seq_cst")
+        return builder.atomic_rmw("add", address(builder, *arguments[:2]), arguments[2], "seq_cst")
 
     return types.int64(counters, types.int64, types.int64), generate

@@ -8,9 +8,7 @@ from typing import Any
 
 from pyomo_covariate.chain import Chain
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.checked import check_model
-from pyomo_covariate.modeling.compile import _given, compile_model
-from pyomo_covariate.modeling.fingerprint import fingerprint
+from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.problem import Problem
 from pyomo_covariate.program import MultistageProgram, StageProgram
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
@@ -69,14 +67,6 @@ def compile_in_order(model: Any, chain: Chain, names: Sequence[str], *, allow_no
     program = compile_model(model, chain.outcomes, allow_nonlinear=allow_nonlinear)
     if tuple(names) == program.state_names or sorted(names) != sorted(program.state_names):
         return program
-    checked, order = check_model(model, chain.outcomes), [program.state_names.index(name) for name in names]
-    stages = tuple(
-        replace(
-            stage,
-            incoming=stage.incoming[order],
-            outgoing=stage.outgoing[order],
-            fingerprint=fingerprint(checked.stages[t].algebra, program.sign, names, () if t else _given(checked)),
-        )
-        for t, stage in enumerate(program.stages)
-    )
+    order = [program.state_names.index(name) for name in names]
+    stages = tuple(replace(s, incoming=s.incoming[order], outgoing=s.outgoing[order]) for s in program.stages)
     return replace(program, stages=stages, state_names=tuple(names), initial=program.initial[order])

@@ -79,7 +79,7 @@ class Policy:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per iteration: `iteration`, `seconds`, `bound`, `cuts` and, where measured, `statistical_bound`, `gap`."""
+        """By iteration: `iteration`, `seconds`, `bound`, `cuts` and, where measured, `statistical_bound` and `gap`."""
         import pandas as pd
 
         return pd.DataFrame(self._report.history)
@@ -148,10 +148,11 @@ class Policy:
         """
         problem = self._problem
         covariates, outcomes = problem.chain.read_paths(X, Y)
+        paths = len(covariates[0])
 
         def steps() -> Iterator[Step]:
             for t in range(problem.horizon + 1):
-                y = problem.y_of(t, outcomes[t - 1]) if t else np.repeat(problem.y[0], len(covariates[0]), axis=0)
+                y = problem.y_of(t, outcomes[t - 1], paths) if t else np.repeat(problem.y[0], paths, axis=0)
                 yield y, self._transitions(t, covariates[t]) if t < problem.horizon else None
 
         return self._roll_out(steps(), on_infeasible, duals)

@@ -23,7 +23,7 @@ from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
 
 _CUT_BYTES = 1500 * 2**20
-_WARM_BYTES = 1000 * 2**20
+_WARM_BYTES = 1500 * 2**20
 _LOWEST_USEFUL_FLOOR = -1e7
 
 EngineMaker = Callable[[int, StageProgram], Engine]  # from a stage's position, and its program or a variant of it

@@ -114,7 +114,8 @@ class Sampler:
             else:
                 expected = graph.approximation.stages[t].future.optimality.values(nodes, states)
         worst = np.argsort(-np.nan_to_num(excess, nan=-np.inf), kind="stable")[: max(paths // 8, 1)]
-        trials = {t: Trial(*(part[np.isin(path, worst)] for part in rest)) for t, (path, *rest) in enumerate(visits)}
+        is_worst = np.isin(np.arange(paths), worst)
+        trials = {t: Trial(node[is_worst[path]], state[is_worst[path]]) for t, (path, node, state) in enumerate(visits)}
         excess = excess[~np.isnan(excess)]
         if len(excess) < 2 or np.isinf(excess).any():
             return Evaluation(np.inf if np.isinf(excess).any() else 0.0, 0.0, promised, size, trials)

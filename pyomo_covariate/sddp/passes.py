@@ -58,7 +58,7 @@ class Passes:
             self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, self.graph.samples(t + 1), least))
 
     def sweep(self, trials: dict[int, Trial]) -> None:
-        """Give every sample a cut, so that none is without one when unseen covariates give it weight."""
+        """Give every sample a cut, also those that only unseen covariates would give weight."""
         states = [self.graph.initial_states(1)]
         for t in range(self.graph.horizon):
             states.append(trials[t].states if len(trials[t].states) else states[-1])
@@ -114,7 +114,8 @@ class Passes:
         solutions = self.graph.solve_on(stage, batch)
         future, rounds, idle = stage.future, 0, 0
         while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
-            hopeless = tasks if future.reach > _FARTHEST_REACH else tasks[~solutions.has_state[tasks]]
+            is_hopeless = t == self.graph.horizon or future.reach > _FARTHEST_REACH
+            hopeless = tasks if is_hopeless else tasks[~solutions.has_state[tasks]]
             if len(hopeless):
                 task = int(hopeless[0])
                 raise unbounded_stage(self.graph.approximation, t, batch, task, solutions.outgoing[task])

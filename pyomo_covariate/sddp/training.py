@@ -6,11 +6,12 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
-from pyomo_covariate.errors import ModelError
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
+from pyomo_covariate.sddp.given_bound import question_given_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.schedule import CutSchedule
@@ -42,17 +43,21 @@ class Training:
         self._passes = Passes(graph, self._rng)
         is_fast = not any(isinstance(stage.solver, LazyCutSolver) for stage in approximation.stages)
         self._monitor = Monitor(graph, seed, is_fast)
-        width = np.mean([len(links.weights) / (len(links.start) - 1) for links in graph.links])
-        samples = np.mean([graph.samples(t + 1) for t in range(graph.horizon)])
+        width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
+        samples = fmean(graph.samples(t + 1) for t in range(graph.horizon))
         # An iteration gives each sample about one cut. More paths at once would learn nothing from each other.
         self._paths = self._most_paths = min(
             math.ceil(max(samples, _LEAST_BATCH * is_fast) / width), max(int(samples), 8)
         )
+        # Until the cuts have some shape, a sampled gap is costly and tells nothing.
+        is_convex = not any(stage.is_integer for stage in approximation.stages)
+        self._unchecked_iterations = 7 if is_convex and not self._monitor.is_exact else 1
         self.history: list[Iteration] = []
         self._bound = -np.inf
         self._measured: Check | None = None
         self._pending: dict[int, Trial] = {}
         self._has_converged = False
+        self._doubts_bound = approximation.formulation.bound is not None
 
     def run(self, after_iteration: Callable[[Training], None]) -> Outcome:
         """The first iteration always ends, since there is no policy before it."""
@@ -77,24 +82,26 @@ class Training:
     def _iterate(self) -> str | None:
         graph, passes, monitor, stopping = self._graph, self._passes, self._monitor, self._stopping
         passes.families, effort = self._schedule.families, graph.effort
-        trials = passes.forward(self._draw_starts())
-        if self.history:
-            passes.backward(self._pending, every_child=True)
-            passes.backward(trials)
-            self._paths = int(np.clip(self._paths * _MOST_EFFORT // (graph.effort - effort), 1, self._most_paths))
+        passes.backward(self._pending, every_child=True)
+        if self._should_sweep():
+            passes.sweep(passes.forward(graph.targets.draw(1, self._rng)))
         else:
-            passes.sweep(trials)
+            passes.backward(passes.forward(self._draw_starts()))
+        self._paths = int(np.clip(self._paths * _MOST_EFFORT // (graph.effort - effort), 1, self._most_paths))
         self._bound, self._pending = max(self._bound, passes.bound()), {}
 
         check = verdict = None
-        if (self.history and monitor.is_due) or len(self.history) + 1 == stopping.iteration_limit:
+        if (len(self.history) >= self._unchecked_iterations and monitor.is_due) or len(
+            self.history
+        ) + 1 == stopping.iteration_limit:
             routine = monitor.check(self._bound)
             self._pending = routine.evaluation.trials
             self._has_converged = routine.gap <= monitor.tolerance
             self._schedule.update(monitor)
             wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
             check = self._measured = monitor.confirmed(routine, wanted)
-            self._refuse_wrong_bound(check)
+            if self._doubts_bound and check.gap <= monitor.tolerance:
+                self._doubts_bound = not question_given_bound(graph, check, monitor.tolerance)
             verdict = self._verdict(check)
         seconds = time.perf_counter() - self._started
         bound = self._approximation.to_objective(self._bound)
@@ -103,6 +110,16 @@ class Training:
         )
         reason = stopping.reason(self.history)
         return verdict if verdict == "converged" else reason or verdict
+
+    def _should_sweep(self) -> bool:
+        """A sweep cuts all samples along one path, and so carries news from the last stage to the first undiluted.
+
+        That matters most early on, and over many stages. Other iterations follow many paths and cut only their
+        children, which puts each sample's cuts where they are used.
+        """
+        done = len(self.history)
+        is_affordable = self._paths == self._most_paths and not self._monitor.is_exact
+        return done == 0 or (is_affordable and (done < 3 + self._graph.horizon // 4 or done % 3 == 0))
 
     def _draw_starts(self) -> np.ndarray:
         graph = self._graph
@@ -130,14 +147,6 @@ class Training:
             return np.nan, np.nan
         upper = check.evaluation.upper
         return self._approximation.to_objective(upper), max(check.evaluation.relative(upper - self._bound), 0.0)
-
-    def _refuse_wrong_bound(self, check: Check) -> None:
-        given = self._approximation.formulation.bound
-        if given is not None and check.gap < -10 * self._monitor.tolerance:
-            raise ModelError(
-                f"bound={given!r} does not bound the cost-to-go of every stage: the policy does better than it "
-                "allows. Leave bound out; none is needed"
-            )
 
     def _count_cuts(self) -> int:
         return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self._approximation.stages)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -64,7 +65,8 @@ class Solutions:
         tasks = len(batch.node)
         value, cost, cost_to_go = np.full((3, tasks), np.nan)
         widths = batch.states.shape[1], states, columns * batch.with_columns
-        return cls(np.full(tasks, FAILED), value, cost, cost_to_go, *(np.full((tasks, w), np.nan) for w in widths))
+        slope, outgoing, values = (np.full((tasks, width), np.nan) for width in widths)
+        return cls(np.full(tasks, FAILED), value, cost, cost_to_go, slope, outgoing, values)
 
     @property
     def arrays(self) -> tuple[Any, ...]:
@@ -102,8 +104,11 @@ class Engine(Protocol):
 
     effort: int  # of one run; see `Solutions.effort`
 
-    def load(self, y: FloatArray, data: FloatArray) -> None:
-        """Set the uncertain values, drop all cuts and any box, and forget all earlier runs."""
+    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
+        """Set the uncertain values, drop all cuts and any box, and forget all earlier runs.
+
+        `like` is an engine of the same program that has run without cuts, whose answer may serve as a start.
+        """
 
     def set_state(self, state: FloatArray) -> None:
         """Fix the incoming columns."""
@@ -120,5 +125,5 @@ class Engine(Protocol):
     def drop_slack_cuts(self, keep: int) -> None:
         """Thin out the cuts to about `keep`, sparing the newest and those that bound the last run."""
 
-    def run(self) -> Run:
-        """Solve. A solver that cannot tell infeasible from unbounded says `UNBOUNDED`."""
+    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+        """Solve. A solver that cannot tell infeasible from unbounded says `UNBOUNDED`; one that stops, `FAILED`."""

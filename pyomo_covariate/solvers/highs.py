@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import highspy
 import numpy as np
-from scipy.sparse import coo_array
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
 
@@ -58,21 +58,26 @@ def highs_model(program: StageProgram, data: FloatArray) -> highspy.Highs:
     return highs
 
 
-def _pass_linear_part(highs: highspy.Highs, program: StageProgram, data: FloatArray) -> None:
-    shape = len(program.row_names), len(program.column_names)
-    matrix = coo_array((program.matrix.at(data), (program.matrix_rows, program.matrix_columns)), shape).tocsc()
+def _pass_linear_part(highs: Any, program: StageProgram, data: FloatArray) -> None:
     highs.passModel(
-        shape[1],
-        shape[0],
-        matrix.nnz,
+        len(program.column_names),
+        len(program.row_names),
+        len(program.matrix.base),
         int(highspy.MatrixFormat.kColwise),
         int(highspy.ObjSense.kMinimize),
         float(program.offset.at(data)[0]),
         *(part.at(data) for part in (program.cost, program.lower, program.upper, program.row_lower, program.row_upper)),
-        matrix.indptr.astype(np.int32),
-        matrix.indices.astype(np.int32),
-        matrix.data,
+        *_by_column(program.matrix_rows, program.matrix_columns, program.matrix.at(data), len(program.column_names)),
         program.integer.astype(np.int32),
+    )
+
+
+def _by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int) -> tuple[Any, Any, FloatArray]:
+    order = np.argsort(columns * (rows.max(initial=0) + 1) + rows)
+    return (
+        np.searchsorted(columns[order], np.arange(width + 1)).astype(np.int32),
+        rows[order].astype(np.int32),
+        values[order],
     )
 
 
@@ -87,17 +92,21 @@ class HighsEngine:
         self._options = _OPTIONS | (_MIP_OPTIONS if self._is_mip else {})
         self._highs = highspy.Highs()
         self._set_options(self._options)
+        self._should_stop: Callable[[], bool] = bool
+        if self._is_mip:  # one MIP may run for long, and Python sees Ctrl-C only when it is called back
+            self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(self._should_stop()))
 
-    def load(self, y: FloatArray, data: FloatArray) -> None:
+    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
         program = self._program
         _pass_linear_part(self._highs, program, data)
         self._outgoing_bounds = program.lower.at(data)[self._outgoing], program.upper.at(data)[self._outgoing]
         if self._is_quadratic:
             first, second, size = program.quadratic_first, program.quadratic_second, len(program.column_names)
             values = program.quadratic.at(data) * np.where(first == second, 2.0, 1.0)  # HiGHS halves z'Qz
-            lower = coo_array((values, (first, second)), (size, size)).tocsc()
             triangular = int(highspy.HessianFormat.kTriangular)
-            self._highs.passHessian(size, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
+            self._highs.passHessian(size, len(values), triangular, *_by_column(first, second, values, size))
+        elif like is not None and (basis := like._highs.getBasis()).valid:
+            self._highs.setBasis(basis)
 
     def set_state(self, state: FloatArray) -> None:
         self._highs.changeColsBounds(len(state), self._incoming, state, state)
@@ -123,13 +132,14 @@ class HighsEngine:
         slack = np.array([row for row in old if statuses[row] == highspy.HighsBasisStatus.kBasic], np.int32)
         self._highs.deleteRows(len(slack), slack)
 
-    def run(self) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+        self._should_stop = should_stop
         run = self._run_once()
         if run.status == INFEASIBLE:  # a state on the edge of the feasible ones is off it by round-off
             self._set_options(_LENIENT)
             run = self._run_once()
             self._set_options(self._options)
-        if run.status == FAILED:
+        if run.status == FAILED and not should_stop():
             for options in _RETRIES:
                 self._highs.clearSolver()
                 self._set_options(options)

@@ -43,6 +43,7 @@ class LazyCutSolver:
         self._program, self._future, self._make_engine = program, future, make_engine
         self._warm_engines, self._thread_safe = warm_engines, thread_safe
         self._has_cost = True
+        self._template: Engine | None = None  # new warm engines start from its answer
         self._warm: dict[int, tuple[int, Engine]] = {}
         self._idle: SimpleQueue[Engine] = SimpleQueue()
 
@@ -53,6 +54,11 @@ class LazyCutSolver:
         # The tasks of one engine stay in order on one thread, so the answers do not depend on the threads.
         keys = batch.node % self._warm_engines if warm else np.arange(len(batch.node))
         order = np.argsort(keys, kind="stable")
+        if warm and len(order) > 1 and self._template is None and not self._program.integer.any():
+            self._template = self._cold_engine(batch, int(batch.node[0]))
+            self._template.set_state(batch.states[0])
+            self._template.bound_cost_to_go(0.0)
+            self._template.run()
         groups: SimpleQueue[IntArray] = SimpleQueue()
         for tasks in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
             groups.put(tasks)
@@ -64,7 +70,6 @@ class LazyCutSolver:
                 except Empty:
                     return
                 for task in tasks.tolist():
-                    batch.workers.check_deadline()
                     node = int(batch.node[task])
                     engine = self._warm_engine(batch, node) if warm else self._cold_engine(batch, node)
                     efforts[task] = _Task(self._program, self._future, engine, batch, task).solve(solutions)
@@ -101,7 +106,7 @@ class LazyCutSolver:
         if last_node == node:
             engine.drop_slack_cuts(keep=2 * len(self._program.outgoing) + 8)
         else:
-            engine.load(batch.nodes.y[node], batch.nodes.data[node])
+            engine.load(batch.nodes.y[node], batch.nodes.data[node], like=self._template)
         self._warm[key] = node, engine
         return engine
 
@@ -112,7 +117,7 @@ class _Task:
         self._links, self._node, self._state = batch.nodes.links, int(batch.node[task]), batch.states[task]
         self._data = batch.nodes.data[self._node]
         self._known = np.nan if batch.known is None else batch.known[task]
-        self._runs = 0
+        self._workers, self._runs = batch.workers, 0
         self._cost_to_go = np.nan
         self._added: set[bytes] = set()
 
@@ -171,7 +176,8 @@ class _Task:
 
     def _tighten(self, exact: bool) -> Run:
         while self._runs < _MOST_ROUNDS:
-            run = self._engine.run()
+            run = self._engine.run(self._workers.should_stop)
+            self._workers.check_deadline()
             self._runs += 1
             if run.status != OPTIMAL:
                 return run

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,7 @@ class PyomoEngine:
         self._is_mip = bool(program.integer.any())
         self.effort = 20_000 + 20 * len(program.matrix.base)
 
-    def load(self, y: FloatArray, data: FloatArray) -> None:
+    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
         program = self._program
         self._model = model = pyo.ConcreteModel()
         own, nonlinear_cost = self._add_nonlinear_part(y) if program.nonlinear else ({}, 0.0)
@@ -178,7 +179,7 @@ class PyomoEngine:
             if body is not None and cuts[index].ub - body > _TOLERANCE * (1 + abs(body)):
                 del cuts[index]
 
-    def run(self) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
         model, (lower, upper) = self._model, self._bounds
         if self._has_impossible_row or np.any(lower > upper):
             return Run(INFEASIBLE)

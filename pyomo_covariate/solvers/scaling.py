@@ -108,7 +108,7 @@ class _LogFit:
     def want(self, weight: float, numbers: FloatArray, times: IntArray | int, over: IntArray | int) -> None:
         """Ask that each `number * unit[times] / unit[over]` be near 1."""
         zeros = np.zeros(len(numbers), np.int64)
-        self._wishes.append((zeros + weight, numbers, zeros + times, zeros + over))
+        self._wishes.append((np.full(len(numbers), weight), numbers, zeros + times, zeros + over))
 
     def solve(self) -> FloatArray:
         weights, numbers, times, over = map(np.concatenate, zip(*self._wishes, strict=True))

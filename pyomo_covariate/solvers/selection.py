@@ -37,7 +37,8 @@ class SolverChoice:
 
     def make(self, program: StageProgram, future: Future) -> StageSolver:
         if self.outside_engine is not None:
-            return LazyCutSolver(program, future, self.outside_engine, warm_engines=0, thread_safe=False)
+            engines = self._warm_engines(program)
+            return LazyCutSolver(program, future, self.outside_engine, warm_engines=engines, thread_safe=False)
         if self.use_kernel and not len(program.quadratic.base):
             height = len(program.row_names) + len(program.outgoing) + 2
             if program.integer.any():
@@ -50,8 +51,10 @@ class SolverChoice:
         return self._highs(program, future)
 
     def _highs(self, program: StageProgram, future: Future) -> StageSolver:
-        engines = self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
-        return LazyCutSolver(program, future, HighsEngine, warm_engines=engines, thread_safe=True)
+        return LazyCutSolver(program, future, HighsEngine, warm_engines=self._warm_engines(program), thread_safe=True)
+
+    def _warm_engines(self, program: StageProgram) -> int:
+        return self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
 
 
 @dataclass(frozen=True)

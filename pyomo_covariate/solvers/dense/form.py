@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.future import ChildScratch
@@ -77,7 +78,15 @@ class Scratch(NamedTuple):
     cut: FloatArray
     state: FloatArray
     cold_floats: FloatArray
-    cold_integers: IntArray
+    cold_integers: NDArray[np.int32]
+
+
+class Workspace(NamedTuple):
+    """The memory of one thread."""
+
+    numbers: Numbers
+    scratch: Scratch
+    children: ChildScratch
 
 
 class DenseForm:
@@ -125,17 +134,24 @@ class DenseForm:
         cut_numbers = (height - rows) * (len(self.shape.outgoing) + 2)
         return width * (height + 1) + cut_numbers, 3 * (width + height) + 1
 
-    def workspace(self, children: int) -> tuple[Numbers, Scratch, ChildScratch]:
-        """The memory of one thread."""
+    def workspace(self, children: int) -> Workspace:
         whole, width, height, states = self._whole.copy(), self.shape.width, self.shape.height, len(self.shape.outgoing)
         floats, integers = self.tableau_sizes
         scratch = Scratch(
-            *(np.zeros(size) for size in (height, width, *[width + height] * 4)),
-            np.zeros(width, np.int64),
-            *(np.zeros(size) for size in (width, states + 1, states, floats)),
-            np.zeros(integers, np.int32),
+            basic_values=np.zeros(height),
+            nonbasic_values=np.zeros(width),
+            values=np.zeros(width + height),
+            duals=np.zeros(width + height),
+            sums=np.zeros(width + height),
+            sizes=np.zeros(width + height),
+            candidates=np.zeros(width, np.int64),
+            room=np.zeros(width),
+            cut=np.zeros(states + 1),
+            state=np.zeros(states),
+            cold_floats=np.zeros(floats),
+            cold_integers=np.zeros(integers, np.int32),
         )
-        return Numbers(whole, *np.split(whole, self._starts[1:-1])), scratch, ChildScratch.sized(children)
+        return Workspace(Numbers(whole, *np.split(whole, self._starts[1:-1])), scratch, ChildScratch.sized(children))
 
     def columns(self, variables: FloatArray, states: FloatArray) -> FloatArray:
         """From the structural variables of many tasks to the program's columns."""

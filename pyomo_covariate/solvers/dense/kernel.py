@@ -5,17 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.future import ChildScratch, cost_to_go, worst_violation
 from pyomo_covariate.cuts.links import Links, children_of
 from pyomo_covariate.cuts.pool import Cuts
 from pyomo_covariate.cuts.reweighting import Risk
-from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.compiling import entry, inner, pasted
 from pyomo_covariate.native.lanes import fetch_add
+from pyomo_covariate.native.spans import light
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
 from pyomo_covariate.solvers.dense.checks import proves_infeasible, proves_optimal
-from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau, Varying
+from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau, Varying, Workspace
 from pyomo_covariate.solvers.dense.simplex import FAR, compute_values, install_cut, reoptimise, start_cold
 
 NEXT_TASK, EVALUATIONS = range(2)  # the counters that the threads share
@@ -29,7 +31,7 @@ class Tasks(NamedTuple):
     known: FloatArray  # empty if every solve is exact
     data: FloatArray
     warm_floats: FloatArray  # a tableau for each of the first nodes; the other nodes start cold
-    warm_integers: IntArray
+    warm_integers: NDArray[np.int32]
     counters: IntArray
 
 
@@ -51,17 +53,17 @@ class Ahead(NamedTuple):
     floor: float
 
 
+class Call(NamedTuple):
+    shape: Shape
+    varying: Varying
+    ahead: Ahead
+    tasks: Tasks
+    answers: Answers
+
+
 @entry
-def solve_tasks(
-    shape: Shape,
-    varying: Varying,
-    ahead: Ahead,
-    tasks: Tasks,
-    answers: Answers,
-    numbers: Numbers,
-    scratch: Scratch,
-    children: ChildScratch,
-) -> None:
+def solve_tasks(call: Call, workspace: Workspace) -> None:
+    (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = light(call), light(workspace)
     total, evaluations = len(tasks.order), 0
     while True:
         claimed = fetch_add(tasks.counters, NEXT_TASK, _CLAIM)
@@ -70,13 +72,13 @@ def solve_tasks(
         for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + _CLAIM, total))):
             task = tasks.order[position]
             node = tasks.node[task]
-            if not _load(shape, varying, numbers, tasks.data[node], tasks.states[task], ahead.floor):
+            if not _load(shape, varying, numbers, light(tasks.data[node]), light(tasks.states[task]), ahead.floor):
                 continue
             is_warm = node < len(tasks.warm_floats)
-            integers = tasks.warm_integers[node] if is_warm else scratch.cold_integers
-            tableau = _tableau(shape, tasks.warm_floats[node] if is_warm else scratch.cold_floats, integers)
+            integers = light(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
+            tableau = _tableau(shape, light(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
             known = tasks.known[task] if len(tasks.known) else np.nan
-            is_warm = is_warm and integers[-1] == 1
+            is_warm = is_warm and integers[len(integers) - 1] == 1
             while True:
                 if not is_warm:
                     start_cold(shape, numbers, tableau)
@@ -85,7 +87,7 @@ def solve_tasks(
                 if status != FAILED or not is_warm:
                     break
                 is_warm = False  # round-off builds up in a tableau that is used again and again
-            integers[-1], answers.status[task] = status == OPTIMAL, status
+            integers[len(integers) - 1], answers.status[task] = status == OPTIMAL, status
             if status == OPTIMAL:
                 _report(shape, numbers, scratch, cost, future, answers, task)
     fetch_add(tasks.counters, EVALUATIONS, evaluations)
@@ -138,7 +140,7 @@ def _load(shape: Shape, varying: Varying, numbers: Numbers, data: FloatArray, st
     return in_order
 
 
-@inner
+@pasted
 def _solve(
     shape: Shape,
     numbers: Numbers,

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.native.compiling import inner
+from pyomo_covariate.native.compiling import inner, pasted
 from pyomo_covariate.native.lanes import LANES, load, multiply_add, splat, store
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL
 from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau
@@ -63,11 +65,12 @@ def compute_values(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Sc
             _add_column(scratch.basic_values, 0, value, tableau.body, column, shape.height)
 
 
-@inner
+@pasted
 def reoptimise(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Scratch) -> tuple[int, int, float]:
-    """Return the status and, if infeasible, the row that shows it and the side (1 above, -1 below) that it is out on."""
+    """Return the status and, if infeasible, the row that shows it and the side it is out on: 1 above, -1 below."""
     for _ in range(50 + 10 * (shape.width + shape.height)):
-        row, side, excess = -1, 0.0, 0.0
+        row: Any = np.int64(-1)  # a plain -1 has a type of its own, for which Numba would compile the callees again
+        side = excess = 0.0
         for i in range(shape.height):
             point, value = tableau.point[tableau.basic[i]], scratch.basic_values[i]
             below, above = numbers.points[point] - value, value - numbers.points[point + 1]

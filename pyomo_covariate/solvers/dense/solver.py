@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.dense.form import DenseForm
-from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Tasks, solve_tasks
+from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks
 
 _SECONDS_PER_CALL = 0.1  # Python sees Ctrl-C and the deadline only between calls
 _SECONDS_PER_THREAD = 1e-4  # less work than this is done before a thread has woken
@@ -35,16 +36,18 @@ class DenseSolver:
         answers = Answers(*solutions.arrays)
         ahead = Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, batch.nodes.links, future.floor)
         order = batch.node.argsort(kind="stable") if batch.warm else np.arange(count)
-        inputs = batch.node, batch.states, _EXACT if batch.known is None else batch.known, batch.nodes.data
-        tableaus = self._warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
+        known = _EXACT if batch.known is None else batch.known
+        floats, integers = self._warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
         done = evaluations = 0
         while done < count:
             batch.workers.check_deadline()
             pace, started = self._seconds_per_task[batch.warm], time.perf_counter()
             part = order[done : done + 1 + int(_SECONDS_PER_CALL / pace)]
-            tasks = Tasks(part, *inputs, *tableaus, np.zeros(2, np.int64))
+            tasks = Tasks(
+                part, batch.node, batch.states, known, batch.nodes.data, floats, integers, np.zeros(2, np.int64)
+            )
             threads = min(batch.workers.threads, 1 + int(len(part) * pace / _SECONDS_PER_THREAD))
-            batch.workers.run(lambda tasks=tasks: self._work(ahead, tasks, answers), threads)  # type: ignore[misc]
+            batch.workers.run(partial(self._work, Call(shape, self.form.varying, ahead, tasks, answers)), threads)
             self._seconds_per_task[batch.warm] = min((time.perf_counter() - started) * threads / len(part), 10 * pace)
             done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
         solutions.effort = 50 + evaluations * (1 + shape.width * shape.height // 1000)
@@ -52,12 +55,12 @@ class DenseSolver:
             solutions.columns = self.form.columns(solutions.columns, batch.states)
         return solutions
 
-    def _work(self, ahead: Ahead, tasks: Tasks, answers: Answers) -> None:
+    def _work(self, call: Call) -> None:
         try:
             workspace = self._workspaces.get_nowait()
         except Empty:
             workspace = self.form.workspace(self._future.samples)
-        solve_tasks(self.form.shape, self.form.varying, ahead, tasks, answers, *workspace)
+        solve_tasks(call, workspace)
         self._workspaces.put(workspace)
 
     def _warm_tableaus(self, nodes: int) -> tuple[Any, Any]:

@@ -1,0 +1,72 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from benchmarks.soak import solve_extensive_form
+from scipy.optimize import minimize_scalar
+
+import pyomo_covariate as pc
+from tests.cuts.test_reweighting import by_definition
+from tests.small_models import bakery, short_inventory, staged, train
+
+
+@pytest.mark.parametrize("weights", [pc.SAAWeights(), pc.KNNWeights(k=3)])
+@pytest.mark.parametrize("risk", [pc.CVaR(0.4, 0.6), pc.WorstCase(), [pc.WorstCase(), pc.Expectation(), pc.CVaR(0.5)]])
+def test_nested_risk_equals_the_extensive_form(weights, risk):
+    model, tree, X, _ = short_inventory(paths=6, weights=weights)
+    policy = train(model, tree, x0=X[0, 0], risk=risk)
+    assert policy.status == "converged"
+    assert policy.bound == pytest.approx(solve_extensive_form(model, tree=tree, x0=X[0, 0], risk=risk), rel=2e-6)
+
+
+def test_the_worst_case_of_a_reward_is_the_lowest():
+    model, tree = bakery(8, sense=pyo.maximize)
+    assert train(model, tree, risk=pc.WorstCase()).bound == pytest.approx(-(28 + 0.3 * (4 + 8 + 7)))
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize("weights", [pc.SAAWeights(), pc.KNNWeights(k=5)])
+@pytest.mark.parametrize("risk", [pc.CVaR(0.3), pc.Entropic(0.02), pc.ChiSquared(0.5), pc.Wasserstein(4)], ids=repr)
+def test_a_newsvendor_equals_a_direct_solve_for_seen_and_unseen_covariates(risk, weights, sense):
+    def stage(b, t):
+        b.stock = pc.State(initial=0, bounds=(0, 200))
+        b.demand = pc.Uncertain(default=0)
+        b.short = pyo.Var(within=pyo.NonNegativeReals)
+        b.serve = pyo.Constraint(expr=b.short >= b.demand - b.stock.incoming)
+        cost = 7 * b.short + 2 * (b.stock.incoming - b.demand) if t else b.stock.outgoing
+        b.cost = pyo.Objective(expr=int(sense) * cost, sense=sense)
+
+    _, tree, X, Y = short_inventory(stages=2, paths=10, weights=weights)
+    policy = train(staged(stage, 2), tree, risk=risk)
+    for x, is_seen in ((X[3, 0], True), (X[:4, 0].mean(axis=0), False)):
+        shares = tree.weights(0, x)
+        demand = Y["demand"][shares > 0]
+
+        def total(stock, demand=demand, shares=shares):
+            costs = (7 * np.maximum(demand - stock, 0) + 2 * (stock - demand))[:, 0]
+            return stock + by_definition(risk, shares[shares > 0], costs, demand)
+
+        optimum = minimize_scalar(total, bounds=(0, 200), options={"xatol": 1e-8}).fun
+        decision = policy.decide(0, x)
+        promised = int(sense) * (decision.cost + decision.cost_to_go)
+        assert promised <= optimum + 1e-5
+        assert total(decision.state["stock"]) == pytest.approx(optimum, rel=1e-4 if is_seen else 0.05)
+        assert promised == pytest.approx(optimum, rel=1e-4 if is_seen else 0.05)
+
+
+def test_a_large_tree_under_risk_stops_near_its_limit_and_claims_no_statistical_bound():
+    model, tree, X, _ = short_inventory(stages=8, paths=20, weights=pc.KNNWeights(k=6))
+    options = {"x0": X[0, 0], "risk": pc.CVaR(0.3, 0.5)}
+    policy, longer = train(model, tree, **options), train(model, tree, stall=100, iteration_limit=400, **options)
+    assert policy.bound == pytest.approx(longer.bound, rel=1e-3)
+    assert policy.gap is None
+    assert policy.history.statistical_bound.isna().all()
+
+
+def test_bad_risk_options_are_refused():
+    model, tree = bakery(8)
+    with pytest.raises(pc.ModelError, match="does not bound a risk-adjusted"):
+        train(model, tree, risk=pc.CVaR(0.5), gap=0.01)
+    with pytest.raises(pc.ModelError, match="lists 2 measures; give one, or 3"):
+        train(model, tree, risk=[pc.WorstCase()] * 2)
+    with pytest.raises(pc.ModelError, match="give a risk measure"):
+        train(model, tree, risk=pc.WorstCase)
