@@ -77,7 +77,7 @@ class GridProgramme:
 
 
 def seconds_per_mip(demands):
-    """Of one stage in a HiGHS model that is built once, with no cost-to-go."""
+    """The median, for one stage in a HiGHS model that is built once, with no cost-to-go."""
     highs = highspy.Highs()
     highs.silent()
     highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)  # which would take most of the time
@@ -85,11 +85,11 @@ def seconds_per_mip(demands):
     stock, advance = highs.addVariable(obj=HOLDING), highs.addVariable(ub=BUDGET, obj=PRICE)
     highs.addConstr(LOT * sum(lots) - stock == 0)
     highs.addConstr(stock + advance >= BUDGET)
-    started = time.perf_counter()
+    seconds = []
     for demand in demands:
         highs.changeRowBounds(0, demand - BUDGET, demand - BUDGET)
-        highs.run()
-    return (time.perf_counter() - started) / len(demands)
+        seconds.append(timed(highs.run)[1])
+    return float(np.median(seconds))
 
 
 def timed(function, *args, **options):

@@ -71,7 +71,7 @@ def _master(planes: int, prices: int, must_reach: bool) -> StageSolver:
         upper=bounds(np.inf),
         row_lower=Coefficients(np.full(planes, -np.inf)),
         row_upper=Coefficients(np.zeros(planes), np.arange(planes), sources[:, 0].copy(), np.ones(planes)),
-        matrix=Coefficients(1.0 - is_move, np.flatnonzero(is_move), gradients, signs),
+        matrix=Coefficients(np.where(is_move, 0.0, 1.0), np.flatnonzero(is_move), gradients, signs),
         matrix_rows=rows,
         matrix_columns=columns,
         quadratic=Coefficients(np.zeros(0)),
