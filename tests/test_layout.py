@@ -1,0 +1,61 @@
+import ast
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pyomo_covariate as pc
+
+PACKAGE = Path(pc.__file__).parent
+
+
+def loaded_by(code):
+    """The top-level packages that a new process holds after running the code."""
+    report = "import json, sys; print(json.dumps([name.partition('.')[0] for name in sys.modules]))"
+    done = subprocess.run([sys.executable, "-c", f"{code}\n{report}"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(json.loads(done.stdout))
+
+
+def test_importing_the_package_loads_no_slow_library():
+    loaded = loaded_by("import pyomo_covariate")
+    assert "pyomo" in loaded
+    assert not loaded & {"sklearn", "pandas", "scipy", "numba", "networkx", "highspy"}
+
+
+def test_the_numerical_folders_do_not_load_pyomo_even_through_other_modules():
+    modules = [
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        for folder in ("sddp", "weights", "cuts")
+        for path in (PACKAGE / folder).rglob("[!_]*.py")
+    ]
+    # A bare package stands in for the real `__init__`, which loads Pyomo to register the transformations.
+    loaded = loaded_by(
+        "import sys, types\n"
+        "package = sys.modules['pyomo_covariate'] = types.ModuleType('pyomo_covariate')\n"
+        f"package.__path__ = [{str(PACKAGE)!r}]\n"
+        f"import {', '.join(modules)}"
+    )
+    assert {"numba", "sklearn"} <= loaded
+    assert "pyomo" not in loaded
+
+
+@pytest.mark.parametrize("folder", ["sddp", "weights", "cuts"])
+def test_the_numerical_folders_do_not_import_pyomo_inside_a_function(folder):
+    nodes = [node for path in (PACKAGE / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    packages = {name.partition(".")[0] for name in names}
+    assert "numpy" in packages
+    assert "pyomo" not in packages
+
+
+def test_every_public_name_resolves():
+    assert [getattr(pc, name).__name__ for name in pc.__all__] == pc.__all__
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="KnnWeights"):
+        _ = pc.KnnWeights
