@@ -1,5 +1,7 @@
 """Models small enough for the extensive form, and short names for solving them."""
 
+from itertools import pairwise
+
 import inventory
 import numpy as np
 import pyomo.environ as pyo
@@ -20,7 +22,7 @@ def staged(rule, stages):
 def independent(name, *outcomes):
     """A known chain in which each stage's outcomes are equally likely."""
     sizes = [1, *map(len, outcomes)]
-    transitions = [np.full(shape, 1 / shape[1]) for shape in zip(sizes, sizes[1:], strict=False)]
+    transitions = [np.full(shape, 1 / shape[1]) for shape in pairwise(sizes)]
     return pc.CovariateScenarioTree.from_transitions([{name: values} for values in outcomes], transitions)
 
 

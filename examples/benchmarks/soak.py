@@ -21,7 +21,7 @@ RIGHT = {"optimal", "infeasible", "unbounded"}
 
 @dataclass
 class RandomStage:
-    """The columns are the incoming states, the outgoing states and the rest. `*_noise` multiplies an uncertain value."""
+    """The columns are the incoming states, the outgoing ones and the rest. `*_noise` multiplies an Uncertain."""
 
     matrix: np.ndarray
     matrix_noise: np.ndarray

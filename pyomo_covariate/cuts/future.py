@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.links import Links, children_of, pick
-from pyomo_covariate.cuts.pool import CutPool, Cuts, highest_cut
+from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.cuts.reweighting import MEAN, NEUTRAL, Risk, reweight
+from pyomo_covariate.cuts.slots import Cuts, highest_cut
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.lanes import LANES
 from pyomo_covariate.native.spans import light

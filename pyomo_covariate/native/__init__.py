@@ -1,1 +1,1 @@
-"""Numba plumbing: compiling with a cache, and explicit SIMD."""
+"""Numba plumbing: compiling with a cache, light vectors, explicit SIMD, and threads."""

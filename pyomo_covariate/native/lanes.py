@@ -99,13 +99,3 @@ def greatest(typing: Any, vector: Any) -> Any:
         return builder.extract_element(best, _INDEX(0))
 
     return types.float64(_LANES), generate
-
-
-@intrinsic
-def fetch_add(typing: Any, counters: Any, index: Any, step: Any) -> Any:
-    """Add to a counter that threads share, and return what it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", address(builder, *arguments[:2]), arguments[2], "seq_cst")
-
-    return types.int64(counters, types.int64, types.int64), generate

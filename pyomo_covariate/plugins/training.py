@@ -38,7 +38,7 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
     earlier = _earlier_cuts(config.warm_start)
     approximation = approximate(model, chain, formulation, earlier.problem.program.state_names if earlier else ())
-    problem, rule = approximation.problem, CutRule(approximation)
+    problem = approximation.problem
     if config.gap is not None and not approximation.is_risk_neutral:
         raise ModelError(
             "gap cannot be used with a risk measure: the mean of simulated costs does not bound a risk-adjusted "
@@ -48,7 +48,7 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     if config.solver in (None, "highs"):
         warn_of_wide_ranges([stage.program for stage in approximation.stages], problem.data)
     stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
-    checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, rule, start)
+    checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, start)
     if earlier:
         reuse_cuts(earlier, approximation)
 
@@ -58,11 +58,12 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
         def after_iteration(training: Training) -> None:
             bar.update(training.history[-1])
             if checkpoint and checkpoint.is_due:
-                checkpoint.update(_report(training.outcome("checkpoint")))
+                checkpoint.update(CutRule(approximation), _report(training.outcome("checkpoint")))
 
         outcome = Training(graph, stopping, config.seed, config.cuts, started).run(after_iteration)
+        rule = CutRule(approximation, outcome.emphasis)
         if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
-            checkpoint.finish(_report(outcome))
+            checkpoint.finish(rule, _report(outcome))
     for stage in approximation.stages:
         stage.future.reach = Future.reach  # it can settle ties, and a loaded policy starts with the default
     policy = Policy(problem, rule, _report(outcome), start, config.threads)

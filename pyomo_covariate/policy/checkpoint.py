@@ -19,12 +19,12 @@ PAUSE_PER_WRITE = 30  # in units of the last write's time, so that writing is ab
 
 
 class Checkpoint:
-    def __init__(self, path: Any, problem: Problem, rule: Rule, start: FloatArray | None) -> None:
+    def __init__(self, path: Any, problem: Problem, start: FloatArray | None) -> None:
         """Whatever would make every write fail is an error now, before any work can be lost."""
         try:
             self._path = read_path(path).absolute()  # `stop` may change the working folder
             check_writable(self._path)
-            self._writer, self._rule = PolicyWriter(problem, start), rule
+            self._writer = PolicyWriter(problem, start)
         except DataError as error:
             error.args = (f"checkpoint: {error}",)
             raise
@@ -35,22 +35,22 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.perf_counter() >= self._due
 
-    def update(self, report: Report) -> None:
+    def update(self, rule: Rule, report: Report) -> None:
         started = time.perf_counter()
-        failure = self._write(report)
+        failure = self._write(rule, report)
         if failure and not self._has_warned:
             self._warn(f"{failure}. Training goes on, and will try again")
         self._has_warned = bool(failure)
         ended = time.perf_counter()
         self._due = ended + max(LEAST_PAUSE, PAUSE_PER_WRITE * (ended - started))
 
-    def finish(self, report: Report) -> None:
-        if failure := self._write(report):
+    def finish(self, rule: Rule, report: Report) -> None:
+        if failure := self._write(rule, report):
             self._warn(f"{failure}. The trained policy is only in memory; keep it with policy.save(another path)")
 
-    def _write(self, report: Report) -> str | None:
+    def _write(self, rule: Rule, report: Report) -> str | None:
         try:
-            self._writer.write(self._path, self._rule, report)
+            self._writer.write(self._path, rule, report)
         except (OSError, MemoryError) as error:
             return str(error) or f"there is not enough memory to write {self._path}"
         return None

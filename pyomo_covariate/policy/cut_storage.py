@@ -35,6 +35,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     meta = {
         "solver": formulation.solver,
         "bound": dump_number(formulation.bound),
+        "emphasis": rule.emphasis,
         "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
         "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
@@ -68,7 +69,9 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
     for t in range(problem.horizon):
         samples = approximation.stages[t].future.samples
         approximation.restore_cuts(t, *(_load_table(arrays, f"{t}/{pool}", samples, width) for pool in _POOLS))
-    return CutRule(approximation)
+    emphasis = load_finite(meta, "emphasis")
+    require(1 <= emphasis <= 1e3, "the weight of the cost-to-go is out of range")
+    return CutRule(approximation, emphasis)
 
 
 def _load_formulation(meta: Any, horizon: int) -> Formulation:

@@ -54,7 +54,7 @@ class Monitor:
     def check(self, bound: float) -> Check:
         graph, before = self._graph, self._graph.effort
         if self.is_exact:
-            evaluation = walk(graph, bound)
+            evaluation = walk(graph, bound, graph.approximation.stages)
         else:
             evaluation = self._routine.evaluate(graph.targets, self._paths, bound, self._rng(0))
         # A walk is also training, since all its states get cuts. Sampling is overhead, and gets a small share.

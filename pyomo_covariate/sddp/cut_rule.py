@@ -12,19 +12,22 @@ from pyomo_covariate.chain import Transitions
 from pyomo_covariate.rule import Choices, Situations
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
+from pyomo_covariate.sddp.emphasis import emphasised
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.stage import StageModel
 from pyomo_covariate.solvers.workers import Workers
 
 
 class CutRule:
     method = "sddp"
 
-    def __init__(self, approximation: Approximation) -> None:
-        self.approximation = approximation
+    def __init__(self, approximation: Approximation, emphasis: float = 1.0) -> None:
+        self.approximation, self.emphasis = approximation, emphasis
+        self._deciding = emphasised(approximation.stages, emphasis)
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
         approximation, t = self.approximation, situations.t
-        solutions, units = self._solve(t, self._batch(situations, workers)), approximation.units
+        solutions, units = self._solve(self._deciding, t, self._batch(situations, workers)), approximation.units
         own = len(approximation.problem.program.stages[t].column_names)
         return Choices(
             solutions.status == OPTIMAL,
@@ -45,7 +48,7 @@ class CutRule:
         return conflict_at(*where)
 
     def bound(self, situations: Situations) -> FloatArray:
-        solutions = self._solve(situations.t, self._batch(situations, Workers()))
+        solutions = self._solve(self.approximation.stages, situations.t, self._batch(situations, Workers()))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
     def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -62,8 +65,8 @@ class CutRule:
     def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
         """Each row gets a shift as more incoming state, so the duals are slopes. Integer decisions are held."""
         t, batch = situations.t, self._batch(situations, workers)
-        stage, units = self.approximation.stages[t], self.approximation.units
-        held = np.nan_to_num(self._solve(t, batch).columns[:, stage.program.integer])
+        stage, units = self._deciding[t], self.approximation.units
+        held = np.nan_to_num(self._solve(self._deciding, t, batch).columns[:, stage.program.integer])
         program = stage.program.with_integers_given()
         shifts = len(program.column_names) + np.arange(len(rows))
         program = replace(
@@ -75,15 +78,15 @@ class CutRule:
         )
         states = np.hstack([batch.states, held, np.zeros((len(batch.node), len(rows)))])
         slopes = stage.variant(program).solve(replace(batch, states=states, with_columns=False)).slope
-        return slopes[:, -len(rows) :] * units.cost / units.rows[t][list(rows)]
+        return slopes[:, -len(rows) :] * self.emphasis * units.cost / units.rows[t][list(rows)]
 
     def _batch(self, situations: Situations, workers: Workers) -> Batch:
         approximation, t, y = self.approximation, situations.t, situations.y
         nodes = approximation.nodes(t, y, approximation.problem.data_of(t, y), situations.transitions)
         return Batch(nodes, np.arange(len(y)), approximation.to_working(situations.states), workers, with_columns=True)
 
-    def _solve(self, t: int, batch: Batch) -> Solutions:
-        solutions = self.approximation.stages[t].solve(batch)
+    def _solve(self, stages: Sequence[StageModel], t: int, batch: Batch) -> Solutions:
+        solutions = stages[t].solve(batch)
         if solutions.status.any() and (solutions.status == UNBOUNDED).any():
             task = int((solutions.status == UNBOUNDED).argmax())
             raise unbounded_stage(self.approximation, t, batch, task, solutions.outgoing[task])

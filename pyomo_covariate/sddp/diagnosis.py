@@ -30,7 +30,8 @@ def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
         lengths = np.nan_to_num(stage.distances(batch.only(blocked)).length, nan=np.inf)
         t, node, state = t + 1, int(children[blocked][lengths.argmax()]), best
         route.append(str(node))
-    message = f"{_task(approximation, t, graph.nodes[t], node, state)}: {conflict_at(approximation, t, graph.nodes[t], node, state)}."
+    where = approximation, t, graph.nodes[t], node, state
+    message = f"{_task(*where)}: {conflict_at(*where)}."
     if route:
         origin = f"the start of path {graph.first_path[start]}" if len(graph.targets.nodes) > 1 else "stage 0"
         message += (

@@ -5,6 +5,7 @@ Decisions come from cold solves, as they do in use, so it is the policy that use
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
 from pyomo_covariate.sddp.graph import Graph, Starts, Trial
 from pyomo_covariate.solvers.base import OPTIMAL, Solutions
+from pyomo_covariate.solvers.stage import StageModel
 
 _CONFIDENCE = 0.975
 
@@ -47,12 +49,32 @@ def _weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatAr
     return float((shares * values).sum() - penalty)
 
 
-def walk(graph: Graph, promised: float) -> Evaluation:
+def margin_of(values: FloatArray) -> float:
+    """Half the width of the 95% interval for their mean."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return 0.0
+    return float(stdtrit(len(values) - 1, _CONFIDENCE) * values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.random.Generator) -> FloatArray:
+    """Plain totals along paths that depend on `rng` alone. All are infinite if one is infeasible."""
+    nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
+    for t, stage in enumerate(stages):
+        if t:
+            nodes = graph.links[t - 1].draw(nodes, rng.random(paths))
+        solutions = graph.solve_on(stage, graph.batch(t, nodes, states, warm=False))
+        if solutions.status.any():
+            return np.full(paths, np.inf)
+        totals, states = totals + solutions.cost, solutions.outgoing
+    return totals
+
+
+def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluation:
     """Solve every node of the tree, merging those with the same sample and state."""
     nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
     levels, trials, size = [], {}, 0.0
-    for t in range(graph.horizon + 1):
-        solutions = graph.solve(t, nodes, states, warm=False)
+    for t, stage in enumerate(stages):
+        solutions = graph.solve_on(stage, graph.batch(t, nodes, states, warm=False))
         solved = np.flatnonzero(solutions.status == OPTIMAL)
         costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
         size += np.abs(costs[solved]).sum() / max(len(solved), 1)
@@ -117,10 +139,7 @@ class Sampler:
         is_worst = np.isin(np.arange(paths), worst)
         trials = {t: Trial(node[is_worst[path]], state[is_worst[path]]) for t, (path, node, state) in enumerate(visits)}
         excess = excess[~np.isnan(excess)]
-        if len(excess) < 2 or np.isinf(excess).any():
-            return Evaluation(np.inf if np.isinf(excess).any() else 0.0, 0.0, promised, size, trials)
-        margin = stdtrit(len(excess) - 1, _CONFIDENCE) * excess.std(ddof=1) / np.sqrt(len(excess))
-        return Evaluation(float(excess.mean()), float(margin), promised, size, trials)
+        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin_of(excess), promised, size, trials)
 
     def _all_children(self, t: int, states: FloatArray) -> FloatArray:
         """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""

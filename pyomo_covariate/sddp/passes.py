@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import adjusted
+from pyomo_covariate.native.handoff import alone
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.families import Children, Family, benders
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
@@ -18,6 +19,7 @@ from pyomo_covariate.solvers.stage import StageModel
 
 _FARTHEST_REACH = 1e6
 _RAY_PATHS = 32
+_THREADED_CUTS = 100  # fewer are added before a helper has joined in
 
 
 class Passes:
@@ -83,8 +85,9 @@ class Passes:
     def _cut_samples(self, t: int, samples: IntArray, states: FloatArray) -> None:
         pool = self._stages[t].future.optimality
         batch = self.graph.batch(t + 1, samples, states, warm=True, known=pool.values(samples, states))
+        run = self.graph.workers.run_compiled if len(samples) > _THREADED_CUTS else alone
         for values, slopes in self._find_cuts(t, batch, samples):
-            self.cuts_added += pool.add(samples, states, values, slopes)
+            self.cuts_added += pool.add(samples, states, values, slopes, run)
 
     def _cut_aggregate(self, t: int, states: FloatArray) -> None:
         states = np.array(list({state.tobytes(): state for state in states}.values()))
@@ -138,4 +141,4 @@ class Passes:
 
 def _light_weight(start: IntArray, weights: FloatArray) -> float:
     """The weight below which a child is not always solved: that of the typical child, by weight, less a margin."""
-    return 0.9 * float(weights @ weights) / (len(start) - 1)
+    return 0.9 * float(np.square(weights).sum()) / (len(start) - 1)

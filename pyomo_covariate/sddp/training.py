@@ -11,6 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
+from pyomo_covariate.sddp.emphasis import choose_emphasis
 from pyomo_covariate.sddp.given_bound import question_given_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.passes import Passes
@@ -31,6 +32,7 @@ class Outcome:
     statistical_bound: float  # as last measured; NaN if never, or if under risk it could only be sampled
     gap: float
     is_exact: bool
+    emphasis: float  # the weight of the cost-to-go in decisions
 
 
 class Training:
@@ -52,6 +54,7 @@ class Training:
         # Until the cuts have some shape, a sampled gap is costly and tells nothing.
         is_convex = not any(stage.is_integer for stage in approximation.stages)
         self._unchecked_iterations = 7 if is_convex and not self._monitor.is_exact else 1
+        self._seed, self._emphasis, self._emphasis_paths = seed, 1.0, 500 if is_fast else 50
         self.history: list[Iteration] = []
         self._bound = -np.inf
         self._measured: Check | None = None
@@ -68,6 +71,8 @@ class Training:
                 if len(self.history) == 1:
                     self._graph.workers.allow_stop(self._started + (self._stopping.time_limit or np.inf))
                 after_iteration(self)
+            if status == "gap_open":
+                self._emphasise()
         except (OutOfTime, KeyboardInterrupt) as stop:
             if not self.history:
                 raise
@@ -77,7 +82,12 @@ class Training:
 
     def outcome(self, status: str) -> Outcome:
         statistical_bound, gap = self._reported(self._measured)
-        return Outcome(status, tuple(self.history), statistical_bound, gap, self._monitor.is_exact)
+        return Outcome(status, tuple(self.history), statistical_bound, gap, self._monitor.is_exact, self._emphasis)
+
+    def _emphasise(self) -> None:
+        paths, last = None if self._monitor.is_exact else self._emphasis_paths, self._monitor.checks[-1]
+        self._emphasis, evaluation = choose_emphasis(self._graph, last.evaluation, paths, self._seed)
+        self._measured = Check(last.effort, evaluation)
 
     def _iterate(self) -> str | None:
         graph, passes, monitor, stopping = self._graph, self._passes, self._monitor, self._stopping

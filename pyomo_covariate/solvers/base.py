@@ -62,11 +62,18 @@ class Solutions:
 
     @classmethod
     def failed(cls, batch: Batch, states: int, columns: int) -> Solutions:
-        tasks = len(batch.node)
-        value, cost, cost_to_go = np.full((3, tasks), np.nan)
-        widths = batch.states.shape[1], states, columns * batch.with_columns
-        slope, outgoing, values = (np.full((tasks, width), np.nan) for width in widths)
-        return cls(np.full(tasks, FAILED), value, cost, cost_to_go, slope, outgoing, values)
+        tasks, incoming = batch.states.shape
+        numbers = np.full(tasks * (3 + incoming + states + columns * batch.with_columns), np.nan)  # one call is quicker
+        first, second = tasks * (3 + incoming), tasks * (3 + incoming + states)
+        return cls(
+            status=np.full(tasks, FAILED),
+            value=numbers[:tasks],
+            cost=numbers[tasks : 2 * tasks],
+            cost_to_go=numbers[2 * tasks : 3 * tasks],
+            slope=numbers[3 * tasks : first].reshape(tasks, incoming),
+            outgoing=numbers[first:second].reshape(tasks, states),
+            columns=numbers[second:].reshape(tasks, columns * batch.with_columns),
+        )
 
     @property
     def arrays(self) -> tuple[Any, ...]:

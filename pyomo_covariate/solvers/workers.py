@@ -6,10 +6,15 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+import numpy as np
+
+from pyomo_covariate.native.handoff import IDLE, Job, alone, await_post
+
 _MOST_DEFAULT_THREADS = 4  # a stage's batch is about a millisecond of work, too little to split further
+_DISMISSED = -1
 
 
 class OutOfTime(Exception):
@@ -27,6 +32,8 @@ class Workers:
         self._deadline = float("inf")
         self._handles_ctrl_c = False
         self._executor = ThreadPoolExecutor(threads - 1, "pyomo-covariate") if threads > 1 else None
+        self._board = np.full(threads - 1, IDLE, np.int64)
+        self._standing_by: dict[int, Future[None]] = {}
 
     def __enter__(self) -> Workers:
         return self
@@ -34,6 +41,7 @@ class Workers:
     def __exit__(self, *exception: object) -> None:
         self._release_ctrl_c()
         if self._executor is not None:
+            self._board[:] = _DISMISSED
             self._executor.shutdown()
 
     def allow_stop(self, deadline: float) -> None:
@@ -65,6 +73,26 @@ class Workers:
         except BaseException:
             self._deadline = 0.0  # which stops the others at their next solve
             wait(helpers)
+            raise
+
+    def run_compiled(self, job: Job, threads: int = _MOST_DEFAULT_THREADS) -> None:
+        """Like `run`, for a short compiled call."""
+        if self._executor is None or threads < 2:
+            alone(job)
+            return
+        self._job, board = job, self._board[: threads - 1]
+        for helper in range(len(board)):
+            last = self._standing_by.get(helper)
+            if last is None or (last.done() and last.result() is None):
+                self._standing_by[helper] = self._executor.submit(self._stand_by, helper)
+        job(board)
+
+    def _stand_by(self, helper: int) -> None:
+        try:
+            while await_post(self._board, helper):
+                alone(self._job)
+        except BaseException:
+            self._board[helper] = IDLE  # or the leader would wait for ever
             raise
 
     def _interrupt(self, *_: Any) -> None:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.future import ChildScratch, cost_to_go, worst_violation
 from pyomo_covariate.cuts.links import Links, children_of
-from pyomo_covariate.cuts.pool import Cuts
 from pyomo_covariate.cuts.reweighting import Risk
+from pyomo_covariate.cuts.slots import Cuts
 from pyomo_covariate.native.compiling import entry, inner, pasted
-from pyomo_covariate.native.lanes import fetch_add
+from pyomo_covariate.native.handoff import collect, fetch_add, post
 from pyomo_covariate.native.spans import light
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
 from pyomo_covariate.solvers.dense.checks import proves_infeasible, proves_optimal
@@ -62,7 +62,8 @@ class Call(NamedTuple):
 
 
 @entry
-def solve_tasks(call: Call, workspace: Workspace) -> None:
+def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
+    post(light(helpers))
     (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = light(call), light(workspace)
     total, evaluations = len(tasks.order), 0
     while True:
@@ -91,6 +92,7 @@ def solve_tasks(call: Call, workspace: Workspace) -> None:
             if status == OPTIMAL:
                 _report(shape, numbers, scratch, cost, future, answers, task)
     fetch_add(tasks.counters, EVALUATIONS, evaluations)
+    collect(light(helpers))
 
 
 @inner

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import Batch, Solutions
@@ -16,7 +17,7 @@ from pyomo_covariate.solvers.dense.form import DenseForm
 from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks
 
 _SECONDS_PER_CALL = 0.1  # Python sees Ctrl-C and the deadline only between calls
-_SECONDS_PER_THREAD = 1e-4  # less work than this is done before a thread has woken
+_SECONDS_PER_THREAD = 6e-5  # less work than this is done before a helper has joined in
 _NO_FLOATS, _NO_INTEGERS, _EXACT = np.zeros((0, 1)), np.zeros((0, 1), np.int32), np.zeros(0)
 
 
@@ -36,6 +37,8 @@ class DenseSolver:
         answers = Answers(*solutions.arrays)
         ahead = Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, batch.nodes.links, future.floor)
         order = batch.node.argsort(kind="stable") if batch.warm else np.arange(count)
+        # Any other layout would have the kernel compiled again.
+        states, data = np.ascontiguousarray(batch.states), np.ascontiguousarray(batch.nodes.data)
         known = _EXACT if batch.known is None else batch.known
         floats, integers = self._warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
         done = evaluations = 0
@@ -43,11 +46,11 @@ class DenseSolver:
             batch.workers.check_deadline()
             pace, started = self._seconds_per_task[batch.warm], time.perf_counter()
             part = order[done : done + 1 + int(_SECONDS_PER_CALL / pace)]
-            tasks = Tasks(
-                part, batch.node, batch.states, known, batch.nodes.data, floats, integers, np.zeros(2, np.int64)
-            )
+            tasks = Tasks(part, batch.node, states, known, data, floats, integers, np.zeros(2, np.int64))
             threads = min(batch.workers.threads, 1 + int(len(part) * pace / _SECONDS_PER_THREAD))
-            batch.workers.run(partial(self._work, Call(shape, self.form.varying, ahead, tasks, answers)), threads)
+            batch.workers.run_compiled(
+                partial(self._work, Call(shape, self.form.varying, ahead, tasks, answers)), threads
+            )
             self._seconds_per_task[batch.warm] = min((time.perf_counter() - started) * threads / len(part), 10 * pace)
             done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
         solutions.effort = 50 + evaluations * (1 + shape.width * shape.height // 1000)
@@ -55,12 +58,12 @@ class DenseSolver:
             solutions.columns = self.form.columns(solutions.columns, batch.states)
         return solutions
 
-    def _work(self, call: Call) -> None:
+    def _work(self, call: Call, helpers: IntArray) -> None:
         try:
             workspace = self._workspaces.get_nowait()
         except Empty:
             workspace = self.form.workspace(self._future.samples)
-        solve_tasks(call, workspace)
+        solve_tasks(call, workspace, helpers)
         self._workspaces.put(workspace)
 
     def _warm_tableaus(self, nodes: int) -> tuple[Any, Any]:

@@ -1,0 +1,211 @@
+"""Every speed target in one table, each as a ratio to a baseline in the same run. It takes about ten minutes.
+
+Set PYOMO_COVARIATE_SHARED to the folder that holds yardstick.py and data/. Fitting the weights and compiling the
+stages are on the clock; imports and loading the cached kernel, which a process does once, are timed by themselves.
+Our times are medians over seeds. Run nothing else meanwhile.
+"""
+
+import argparse
+import gc
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import median
+
+import cases
+import numpy as np
+from baseline import run_yardstick
+
+import pyomo_covariate as pc
+
+THREADS = 2
+RACES = {"inventory": 80, "hydro": 30, "products": 40, "portfolio": 40, "weekly": 40, "network": 3}
+
+
+def timed(function, *arguments, **options):
+    started = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def median_run(case, seeds, **options):
+    """The seconds and the policy of the middle one of some runs."""
+    runs = sorted((timed(case.train, seed=seed, **options) for seed in range(seeds)), key=lambda run: run[0])
+    return runs[seeds // 2]
+
+
+def row(case, measured, target="", is_met=None):
+    print(f"| {case} | {measured} | {target} | {({True: 'met', False: 'MISSED', None: ''})[is_met]} |", flush=True)
+
+
+def race(options):
+    curves = {}
+    for name in options.cases:
+        case, seeds = getattr(cases, name)(), 1 if name == "network" else 5
+        theirs = run_yardstick(name, case, options.seconds)
+        seconds, bound = theirs[-1]
+        case.train(iteration_limit=1)
+        rule = {"stop": lambda last, bound=bound: last.bound >= bound, "time_limit": 4 * seconds}
+        (alone, _), (ours, policy) = (median_run(case, seeds, threads=threads, **rule) for threads in (1, THREADS))
+        tally = policy._rule.approximation.tally
+        fallback = f"{tally.fell_back / tally.on_kernel:.3%} fell back" if tally.on_kernel else "all on HiGHS"
+        row(
+            f"`{name}`: to the yardstick's bound of {bound:,.6g} at {seconds:.1f} s",
+            f"{seconds / ours:.1f} times sooner ({ours:.2f} s); {seconds / alone:.1f} on one thread; {fallback}",
+            f"{RACES[name]} times",
+            bool(policy.bound >= bound and seconds / ours >= RACES[name]),
+        )
+        seconds, longer = timed(case.train, threads=THREADS, time_limit=min(8 * ours, seconds), stop=lambda _: False)
+        history = longer.history  # its clock starts after the weights are fitted, so shift it to end with ours
+        curves[name] = (
+            theirs,
+            np.column_stack([history.seconds + ours - policy.history.seconds.iloc[-1], history.bound]),
+        )
+    draw(curves, options.picture)
+
+
+def draw(curves, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    panels = figure.subplots(2, 3).ravel()
+    for ax, (name, (theirs, ours)) in zip(panels, curves.items(), strict=False):
+        target = theirs[-1, 1]
+        for curve, label, colour in ((ours, "pyomo-covariate", "C0"), (theirs, "yardstick", "C1")):
+            ax.step(curve[:, 0], curve[:, 1] / target, where="post", label=label, color=colour)
+        ax.axhline(1, color="grey", linewidth=0.6)
+        ax.set(title=name, xscale="log", xlabel="seconds", ylabel="bound / yardstick's last bound")
+        ax.set_ylim(bottom=max(min(ours[0, 1], theirs[1, 1]) / target - 0.01, 0))
+    for ax in panels[len(curves) :]:
+        ax.set_axis_off()
+    panels[0].legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def train_at_size(paths, seeds):
+    """For a process of its own: the seconds, the peak in MB, the status, and the bound's gap to the sampled cost."""
+    cases.generated_inventory(20).train(iteration_limit=10)
+    case, times = cases.generated_inventory(paths), []
+    for seed in range(seeds):
+        policy = None  # or the peak would be that of two
+        gc.collect()
+        seconds, policy = timed(case.train, seed=seed, threads=THREADS)
+        times.append(seconds)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return median(times), peak, policy.status, policy.sample(50_000).mean / policy.bound - 1
+
+
+def scale(options):
+    figures = []
+    for paths, seeds in ((200, 5), (2000, 3), (20_000, 1)):
+        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
+            figures.append(process.submit(train_at_size, paths, seeds).result())
+    (base, *_), (seconds, peak, _, gap), (most_seconds, most_peak, status, _) = figures
+    row(
+        f"2,000 paths against 200 ({base:.2f} s), to the default stop",
+        f"{seconds / base:.1f} times the time, {peak:.0f} MB, {abs(gap):.2%} from its simulated cost",
+        "12 times, 700 MB, 1%",
+        seconds <= 12 * base and peak < 700 and abs(gap) < 0.01,
+    )
+    measured = f"{status} in {most_seconds:.0f} s ({most_seconds / base:.0f} times), {most_peak:,.0f} MB"
+    row("20,000 paths", measured, "4,000 MB", most_peak < 4000)
+
+
+def families(options):
+    case = cases.inventory()
+    case.train(iteration_limit=10)
+    base, _ = median_run(case, 5, threads=THREADS)
+    for name, weights in {"SAA": pc.SAAWeights(), "Forest": pc.ForestWeights()}.items():
+        seconds, _ = median_run(case, 5, weights=weights, threads=THREADS)
+        label = f"{name} against kNN ({base:.2f} s), to the default stop"
+        row(label, f"{seconds / base:.1f} times the time", "3 times", seconds <= 3 * base)
+
+
+def use(options):
+    yardstick, unseen = cases.load_yardstick(), cases.generated_inventory(10_000)
+    X, Y = unseen.X, unseen.Y
+    instance, policy = yardstick.inventory(), cases.inventory().train(threads=THREADS)
+    nodes = [yardstick.Node(stage, instance.y0, len(instance.initial)) for stage in instance.stages]
+
+    def solve_every_stage():  # warm, and with no cuts, which flatters it
+        for demands in np.column_stack([np.zeros(len(X)), Y["demand"]]):
+            state = instance.initial
+            for node, demand in zip(nodes, demands, strict=True):
+                node.y = [demand]
+                state = node.solve(state)[2]
+
+    ours, theirs = median(timed(policy.simulate, X, Y)[0] for _ in range(3)), timed(solve_every_stage)[0]
+    measured = f"{theirs / ours:.1f} times faster ({ours:.2f} s)"
+    row("`simulate` on 10,000 unseen paths, against a highspy solve each", measured, "10 times", theirs >= 10 * ours)
+    state = policy.decide(0).state
+    each = median(timed(policy.decide, 1, x=X[i, 1], y={"demand": 50}, state=state)[0] for i in range(500))
+    solves = each / theirs * len(nodes) * len(X)
+    row("One `decide`", f"{1e3 * each:.2f} ms, the time of {solves:.1f} highspy solves", "about 1 ms", each < 1.5e-3)
+
+
+def threads(options):
+    for name, iterations in {"inventory": 300, "hydro": 100}.items():
+        case, runs = getattr(cases, name)(), {1: [], THREADS: []}
+        case.train(iteration_limit=10)
+        for count in 3 * list(runs):
+            runs[count].append(timed(case.train, threads=count, stop=lambda last, n=iterations: last.iteration == n))
+        one, two = (median(seconds for seconds, _ in each) for each in runs.values())
+        costs = [each[0][1].simulate(case.X + 0.01, case.Y).costs for each in runs.values()]
+        is_same = np.array_equal(*costs)
+        measured = f"{one / two:.2f} times, {'the same' if is_same else 'ANOTHER'} policy"
+        row(
+            f"Two threads against one: `{name}`, {iterations} iterations",
+            measured,
+            "1.6 times",
+            is_same and one >= 1.6 * two,
+        )
+
+
+def start_up(options):
+    def seconds_of(code):
+        folder = Path(__file__).parent
+        return median(timed(subprocess.run, [sys.executable, "-c", code], check=True, cwd=folder)[0] for _ in range(5))
+
+    pyomo, ours = seconds_of("import pyomo.environ"), seconds_of("import pyomo.environ, pyomo_covariate")
+    row(f"Import, against Pyomo alone ({pyomo:.2f} s)", f"{ours / pyomo:.2f} times the time")
+    first = seconds_of("import cases; cases.generated_inventory(20).train(iteration_limit=1)")
+    row(
+        "A new process to its first policy, with the kernel cached",
+        f"{first:.1f} s, {first / pyomo:.0f} times Pyomo's import",
+    )
+
+
+def extensive_form(options):
+    from extensive_form import measure
+
+    result = measure()
+    measured = f"{result['ratio']:.1f} times faster ({result['seconds']:.1f} s)"
+    row(
+        f"Building an extensive form of {result['nodes']:,} nodes, against mpi-sppy",
+        measured,
+        "ahead",
+        result["ratio"] > 1,
+    )
+
+
+def main():
+    # `scale` is first, because a child's peak memory starts from its parent's.
+    parts = {part.__name__: part for part in (scale, race, families, use, threads, start_up, extensive_form)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--cases", nargs="+", choices=RACES, default=list(RACES), help="those of the race")
+    parser.add_argument("--seconds", type=float, default=30, help="the yardstick's time")
+    parser.add_argument("--picture", type=Path, default=Path("bound_against_time.png"))
+    options = parser.parse_args()
+    cases.shared_folder()
+    print("| Case | Measured | Target | |\n|---|---|---|---|")
+    for name in options.only:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
