@@ -1,6 +1,7 @@
 """Running the yardstick, on its own two instances or on any linear `Case`."""
 
 import time
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -9,9 +10,13 @@ from cases import load_yardstick
 from pyomo_covariate.modeling.compile import compile_model
 
 
+class Run(NamedTuple):
+    curve: np.ndarray  # (seconds, bound) after every iteration, up to the first past the time allowed
+    nodes: list  # by stage and sample
+
+
 def run_yardstick(name, case, seconds):
-    """Its bound after every iteration, as (seconds, bound). The last is the first past `seconds`."""
-    yardstick, curve = load_yardstick(), []
+    yardstick, curve, nodes = load_yardstick(), [], {}
     is_own = hasattr(yardstick, name)
     instance = getattr(yardstick, name)() if is_own else _instance(yardstick, case)
 
@@ -20,6 +25,7 @@ def run_yardstick(name, case, seconds):
 
         def __init__(self, stage, y, states):
             self.is_root = stage is instance.stages[0]
+            nodes.setdefault(id(stage), []).append(self)
             super().__init__(*((stage, y) if is_own else (_stage_lp(yardstick, stage, y), np.zeros(0))), states)
 
         def solve(self, state):
@@ -31,7 +37,7 @@ def run_yardstick(name, case, seconds):
     with mock.patch.object(yardstick, "Node", Node):
         started = time.perf_counter()
         yardstick.train(instance, seconds)
-    return np.array(curve)
+    return Run(np.array(curve), list(nodes.values()))
 
 
 def _instance(yardstick, case):

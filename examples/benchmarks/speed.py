@@ -19,6 +19,7 @@ from statistics import median
 import cases
 import numpy as np
 from baseline import run_yardstick
+from scipy.spatial import KDTree
 
 import pyomo_covariate as pc
 
@@ -34,6 +35,7 @@ def timed(function, *arguments, **options):
 
 def median_run(case, seeds, **options):
     """The seconds and the policy of the middle one of some runs."""
+    gc.collect()  # or freeing the yardstick's models would be on our clock
     runs = sorted((timed(case.train, seed=seed, **options) for seed in range(seeds)), key=lambda run: run[0])
     return runs[seeds // 2]
 
@@ -46,7 +48,7 @@ def race(options):
     curves = {}
     for name in options.cases:
         case, seeds = getattr(cases, name)(), 1 if name == "network" else 5
-        theirs = run_yardstick(name, case, options.seconds)
+        theirs = run_yardstick(name, case, options.seconds).curve
         seconds, bound = theirs[-1]
         case.train(iteration_limit=1)
         rule = {"stop": lambda last, bound=bound: last.bound >= bound, "time_limit": 4 * seconds}
@@ -59,7 +61,7 @@ def race(options):
             f"{RACES[name]} times",
             bool(policy.bound >= bound and seconds / ours >= RACES[name]),
         )
-        seconds, longer = timed(case.train, threads=THREADS, time_limit=min(8 * ours, seconds), stop=lambda _: False)
+        longer = case.train(threads=THREADS, time_limit=min(8 * ours, seconds), stop=lambda _: False)
         history = longer.history  # its clock starts after the weights are fitted, so shift it to end with ours
         curves[name] = (
             theirs,
@@ -79,10 +81,11 @@ def draw(curves, path):
             ax.step(curve[:, 0], curve[:, 1] / target, where="post", label=label, color=colour)
         ax.axhline(1, color="grey", linewidth=0.6)
         ax.set(title=name, xscale="log", xlabel="seconds", ylabel="bound / yardstick's last bound")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.set_ylim(bottom=max(min(ours[0, 1], theirs[1, 1]) / target - 0.01, 0))
     for ax in panels[len(curves) :]:
         ax.set_axis_off()
-    panels[0].legend(loc="lower right")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=110)
 
 
@@ -129,21 +132,31 @@ def use(options):
     yardstick, unseen = cases.load_yardstick(), cases.generated_inventory(10_000)
     X, Y = unseen.X, unseen.Y
     instance, policy = yardstick.inventory(), cases.inventory().train(threads=THREADS)
-    nodes = [yardstick.Node(stage, instance.y0, len(instance.initial)) for stage in instance.stages]
+    demands = np.column_stack([np.zeros(len(X)), Y["demand"]])
 
-    def solve_every_stage():  # warm, and with no cuts, which flatters it
-        for demands in np.column_stack([np.zeros(len(X)), Y["demand"]]):
+    def solve_every_stage(nodes_of_paths):
+        for nodes, path in zip(nodes_of_paths, demands, strict=True):
             state = instance.initial
-            for node, demand in zip(nodes, demands, strict=True):
+            for node, demand in zip(nodes, path, strict=True):
                 node.y = [demand]
                 state = node.solve(state)[2]
 
-    ours, theirs = median(timed(policy.simulate, X, Y)[0] for _ in range(3)), timed(solve_every_stage)[0]
-    measured = f"{theirs / ours:.1f} times faster ({ours:.2f} s)"
-    row("`simulate` on 10,000 unseen paths, against a highspy solve each", measured, "10 times", theirs >= 10 * ours)
+    # The yardstick's policy is its nodes with their cuts. Finding the nearest node is off its clock.
+    (root,), *later = run_yardstick("inventory", None, 5).nodes
+    nearest = [KDTree(instance.X[:, t]).query(X[:, t])[1] for t in range(1, len(later))] + [np.zeros(len(X), int)]
+    trained = [[root, *(nodes[i] for nodes, i in zip(later, path, strict=True))] for path in np.transpose(nearest)]
+    bare = [yardstick.Node(stage, instance.y0, len(instance.initial)) for stage in instance.stages]
+    ours = median(timed(policy.simulate, X, Y)[0] for _ in range(3))
+    theirs, least = timed(solve_every_stage, trained)[0], timed(solve_every_stage, [bare] * len(X))[0]
+    row(
+        "`simulate` on 10,000 unseen paths, against a highspy solve per stage and path",
+        f"{theirs / ours:.1f} times faster ({ours:.2f} s); {least / ours:.1f} against one LP a stage with no cuts",
+        "10 times",
+        theirs >= 10 * ours,
+    )
     state = policy.decide(0).state
     each = median(timed(policy.decide, 1, x=X[i, 1], y={"demand": 50}, state=state)[0] for i in range(500))
-    solves = each / theirs * len(nodes) * len(X)
+    solves = each / theirs * demands.size
     row("One `decide`", f"{1e3 * each:.2f} ms, the time of {solves:.1f} highspy solves", "about 1 ms", each < 1.5e-3)
 
 
@@ -151,7 +164,7 @@ def threads(options):
     for name, iterations in {"inventory": 300, "hydro": 100}.items():
         case, runs = getattr(cases, name)(), {1: [], THREADS: []}
         case.train(iteration_limit=10)
-        for count in 3 * list(runs):
+        for count in 5 * list(runs):
             runs[count].append(timed(case.train, threads=count, stop=lambda last, n=iterations: last.iteration == n))
         one, two = (median(seconds for seconds, _ in each) for each in runs.values())
         costs = [each[0][1].simulate(case.X + 0.01, case.Y).costs for each in runs.values()]

@@ -67,5 +67,5 @@ class CARTWeights(Weights):
         if self.honest:
             tree = HonestGrower(leaf, self.random_split, self.min_split_fraction, rng).grow(points, outcomes, n)
         else:
-            tree = grow_greedy(points, standardized(outcomes), None, leaf, int(rng.integers(2**31)))
+            tree = grow_greedy(points, standardized(outcomes), None, leaf, rng)
         return join_trees(scaling, [tree], n, n)

@@ -88,7 +88,7 @@ class ForestWeights(Weights):
             return join_trees(scaling, (grower.grow(points, outcomes, n_drawn) for _ in range(n_trees)), n, limit)
         responses = standardized(outcomes)
         draws = (np.bincount(rng.integers(n, size=n), minlength=n).astype(float) for _ in range(n_trees))
-        trees = (grow_greedy(points, responses, counts, leaf, int(rng.integers(2**31))) for counts in draws)
+        trees = (grow_greedy(points, responses, counts, leaf, rng) for counts in draws)
         return join_trees(scaling, trees, n, limit)
 
     def _subsample_size(self, n_samples: int) -> int:

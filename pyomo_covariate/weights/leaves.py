@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.random import Generator, RandomState
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from sklearn import config_context
@@ -42,11 +43,14 @@ class Partition:
     leaf_of_sample: IntArray
 
 
-def grow_greedy(points: Points, responses: FloatArray, counts: FloatArray | None, leaf: int, seed: int) -> Partition:
+def grow_greedy(
+    points: Points, responses: FloatArray, counts: FloatArray | None, leaf: int, rng: Generator
+) -> Partition:
     """Breiman's tree on samples drawn `counts` times each. Its leaves then take in all samples."""
     # The arrays are checked already, and checking them again takes longer than growing a small tree.
     with config_context(skip_parameter_validation=True, assume_finite=True):
-        regressor = DecisionTreeRegressor(min_samples_leaf=leaf, random_state=seed)
+        # Seeding a generator of its own for each tree would take a quarter of the time.
+        regressor = DecisionTreeRegressor(min_samples_leaf=leaf, random_state=RandomState(rng.bit_generator))
         tree = regressor.fit(points, responses, sample_weight=counts, check_input=False).tree_
     nodes = [array.copy() for array in (tree.feature, tree.threshold, tree.children_left, tree.children_right)]
     return Partition(nodes[0], nodes[1], nodes[2], nodes[3], np.arange(len(points)), tree.apply(points))
