@@ -51,9 +51,13 @@ class Links(NamedTuple):
 
     def draw(self, nodes: IntArray, uniforms: FloatArray) -> IntArray:
         """One child of each node, by its weight."""
-        drawn = np.empty(len(nodes), np.int64)
-        _draw(self, nodes, uniforms, drawn)
-        return drawn
+        return self.draw_mixed(nodes, uniforms, 0.0)[0]
+
+    def draw_mixed(self, nodes: IntArray, uniforms: FloatArray, even_share: float) -> tuple[IntArray, FloatArray]:
+        """Like `draw`, but that share of the draws ignores the weights. Also gives each weight over its chance."""
+        drawn, ratios = np.empty(len(nodes), np.int64), np.empty(len(nodes))
+        _draw(self, nodes, uniforms, even_share, drawn, ratios)
+        return drawn, ratios
 
     def tasks(
         self, nodes: IntArray, states: FloatArray, samples: int, least_weights: FloatArray
@@ -85,10 +89,18 @@ def pick(weights: FloatArray, uniform: float) -> int:
 
 
 @entry
-def _draw(links: Links, nodes: IntArray, uniforms: FloatArray, drawn: IntArray) -> None:
+def _draw(
+    links: Links, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray, ratios: FloatArray
+) -> None:
     for path in range(len(nodes)):
         samples, weights = children_of(light(links), nodes[path])
-        drawn[path] = samples[pick(weights, uniforms[path])]
+        uniform, count = uniforms[path], len(samples)
+        j = (
+            min(int(uniform / even * count), count - 1)
+            if uniform < even
+            else pick(weights, (uniform - even) / (1 - even))
+        )
+        drawn[path], ratios[path] = samples[j], weights[j] / ((1 - even) * weights[j] + even / count)
 
 
 @entry

@@ -100,7 +100,7 @@ def _read_parquet(origin: str, content: bytes, wanted: Sequence[str]) -> Table:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise DataError(f"{origin} is a Parquet file; to read it, pip install 'pyomo-covariate[parquet]'") from None
+        raise DataError(f"{origin} is a Parquet file; to read it, pip install pyarrow") from None
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         check_size(file.metadata.num_rows * len(wanted), origin)

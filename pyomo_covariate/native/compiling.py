@@ -6,6 +6,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -72,16 +73,20 @@ def _cache_in_temporary_folder(compiled: Any) -> None:
         numba.config.CACHE_DIR = configured
 
 
-class _FirstCompileNotice(event.Listener):
+class _FirstCompileNotice(event.TimingListener):
     given = False
 
     def on_start(self, started: Any) -> None:
+        super().on_start(started)
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name):
             self.given = True
             print("pyomo-covariate: compiling the LP kernel; later runs load it from a cache.", file=sys.stderr)
 
-    def on_end(self, ended: Any) -> None:
-        pass
+
+_NOTICE = _FirstCompileNotice()
+event.register("numba:compile", _NOTICE)
 
 
-event.register("numba:compile", _FirstCompileNotice())
+def clock() -> float:
+    """Seconds that leave out compiling, so that a first run gets as much of its time limit as any other."""
+    return time.perf_counter() - (_NOTICE.duration if _NOTICE.done else 0.0)

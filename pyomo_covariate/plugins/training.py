@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import closing
 from typing import Any
 
@@ -13,6 +12,7 @@ from pyomo_covariate.chain import Transitions
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import load_solution
+from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.building import approximate
 from pyomo_covariate.policy.checkpoint import Checkpoint
@@ -32,7 +32,7 @@ from pyomo_covariate.tree import chain_of
 
 
 def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
-    started = time.perf_counter()
+    started = clock()
     chain = chain_of(config.tree)
     risk = measures_by_stage(config.risk, len(chain.outcomes))
     formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)

@@ -74,7 +74,7 @@ class Policy:
 
     @property
     def status(self) -> str:
-        """Why training stopped: `"converged"`, `"stalled"`, `"gap_open"`, `"interrupted"`, or the option that fired."""
+        """Why training stopped, such as `"converged"`, `"gap_open"` or the option that fired."""
         return self._report.status
 
     @property

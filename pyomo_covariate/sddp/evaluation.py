@@ -111,7 +111,7 @@ class Sampler:
 
     def evaluate(self, starts: Starts, paths: int, promised: float, rng: np.random.Generator) -> Evaluation:
         graph = self._graph
-        excess, size, visits = np.zeros(paths), 0.0, []
+        excess, likelihood, size, visits = np.zeros(paths), np.ones(paths), 0.0, []
         alive, nodes, states = np.arange(paths), starts.draw(paths, rng), graph.initial_states(paths)
         expected = None
         for t in range(graph.horizon + 1):
@@ -121,7 +121,8 @@ class Sampler:
                 expected = np.where(solved, solutions.value, 0.0)
                 if starts is not graph.targets:  # a start that no decision serves is not the policy's failure
                     excess[~solved], promised = np.nan, float(expected.sum() / max(solved.sum(), 1))
-            excess[alive] += np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
+            beyond = np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
+            excess[alive] += likelihood[alive] * beyond
             size += np.abs(solutions.cost[solved]).sum() / max(solved.sum(), 1)
             if t == graph.horizon:
                 break
@@ -129,12 +130,13 @@ class Sampler:
                 (alive[solutions.has_state], nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
             )
             alive, trial = alive[solved], Trial(nodes[solved], solutions.outgoing[solved])
-            nodes, states = graph.draw_children(t, trial, rng), trial.states
+            (nodes, ratios), states = graph.draw_children(t, trial, rng), trial.states
             if graph.approximation.is_aggregated[t]:
-                excess[alive] += self._all_children(t, states) - solutions.cost_to_go[solved]
+                excess[alive] += likelihood[alive] * (self._all_children(t, states) - solutions.cost_to_go[solved])
                 expected = None
             else:
                 expected = graph.approximation.stages[t].future.optimality.values(nodes, states)
+            likelihood[alive] *= ratios
         worst = np.argsort(-np.nan_to_num(excess, nan=-np.inf), kind="stable")[: max(paths // 8, 1)]
         is_worst = np.isin(np.arange(paths), worst)
         trials = {t: Trial(node[is_worst[path]], state[is_worst[path]]) for t, (path, node, state) in enumerate(visits)}

@@ -15,6 +15,8 @@ from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 from pyomo_covariate.solvers.workers import Workers
 
+_EVEN_STEPS = 0.4  # per path
+
 
 class Starts(NamedTuple):
     nodes: IntArray
@@ -78,11 +80,15 @@ class Graph:
         self.effort += solutions.effort
         return solutions
 
-    def draw_children(self, t: int, trial: Trial, rng: np.random.Generator) -> IntArray:
+    def draw_children(self, t: int, trial: Trial, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:
+        """A child of each node, and the factor that makes a mean over such draws one over the weights.
+
+        A few draws ignore the weights, or what follows a rare and costly outcome would be neither cut nor measured.
+        """
         future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
         if future.risk.kind:
-            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
-        return self.links[t].draw(trial.nodes, uniforms)
+            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms), np.ones(len(uniforms))
+        return self.links[t].draw_mixed(trial.nodes, uniforms, _EVEN_STEPS / self.horizon)
 
     def tree_size(self) -> float:
         """The nodes of the scenario tree below the targets, capped where it stops mattering."""

@@ -38,11 +38,9 @@ class Passes:
         trials = {first: trial}
         for t in range(first + 1, stop):
             if evenly:
-                links = self.graph.links[t - 1]
-                rows = links.row_of[trial.nodes]
-                nodes = links.samples[self._rng.integers(links.start[rows], links.start[rows + 1])].astype(np.int64)
+                nodes, _ = self.graph.links[t - 1].draw_mixed(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
             else:
-                nodes = self.graph.draw_children(t - 1, trial, self._rng)
+                nodes, _ = self.graph.draw_children(t - 1, trial, self._rng)
             trial = trials[t] = passed_on(nodes, self.graph.solve(t, nodes, trial.states, warm=True))
         return trials
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 
+from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.emphasis import choose_emphasis
 from pyomo_covariate.sddp.given_bound import question_given_bound
@@ -17,7 +17,6 @@ from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.schedule import CutSchedule
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
-from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.workers import OutOfTime
 
 _LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
@@ -43,7 +42,7 @@ class Training:
         self._rng = np.random.default_rng([seed, self._count_cuts()])
         self._schedule = CutSchedule(graph, cuts)
         self._passes = Passes(graph, self._rng)
-        is_fast = not any(isinstance(stage.solver, LazyCutSolver) for stage in approximation.stages)
+        is_fast = all(stage.is_on_kernel for stage in approximation.stages)
         self._monitor = Monitor(graph, seed, is_fast)
         width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
         samples = fmean(graph.samples(t + 1) for t in range(graph.horizon))
@@ -113,7 +112,7 @@ class Training:
             if self._doubts_bound and check.gap <= monitor.tolerance:
                 self._doubts_bound = not question_given_bound(graph, check, monitor.tolerance)
             verdict = self._verdict(check)
-        seconds = time.perf_counter() - self._started
+        seconds = clock() - self._started
         bound = self._approximation.to_objective(self._bound)
         self.history.append(
             Iteration(len(self.history) + 1, seconds, bound, *self._reported(check), self._count_cuts())

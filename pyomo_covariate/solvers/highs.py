@@ -1,4 +1,4 @@
-"""HiGHS as an engine, for linear, convex quadratic and mixed-integer stages."""
+"""HiGHS as an engine, for linear and mixed-integer stages."""
 
 from __future__ import annotations
 
@@ -67,12 +67,12 @@ def _pass_linear_part(highs: Any, program: StageProgram, data: FloatArray) -> No
         int(highspy.ObjSense.kMinimize),
         float(program.offset.at(data)[0]),
         *(part.at(data) for part in (program.cost, program.lower, program.upper, program.row_lower, program.row_upper)),
-        *_by_column(program.matrix_rows, program.matrix_columns, program.matrix.at(data), len(program.column_names)),
+        *by_column(program.matrix_rows, program.matrix_columns, program.matrix.at(data), len(program.column_names)),
         program.integer.astype(np.int32),
     )
 
 
-def _by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int) -> tuple[Any, Any, FloatArray]:
+def by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int) -> tuple[Any, Any, FloatArray]:
     order = np.argsort(columns * (rows.max(initial=0) + 1) + rows)
     return (
         np.searchsorted(columns[order], np.arange(width + 1)).astype(np.int32),
@@ -84,7 +84,7 @@ def _by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int
 class HighsEngine:
     def __init__(self, program: StageProgram) -> None:
         self._program = program.with_columns(["cost-to-go"], -np.inf, np.inf, cost=1.0)
-        self._is_mip, self._is_quadratic = bool(program.integer.any()), len(program.quadratic.base) > 0
+        self._is_mip = bool(program.integer.any())
         self.effort = (2000 if self._is_mip else 200) + len(program.matrix.base) // 2
         self._incoming, self._outgoing = program.incoming.astype(np.int32), program.outgoing.astype(np.int32)
         self._cost_to_go = len(program.column_names)
@@ -100,12 +100,7 @@ class HighsEngine:
         program = self._program
         _pass_linear_part(self._highs, program, data)
         self._outgoing_bounds = program.lower.at(data)[self._outgoing], program.upper.at(data)[self._outgoing]
-        if self._is_quadratic:
-            first, second, size = program.quadratic_first, program.quadratic_second, len(program.column_names)
-            values = program.quadratic.at(data) * np.where(first == second, 2.0, 1.0)  # HiGHS halves z'Qz
-            triangular = int(highspy.HessianFormat.kTriangular)
-            self._highs.passHessian(size, len(values), triangular, *_by_column(first, second, values, size))
-        elif like is not None and (basis := like._highs.getBasis()).valid:
+        if like is not None and (basis := like._highs.getBasis()).valid:
             self._highs.setBasis(basis)
 
     def set_state(self, state: FloatArray) -> None:

@@ -149,7 +149,8 @@ class _Task:
         while True:
             boxed = self._solve_in_box(radius)
             if boxed.status in (UNBOUNDED, FAILED):
-                return boxed.status, boxed
+                # A box too large for the solver says nothing new.
+                return (UNBOUNDED, trial) if trial else (boxed.status, boxed)
             if boxed.status == OPTIMAL:
                 trial = trial or boxed
                 if self._cost_to_go == -np.inf:

@@ -12,6 +12,7 @@ from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
 from pyomo_covariate.solvers.highs import HighsEngine
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
 
 LARGEST_TABLEAU = 40_000  # rows times columns; examples/benchmarks/crossover.py measures where HiGHS catches up
 _ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
@@ -39,7 +40,10 @@ class SolverChoice:
         if self.outside_engine is not None:
             engines = self._warm_engines(program)
             return LazyCutSolver(program, future, self.outside_engine, warm_engines=engines, thread_safe=False)
-        if self.use_kernel and not len(program.quadratic.base):
+        if len(program.quadratic.base):
+            tangents = self._highs(program, future, TangentEngine)
+            return WithFallback(self._highs(program, future, QuadraticEngine), tangents, Tally())
+        if self.use_kernel:
             height = len(program.row_names) + len(program.outgoing) + 2
             if program.integer.any():
                 if count_choices(program) * max(height * len(program.column_names), 1000) <= 1000 * MOST_CHOICES:
@@ -47,18 +51,18 @@ class SolverChoice:
             elif height**2 <= LARGEST_TABLEAU:
                 dense = DenseSolver(program, future, self.warm_bytes)
                 if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
-                    return _WithFallback(dense, self.without_warm_starts()._highs(program, future), self.tally)
+                    return WithFallback(dense, self.without_warm_starts()._highs(program, future), self.tally)
         return self._highs(program, future)
 
-    def _highs(self, program: StageProgram, future: Future) -> StageSolver:
-        return LazyCutSolver(program, future, HighsEngine, warm_engines=self._warm_engines(program), thread_safe=True)
+    def _highs(self, program: StageProgram, future: Future, engine: type[HighsEngine] = HighsEngine) -> StageSolver:
+        return LazyCutSolver(program, future, engine, warm_engines=self._warm_engines(program), thread_safe=True)
 
     def _warm_engines(self, program: StageProgram) -> int:
         return self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
 
 
 @dataclass(frozen=True)
-class _WithFallback:
+class WithFallback:
     first: StageSolver
     second: StageSolver
     tally: Tally

@@ -13,7 +13,8 @@ from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, Batch, Solutions, StageSolver
-from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+from pyomo_covariate.solvers.selection import SolverChoice, WithFallback
 
 _ROUND_OFF = 1e-7  # relative; a state this close to a feasible one counts as that one
 
@@ -42,6 +43,11 @@ class StageModel:
     @cached_property
     def solver(self) -> StageSolver:
         return self.choice.make(self.program, self.future)
+
+    @property
+    def is_on_kernel(self) -> bool:
+        solver = self.solver.first if isinstance(self.solver, WithFallback) else self.solver
+        return not isinstance(solver, LazyCutSolver)
 
     def solve(self, batch: Batch) -> Solutions:
         """No task of the result has `FAILED`."""

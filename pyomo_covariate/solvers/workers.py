@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import signal
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 
+from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.native.handoff import IDLE, Job, alone, await_post
 
 _MOST_DEFAULT_THREADS = 4  # a stage's batch is about a millisecond of work, too little to split further
@@ -45,7 +45,7 @@ class Workers:
             self._executor.shutdown()
 
     def allow_stop(self, deadline: float) -> None:
-        """From now on the deadline, by `time.perf_counter`, and a first Ctrl-C end the work between two solves."""
+        """From now on the deadline, by `clock`, and a first Ctrl-C end the work between two solves."""
         self._deadline = deadline
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -53,7 +53,7 @@ class Workers:
             self._handles_ctrl_c = True
 
     def should_stop(self) -> bool:
-        return self.is_interrupted or time.perf_counter() > self._deadline
+        return self.is_interrupted or clock() > self._deadline
 
     def check_deadline(self) -> None:
         if self.should_stop():

@@ -7,3 +7,7 @@ def test_sddp_equals_the_extensive_form(first):
     verdicts = {seed: soak.compare(seed) for seed in range(first, first + 10)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in soak.RIGHT} == {}
     assert "optimal" in verdicts.values()
+
+
+def test_a_box_too_large_for_highs_is_no_proof_of_a_ray():
+    assert soak.compare(472) == "optimal"

@@ -7,7 +7,7 @@ from benchmarks.soak import solve_extensive_form
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import convergence
 from pyomo_covariate.solvers.dense import solver as dense
-from tests.small_models import bakery, short_inventory, train
+from tests.small_models import bakery, short_inventory, staged, train
 
 
 @pytest.fixture(scope="module")
@@ -128,3 +128,20 @@ def test_the_progress_bar_is_silent_off_a_terminal_unless_asked_for(large, capsy
 def test_a_bad_option_is_named(large, options, message):
     with pytest.raises(pc.CovariateError, match=message):
         train(*large[:2], **options)
+
+
+def test_what_follows_a_rare_and_costly_outcome_is_in_the_bound(monkeypatch):
+    """Damage costs nothing when it happens, and only shows in the state that the next stage gets."""
+
+    def stage(b, t):
+        b.damage = pc.State(initial=0, bounds=(0, None))
+        b.storm = pc.Uncertain(default=0)
+        b.repair = pyo.Var(within=pyo.NonNegativeReals)
+        b.hit = pyo.Constraint(expr=b.damage.outgoing == b.storm)
+        b.mend = pyo.Constraint(expr=b.repair >= b.damage.incoming - 1)
+        b.cost = pyo.Objective(expr=1 + 1e6 * b.repair)
+
+    monkeypatch.setattr(convergence, "_WALKED_NODES", (0, 0))
+    calm = [1 - 1e-6, 1e-6]
+    tree = pc.CovariateScenarioTree.from_transitions([{"storm": [0, 2]}] * 3, [[calm], [calm, [1, 0]], [calm, [1, 0]]])
+    assert train(staged(stage, 4), tree).bound == pytest.approx(6, rel=1e-3)

@@ -19,7 +19,7 @@ def axes(ax: Axes | None, height: float = 4.2) -> Axes:
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
-        raise ImportError("plots need matplotlib; run: pip install 'pyomo-covariate[plot]'") from error
+        raise ImportError("plots need matplotlib; run: pip install matplotlib") from error
     if ax is None:
         from matplotlib import pyplot
 
