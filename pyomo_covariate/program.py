@@ -45,10 +45,10 @@ class Coefficients:
         return least, greatest
 
     def overwritten(self, positions: IntArray, constants: ArrayLike) -> Coefficients:
-        """With new constants at positions that do not vary."""
-        base = self.base.copy()
+        """With constants at these positions."""
+        base, kept = self.base.copy(), ~np.isin(self.where, positions)
         base[positions] = constants
-        return replace(self, base=base)
+        return Coefficients(base, self.where[kept], self.source[kept], self.factor[kept])
 
     def times(self, scale: FloatArray | float) -> Coefficients:
         scales = np.broadcast_to(scale, self.base.shape)
@@ -114,12 +114,18 @@ class StageProgram:
 
     def with_integers_given(self) -> StageProgram:
         """A continuous copy that takes the values of the integer columns as more incoming state."""
-        columns = np.flatnonzero(self.integer).tolist()
-        names, first = [self.column_names[column] for column in columns], len(self.column_names)
-        program = self.relaxed().with_columns([f"given {name}" for name in names], -np.inf, np.inf)
-        for given, (name, column) in enumerate(zip(names, columns, strict=True), first):
-            program = program.with_row(f"given {name}", {column: 1.0, given: -1.0}, 0.0, 0.0)
-        return replace(program, incoming=np.concatenate([self.incoming, first + np.arange(len(columns))]))
+        columns = np.flatnonzero(self.integer)
+        is_outgoing = np.isin(columns, self.outgoing)
+        is_certain = ~np.isin(columns, np.append(self.lower.where, self.upper.where))
+        room = np.where(is_outgoing & is_certain, 1.0, np.inf)  # or their bounds would take the duals
+        lower = self.lower.overwritten(columns, self.lower.base[columns] - room)
+        upper = self.upper.overwritten(columns, self.upper.base[columns] + room)
+        program, given = replace(self.relaxed(), lower=lower, upper=upper), columns.copy()
+        for place in np.flatnonzero(is_outgoing):  # a column cannot be both incoming and outgoing
+            given[place], name = len(program.column_names), f"given {program.column_names[columns[place]]}"
+            program = program.with_columns([name], -np.inf, np.inf)
+            program = program.with_row(name, {columns[place]: 1.0, given[place]: -1.0}, 0.0, 0.0)
+        return replace(program, incoming=np.concatenate([program.incoming, given]))
 
     def with_columns(
         self, names: Sequence[str], lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0, integer: bool = False

@@ -83,7 +83,7 @@ class Approximation:
         for t in reversed(range(self.horizon)):
             floor += _least_cost(programs[t + 1], problem.data[t + 1], *self.boxes[t + 1])
             floor = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
-            limit = min(int(np.clip(2**17 // samples[t], 2048, 16384)), affordable)
+            limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
             future = Future.empty(samples[t], states, floor, limit, selective=t > 0)
             if not self.is_aggregated[t]:

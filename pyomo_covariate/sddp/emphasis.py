@@ -25,7 +25,7 @@ class _Emphasised(StageModel):
     def __init__(self, stage: StageModel, weight: float) -> None:
         program, self._weight = stage.program, weight
         lighter = {name: getattr(program, name).times(1 / weight) for name in ("cost", "offset", "quadratic")}
-        super().__init__(replace(program, **lighter), stage.future, stage.choice)  # type: ignore[arg-type]
+        super().__init__(replace(program, **lighter), stage.future, stage.choice)
 
     def solve(self, batch: Batch) -> Solutions:
         solutions = super().solve(batch)

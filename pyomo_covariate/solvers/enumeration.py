@@ -37,7 +37,7 @@ class EnumeratingSolver:
         self._program, self._columns = program, np.flatnonzero(program.integer)
         ranges = [range(math.ceil(program.lower.base[j]), math.floor(program.upper.base[j]) + 1) for j in self._columns]
         self._choices = np.array(list(itertools.product(*ranges)), float)
-        self._solver = make_solver(_with_choice_given(program))
+        self._solver = make_solver(program.with_integers_given())
         self._screen = _Screen(program, self._choices)
 
     def solve(self, batch: Batch) -> Solutions:
@@ -87,20 +87,6 @@ class EnumeratingSolver:
             columns[numbers[0] == INFEASIBLE] = np.nan
         effort = sum(found.effort + 100 for found in answers)
         return Solutions(*numbers, np.full(batch.states.shape, np.nan), outgoing, columns, effort)  # type: ignore
-
-
-def _with_choice_given(program: StageProgram) -> StageProgram:
-    """The integer columns become incoming state. Their bounds go, or they would take the duals that we need."""
-    columns = np.flatnonzero(program.integer)
-    room = np.where(np.isin(columns, program.outgoing), 1.0, np.inf)
-    lower = program.lower.overwritten(columns, program.lower.base[columns] - room)
-    upper = program.upper.overwritten(columns, program.upper.base[columns] + room)
-    program, given = replace(program.relaxed(), lower=lower, upper=upper), columns.copy()
-    for place in np.flatnonzero(np.isfinite(room)):  # a column cannot be both incoming and outgoing
-        given[place], name = len(program.column_names), f"given {program.column_names[columns[place]]}"
-        program = program.with_columns([name], -np.inf, np.inf)
-        program = program.with_row(name, {columns[place]: 1.0, given[place]: -1.0}, 0.0, 0.0)
-    return replace(program, incoming=np.concatenate([program.incoming, given]))
 
 
 def _just_over(values: FloatArray, share: float) -> FloatArray:

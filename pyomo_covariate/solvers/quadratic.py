@@ -52,7 +52,7 @@ class QuadraticEngine(HighsEngine):
 
     def _is_optimal(self) -> bool:
         """The Karush-Kuhn-Tucker conditions."""
-        self._highs.ensureColwise()
+        self._highs.ensureColwise()  # type: ignore[attr-defined]
         lp, solution = self._highs.getLp(), self._highs.getSolution()
         values, row_duals, column_duals = map(np.array, (solution.col_value, solution.row_dual, solution.col_dual))
         rows, entries = np.array(lp.a_matrix_.index_, int), np.array(lp.a_matrix_.value_)

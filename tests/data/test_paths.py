@@ -1,6 +1,4 @@
 import datetime
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -176,10 +174,8 @@ def test_bad_options(options, message):
         read(table(), **options)
 
 
-def test_brazil_lacks_1983():
-    if "PYOMO_COVARIATE_SHARED" not in os.environ:
-        pytest.skip("set PYOMO_COVARIATE_SHARED to the folder with Brazil's inflows")
-    folder = Path(os.environ["PYOMO_COVARIATE_SHARED"]) / "data" / "brazil_hydrothermal"
+def test_brazil_lacks_1983(shared):
+    folder = shared / "data" / "brazil_hydrothermal"
     wide = [pd.read_csv(folder / f"hist_{r}.csv", sep=";", index_col=0) for r in range(4)]
     long = pd.concat([years.rename_axis(columns="month").unstack() for years in wide], axis="columns")
     columns = {"path": "year", "stage": "month", "covariates": range(4), "uncertain": {"inflow": range(4)}}

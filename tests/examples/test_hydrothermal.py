@@ -1,7 +1,5 @@
-import os
 import re
 import runpy
-from pathlib import Path
 
 import hydrothermal
 import numpy as np
@@ -12,13 +10,6 @@ from scipy.optimize import linprog
 import pyomo_covariate as pc
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_covariate.CovariateWarning")
-
-
-@pytest.fixture
-def shared():
-    if "PYOMO_COVARIATE_SHARED" not in os.environ:
-        pytest.skip("set PYOMO_COVARIATE_SHARED to the folder with Brazil's data")
-    return Path(os.environ["PYOMO_COVARIATE_SHARED"])
 
 
 @pytest.fixture
