@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=20, help="training sets for each size")
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 25, 50, 100])
+    warnings.filterwarnings("ignore", ".*far outside the training data")  # as some do, with ten paths
     options, test = parser.parse_args(), generate_paths(2000, seed=0)
     print("Change in held-out cost against no risk measure, with paired 95% intervals. Below 0 is better.\n")
     print("| Paths | Cost without | " + " | ".join(f"radius {radius:g}" for radius in RADII) + " |")

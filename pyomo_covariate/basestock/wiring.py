@@ -42,7 +42,8 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
     if start is not None or len(np.unique(first.row_of)) == 1:
         targets = rule.targets(0, first if start is None else chain.transitions_at(0, start))[:1, None]
         initial, node = problem.program.initial[None], np.zeros(1, np.int64)
-        columns = rule.stages[0].decide(problem.y[0], node, initial, targets, Workers()).columns[0]
+        with Workers() as workers:
+            columns = rule.stages[0].decide(problem.y[0], node, initial, targets, workers).columns[0]
         load_solution(model, 0, dict(zip(stages[0].column_names, columns.tolist(), strict=True)))
     return policy
 

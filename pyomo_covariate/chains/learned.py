@@ -44,8 +44,8 @@ class LearnedChain:
             if self.is_constant(t) and (x is None or not dimension):
                 return self.covariates[t][:1].copy()
             if x is None:
-                which = "stage 0's" if self.static else "this stage's"
-                raise DataError(f"the weights depend on the covariates; give {which} {dimension} as x")
+                which = "those of stage 0" if self.static else "them"
+                raise DataError(f"the weights depend on the covariates; give {which} as {'x' if t else 'x0 or x'}")
             return read_point(x, self.encodings[t], dimension)
 
     def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes]]:

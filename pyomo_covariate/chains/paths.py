@@ -107,6 +107,8 @@ def read_point(x: Any, encoding: Encoding | None, dimension: int) -> FloatArray:
     if encoding is not None:
         has_names = hasattr(x, "keys") and (isinstance(x, Mapping) or any(isinstance(key, str) for key in x.keys()))  # noqa: SIM118
         x = encoding.encode(x) if has_names else encoding.align(x) if encoding_of(x) else x
+        if isinstance(x, list | tuple) and any(isinstance(value, str) for value in x):
+            raise DataError("x holds text; give it as a dict from each column's name to its value")
     elif isinstance(x, Mapping):
         raise DataError(
             f"x is given by name, but the tree's X had no column names; give {dimension} numbers in order, "

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.formulas import Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.layout import Layout, read_layout
 from pyomo_covariate.modeling.matching import StageData, match_data
+from pyomo_covariate.modeling.polynomials import NONLINEAR
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,26 @@ def check_model(model: Any, outcomes: Sequence[Outcomes] | None) -> CheckedModel
     algebras = [StageAlgebra(stage) for stage in layout.stages]
     initial = [algebras[0].initial_state(name) for name in layout.state_names]
     stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes)))
+    _warn_of_loose_states(algebras)
     return CheckedModel(layout, stages, np.array([_at_default(value, stages[0]) for value in initial], float))
+
+
+def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
+    """Such a state comes for free, so the optimum is wrong and nothing else shows it."""
+    used = [{key for terms in (s.objective, *(row.body for row in s.rows)) for key in terms} for s in stages]
+    columns = [set().union(*keys) for keys in used]
+    for t, (stage, later) in enumerate(pairwise(stages)):
+        for name, state in stage.layout.states.items() if NONLINEAR not in used[t] else ():
+            outgoing = stage.expander.columns[id(state.outgoing)]
+            is_loose = outgoing not in columns[t] and stage.columns[outgoing].lower != stage.columns[outgoing].upper
+            if is_loose and later.expander.columns[id(later.layout.states[name].incoming)] in columns[t + 1]:
+                warnings.warn(
+                    f"{stage.layout.label}: '{name}.outgoing' is in no constraint or objective, so the next stage may "
+                    f"start from any value within its bounds. Tie it to '{name}.incoming' with a constraint",
+                    CovariateWarning,
+                    stacklevel=2,
+                )
+                return
 
 
 def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:

@@ -54,6 +54,11 @@ class StateData(BlockData):
     def initial(self, value: Any) -> None:
         self._initial = [value]  # in a list, or the block would adopt a Param as its own component
 
+    def _refuse_arithmetic(self, other: Any) -> Any:
+        raise ModelError(f"State '{self.name}' is in an expression; write its .incoming or its .outgoing")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __le__ = __ge__ = _refuse_arithmetic
+
 
 class State(Block):
     """A quantity that one stage hands to the next, as the Vars `incoming` and `outgoing`.

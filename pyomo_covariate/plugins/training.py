@@ -72,7 +72,8 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
         situation = Situations(
             0, problem.y[0], problem.program.initial[None], Transitions(first.rows, first.row_of[:1])
         )
-        columns = rule.choose(situation, Workers()).columns[0].tolist()
+        with Workers() as workers:
+            columns = rule.choose(situation, workers).columns[0].tolist()
         load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))
     return policy
 

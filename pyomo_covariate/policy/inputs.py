@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -38,6 +38,11 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
     for name in given:
         if name not in stage.uncertain and name not in in_data:
             raise DataError(f"{stage.label}: y has {name!r}, but the stage's Uncertains are {list(stage.uncertain)}")
+    first = 0
+    for name, size in stage.uncertain.items():
+        if name in given:
+            given[name] = _by_index(given[name], stage.uncertain_names[first : first + size])
+        first += size
     outcome = {name: _numbers(value, f"{stage.label}: y[{name!r}]").reshape(1, -1) for name, value in given.items()}
     first = 0
     for name, size in stage.uncertain.items():
@@ -61,6 +66,14 @@ def read_state(problem: Problem, t: int, state: Any) -> FloatArray:
     if any(value.size != 1 for value in values):
         raise DataError(f"{label}: state needs one number for each of {list(names)}")
     return np.array([value.item() for value in values]).reshape(1, -1)
+
+
+def _by_index(value: Any, entries: Sequence[str]) -> Any:
+    """A dict or Series that is labelled with the Uncertain's index goes by its labels, whatever their order."""
+    if not hasattr(value, "keys"):
+        return value
+    labelled, indices = _flattened({"": dict(value)}), [entry[entry.rfind("[") :] for entry in entries]
+    return [labelled[index] for index in indices] if set(labelled) == set(indices) else value
 
 
 def _flattened(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -101,7 +101,8 @@ class Policy:
         """
         program = self._problem.program
         situation, covariates = self._situation(t, x, y, state)
-        choices = self._rule.choose(situation, Workers())
+        with Workers() as workers:
+            choices = self._rule.choose(situation, workers)
         if not choices.feasible[0]:
             raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
         passed_on = State(zip(program.state_names, choices.outgoing[0].tolist(), strict=True))
@@ -153,7 +154,7 @@ class Policy:
         def steps() -> Iterator[Step]:
             for t in range(problem.horizon + 1):
                 y = problem.y_of(t, outcomes[t - 1], paths) if t else np.repeat(problem.y[0], paths, axis=0)
-                yield y, self._transitions(t, covariates[t]) if t < problem.horizon else None
+                yield y, self._transitions(t, covariates[t], depth=6) if t < problem.horizon else None
 
         return self._roll_out(steps(), on_infeasible, duals)
 
@@ -246,7 +247,8 @@ class Policy:
             return self._start
         return self._problem.chain.read_covariates(t, x, outcome)
 
-    def _transitions(self, t: int, covariates: FloatArray) -> Transitions:
+    def _transitions(self, t: int, covariates: FloatArray, depth: int = 4) -> Transitions:
+        """`depth` is how many calls up the user's own line is."""
         chain = self._problem.chain
         if not self._has_warned and (is_far := chain.is_far(t, covariates)).any():
             self._has_warned = True
@@ -254,6 +256,6 @@ class Policy:
                 f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
                 "weights rest on paths that are not like them. Check their units and order. This warning comes once",
                 CovariateWarning,
-                stacklevel=4,
+                stacklevel=depth,
             )
         return chain.transitions_at(t, covariates)

@@ -14,7 +14,7 @@ from pyomo_covariate.solvers.highs import HighsEngine
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
 
-LARGEST_TABLEAU = 40_000  # rows times columns; examples/benchmarks/crossover.py measures where HiGHS catches up
+LARGEST_TABLEAU = 80_000  # rows times columns; a little short of where HiGHS catches up in benchmarks/crossover.py
 _ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+import highspy
 import numpy as np
 
 from pyomo_covariate.native.compiling import clock
@@ -40,6 +41,8 @@ class Workers:
 
     def __exit__(self, *exception: object) -> None:
         self._release_ctrl_c()
+        # HiGHS keeps a thread's first `threads` setting, and fails the user's later solves that ask for another.
+        highspy.Highs.resetGlobalScheduler(True)
         if self._executor is not None:
             self._board[:] = _DISMISSED
             self._executor.shutdown()

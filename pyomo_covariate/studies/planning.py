@@ -10,8 +10,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
-from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
 from pyomo_covariate.solvers.highs import HighsEngine
+from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
 from pyomo_covariate.solvers.scaling import find_units
 
 _STACKED = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
@@ -23,7 +24,7 @@ class Planner:
     def __init__(self, program: MultistageProgram, typical_data: Sequence[FloatArray]) -> None:
         self._units = find_units(program, typical_data)
         self._stages = [self._units.scale(t, stage) for t, stage in enumerate(program.stages)]
-        self._engines: dict[tuple[int, int], HighsEngine] = {}
+        self._engines: dict[tuple[int, int], list[HighsEngine]] = {}
 
     def least_cost(self, state: FloatArray, data: Sequence[FloatArray]) -> float:
         """A proven bound on the cost of the best plan from stage 0. It is infinite if there is no plan."""
@@ -48,12 +49,15 @@ class Planner:
     def _solve(self, first: int, state: FloatArray, data: Sequence[FloatArray]) -> Run | None:
         span = first, first + len(data)
         if span not in self._engines:
-            self._engines[span] = HighsEngine(_stack(self._stages[slice(*span)], [len(row) for row in data]))
-        engine = self._engines[span]
-        engine.load(np.zeros(0), np.concatenate(data))
-        engine.set_state(state / self._units.states)
-        engine.bound_cost_to_go(0.0)
-        run = engine.run()
+            plan = _stack(self._stages[slice(*span)], [len(row) for row in data])
+            kinds = (QuadraticEngine, TangentEngine) if len(plan.quadratic.base) else (HighsEngine,)
+            self._engines[span] = [kind(plan) for kind in kinds]
+        for engine in self._engines[span]:
+            engine.load(np.zeros(0), np.concatenate(data))
+            engine.set_state(state / self._units.states)
+            engine.bound_cost_to_go(0.0)
+            if (run := engine.run()).status != FAILED:
+                break
         if run.status not in (OPTIMAL, INFEASIBLE):
             problem = "is unbounded; bound the decisions" if run.status == UNBOUNDED else "could not be solved by HiGHS"
             raise ModelError(f"the deterministic plan from {self._stages[first].label} {problem}")

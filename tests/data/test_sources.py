@@ -88,7 +88,7 @@ def test_parquet(tmp_path, monkeypatch):
     frame.astype({"city": "category"}).set_index("year").to_parquet(file := tmp_path / "data.parquet")
     assert_reads(file, X, demand)
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(DataError, match=r"pyomo-covariate\[parquet\]"):
+    with pytest.raises(DataError, match=r"pip install pyarrow"):
         read_paths(file, **COLUMNS)
 
 

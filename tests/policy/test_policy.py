@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from benchmarks.soak import solve_extensive_form
@@ -84,6 +85,17 @@ def test_marginal_values_and_duals_are_in_the_users_sign_and_units(sense, intege
     assert duals.tolist() == pytest.approx(int(sense) * np.array([2, 7, 2, 0]) / 1000)
 
 
+def test_labelled_values_go_by_their_labels():
+    def stage(b, t):
+        b.need = pc.Uncertain(["north", "south"], default=0)
+        b.make = pyo.Var(bounds=(b.need["north"] + 10 * b.need["south"], None))
+        b.cost = pyo.Objective(expr=b.make)
+
+    policy = train(staged(stage, 2), independent("need", [[1, 2]]))
+    for need in ([3, 4], {"south": 4, "north": 3}, pd.Series({"south": 4, "north": 3}), pd.Series([3, 4])):
+        assert policy.decide(1, y={"need": need}, state={}).cost == 43
+
+
 def test_far_covariates_warn_once():
     model, tree, *_ = short_inventory()
     policy = train(model, tree)
@@ -102,7 +114,7 @@ STATE = {"stock": 0, "arriving": 0, "ordered": 0}
     [
         (lambda p: p.decide(4), "from 0 to 3"),
         (lambda p: p.decide(-1), "from 0 to 3"),
-        (lambda p: p.decide(0), "give this stage's 3 as x"),
+        (lambda p: p.decide(0), "give them as x0 or x"),
         (lambda p: p.decide(1, x=[0, 0, 0], state=STATE), "'demand' has no value"),
         (lambda p: p.decide(1, x=[0, 0, 0], y={"Demand": 1}, state=STATE), "y has 'Demand'"),
         (lambda p: p.decide(1, x=[0, 0, 0], y={"demand": [1, 2]}, state=STATE), "has 2 values"),

@@ -171,3 +171,25 @@ def test_a_convex_quadratic_objective_equals_the_extensive_form(sense, seed):
     policy = train(staged(stage, 4), tree, x0=X[0, 0])
     assert policy.status == "converged"
     assert policy.bound == pytest.approx(solve_extensive_form(staged(stage, 4), tree=tree, x0=X[0, 0]), rel=3e-6)
+
+
+def test_a_state_that_is_tied_to_nothing_warns():
+    model, tree = bakery(8)
+    model.stage[1].balance.deactivate()
+    model.stage[1].cost.expr = model.stage[1].bake
+    with pytest.warns(pc.CovariateWarning, match=r"stage 1: 'stock\.outgoing' is in no constraint"):
+        train(model, tree)
+
+
+def test_a_state_without_its_end_is_named():
+    with pytest.raises(pc.ModelError, match=r"stage\[0\]\.stock.*\.incoming"):
+        bakery(8)[0].stage[0].stock + 1
+
+
+def test_training_leaves_highs_free_to_run_on_any_number_of_threads():
+    model, tree = bakery(8)
+    for threads in (1, 3):
+        train(model, tree, solver="highs").decide(0)
+        ef = pyo.TransformationFactory("covariate.extensive_form").create_using(model, tree=tree)
+        pyo.SolverFactory("highs").solve(ef, options={"threads": threads})
+        assert pyo.value(ef.objective) == pytest.approx(25.3)

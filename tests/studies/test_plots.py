@@ -124,5 +124,5 @@ def test_a_new_figure_or_advice_to_install(policy, monkeypatch):
     assert pyplot.fignum_exists(figure.number)
     pyplot.close(figure)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(ImportError, match=r"pyomo-covariate\[plot\]"):
+    with pytest.raises(ImportError, match=r"pip install matplotlib"):
         pc.plot_convergence(policy)

@@ -33,7 +33,9 @@ def plot_fan(simulation: Simulation, name: str, *, ax: Axes | None = None) -> Ax
     frame = simulation.to_frame()
     known = list(frame.columns[2:])
     if name not in known:
-        raise DataError(f"the simulation has no {name!r}; it has {known}. To record a Var, declare it as a Decision")
+        is_indexed = any(column.startswith(f"{name}[") for column in known)
+        advice = "Name one entry, with its index" if is_indexed else "To record a Var, declare it as a Decision"
+        raise DataError(f"the simulation has no {name!r}; it has {known}. {advice}")
     by_stage = frame[name].replace([np.inf, -np.inf], np.nan).groupby(frame["stage"])
     ax = axes(ax)
     (median,) = ax.plot(by_stage.median(), marker="o", markersize=3.5, label="median")
