@@ -30,6 +30,7 @@ nav:
   - architecture.md
 
 validation:
+  anchors: warn
   omitted_files: warn
   unrecognized_links: warn
 

@@ -78,7 +78,7 @@ def peak_with_foresight(demand: np.ndarray) -> float:
     return high
 
 
-def held_out_peaks(training_days: int, iterations: int) -> pd.DataFrame:
+def held_out_peaks(training_days: int, gap: float) -> pd.DataFrame:
     """The peak of each day after the training days, in MW, under each way of running the battery."""
     m = build_model()
     X, Y = read_days()
@@ -86,7 +86,7 @@ def held_out_peaks(training_days: int, iterations: int) -> pd.DataFrame:
     peaks = {"no battery": future.max(axis=1)}
     for label, weights in {"SAA": pc.SAAWeights(), "kNN": pc.KNNWeights(), "forest": pc.ForestWeights()}.items():
         tree = pc.CovariateScenarioTree(weights).fit(X[:training_days], {"demand": past})
-        policy = pyo.TransformationFactory("covariate.sddp").apply_to(m, tree=tree, iteration_limit=iterations)
+        policy = pyo.TransformationFactory("covariate.sddp").apply_to(m, tree=tree, gap=gap)
         peaks[label] = policy.simulate(X[training_days:], {"demand": future}).costs
     peaks["foresight"] = [peak_with_foresight(day) for day in future]
     return pd.DataFrame(peaks)
@@ -107,5 +107,5 @@ def report(peaks: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--iterations", type=int, default=150, help="limit for each policy (default: %(default)s)")
-    report(held_out_peaks(TRAINING_DAYS, parser.parse_args().iterations))
+    parser.add_argument("--gap", type=float, default=0.002, help="to train each policy to (default: %(default)s)")
+    report(held_out_peaks(TRAINING_DAYS, parser.parse_args().gap))

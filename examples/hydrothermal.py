@@ -161,7 +161,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--all-weights", action="store_true", help="compare every family, not only SAA and kNN")
     parser.add_argument("--folds", type=int, default=5, help="folds of held-out years (default: %(default)s)")
     parser.add_argument("--iterations", type=int, default=300, help="limit for January's plan (default: %(default)s)")
-    parser.add_argument("--fold-iterations", type=int, default=100, help="limit in each fold (default: %(default)s)")
+    parser.add_argument("--fold-gap", type=float, default=0.01, help="to train each fold to (default: %(default)s)")
     options = parser.parse_args(arguments)
     if options.data is None or not (options.data / "hydro.csv").is_file():
         raise SystemExit((f"{options.data} has no hydro.csv.\n" if options.data else "") + WHERE_TO_GET_THE_DATA)
@@ -188,8 +188,9 @@ def main(arguments: list[str] | None = None) -> None:
             "prediction": pc.PredictionWeights(),
             "auto": pc.AutoWeights(),
         }
-    # Folds are runs of years, because a dry year tends to follow a dry year.
-    results = pc.cross_validate(m, X, Y, candidates, cv=options.folds, iteration_limit=options.fold_iterations)
+    # Folds are runs of years, because a dry year tends to follow a dry year. A common gap trains all weights
+    # equally well, which a common number of iterations would not.
+    results = pc.cross_validate(m, X, Y, candidates, cv=options.folds, gap=options.fold_gap)
     print(f"\nHeld-out years in {options.folds} folds, with 95% intervals\n{'':14}{'cost, millions':26}saving on SAA")
     for label, row in results.iterrows():
         cost = f"{row['mean'] / 1e6:.2f} ({row.low / 1e6:.2f} to {row.high / 1e6:.2f})"

@@ -67,6 +67,7 @@ class Workers:
         if self._executor is None or threads < 2:
             job()
             return
+        self._board[:] = _DISMISSED  # on a busy machine, a helper could go on spinning for seconds
         helpers = [self._executor.submit(job) for _ in range(min(threads, self.threads) - 1)]
         try:
             job()
@@ -87,6 +88,7 @@ class Workers:
         for helper in range(len(board)):
             last = self._standing_by.get(helper)
             if last is None or (last.done() and last.result() is None):
+                board[helper] = IDLE
                 self._standing_by[helper] = self._executor.submit(self._stand_by, helper)
         job(board)
 

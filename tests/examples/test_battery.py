@@ -26,7 +26,7 @@ def test_the_model_of_a_known_day_has_the_peak_found_by_bisection(day):
 
 @pytest.mark.filterwarnings("ignore::pyomo_covariate.CovariateWarning")  # winter is far from 40 summer days
 def test_no_policy_beats_foresight(capsys):
-    peaks = battery.held_out_peaks(training_days=40, iterations=5)
+    peaks = battery.held_out_peaks(training_days=40, gap=0.05)
     assert peaks.shape == (325, 5)
     assert (peaks.min(axis="columns") >= peaks.foresight - 1e-3).all()
     battery.report(peaks)

@@ -53,7 +53,7 @@ def test_it_is_the_yardsticks_problem(shared, folder):
 
 
 def test_a_short_run_reports_a_valid_bound_and_a_paired_interval(folder, capsys):
-    hydrothermal.main(["--data", str(folder), "--iterations", "10", "--folds", "2", "--fold-iterations", "3"])
+    hydrothermal.main(["--data", str(folder), "--iterations", "10", "--folds", "2", "--fold-gap", "0.5"])
     out = capsys.readouterr().out
     assert 0 < float(re.search(r"82 years.* least (\S+) million", out)[1]) < 21.3
     saving, low, high = map(float, re.findall(r"(-?[\d.]+)%", re.search("kNN.*", out)[0]))

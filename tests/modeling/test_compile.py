@@ -15,6 +15,9 @@ from tests.modeling.stages import model_of, outcomes_of, printed, shop, shop_wit
 
 DEMAND = outcomes_of(demand=[1, 2])
 
+# These stages are the least that shows one thing, so most leave their state loose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*is in no constraint or objective")
+
 
 def arrays_at(stage, y, z):
     """The objective, and the slack of each row on both sides, as the arrays have them."""
