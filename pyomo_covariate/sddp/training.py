@@ -99,19 +99,10 @@ class Training:
         self._paths = int(np.clip(self._paths * _MOST_EFFORT // (graph.effort - effort), 1, self._most_paths))
         self._bound, self._pending = max(self._bound, passes.bound()), {}
 
-        check = verdict = None
-        if (len(self.history) >= self._unchecked_iterations and monitor.is_due) or len(
-            self.history
-        ) + 1 == stopping.iteration_limit:
-            routine = monitor.check(self._bound)
-            self._pending = routine.evaluation.trials
-            self._has_converged = routine.gap <= monitor.tolerance
-            self._schedule.update(monitor)
-            wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
-            check = self._measured = monitor.confirmed(routine, wanted)
-            if self._doubts_bound and check.gap <= monitor.tolerance:
-                self._doubts_bound = not question_given_bound(graph, check, monitor.tolerance)
-            verdict = self._verdict(check)
+        is_last = len(self.history) + 1 == stopping.iteration_limit
+        is_due = len(self.history) >= self._unchecked_iterations and monitor.is_due
+        check = self._measure() if is_due or is_last else None
+        verdict = None if check is None else self._verdict(check)
         seconds = clock() - self._started
         bound = self._approximation.to_objective(self._bound)
         self.history.append(
@@ -119,6 +110,17 @@ class Training:
         )
         reason = stopping.reason(self.history)
         return verdict if verdict == "converged" else reason or verdict
+
+    def _measure(self) -> Check:
+        monitor, stopping = self._monitor, self._stopping
+        routine = monitor.check(self._bound)
+        self._pending, self._has_converged = routine.evaluation.trials, routine.gap <= monitor.tolerance
+        self._schedule.update(monitor)
+        wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
+        check = self._measured = monitor.confirmed(routine, wanted)
+        if self._doubts_bound and check.gap <= monitor.tolerance:
+            self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
+        return check
 
     def _should_sweep(self) -> bool:
         """A sweep cuts all samples along one path, and so carries news from the last stage to the first undiluted.

@@ -78,6 +78,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize(("before", "after", "message"), CHANGES.values(), ids=CHANGES)
+@pytest.mark.filterwarnings("ignore:.*reaches bound=")
 def test_only_valid_cuts_are_kept(before, after, message):
     old = train(**setting(**before), iteration_limit=6)
     with pytest.warns(pc.CovariateWarning, match=message) if message else warnings.catch_warnings() as caught:
