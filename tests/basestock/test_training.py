@@ -31,7 +31,7 @@ def test_one_order_is_the_newsvendors_quantile_in_any_units(unit):
 @pytest.mark.parametrize(
     "options",
     [{}, {"sign": -1}, {"most": 22}, {"rush": None}, {"setup": 3}, {"within": pyo.Integers, "most": 40}],
-    ids=str,
+    ids="-".join,
 )
 def test_the_policy_is_near_the_optimum_where_basestock_is(options):
     tree, model, sign = knn(k=3), shop(**options), options.get("sign", 1)
