@@ -52,6 +52,8 @@ def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
         for name, state in stage.layout.states.items() if NONLINEAR not in used[t] else ():
             outgoing = stage.expander.columns[id(state.outgoing)]
             is_loose = outgoing not in columns[t] and stage.columns[outgoing].lower != stage.columns[outgoing].upper
+            # A stage that ignores what comes in may well choose freely what goes out, and pay for it later.
+            is_loose &= stage.expander.columns[id(state.incoming)] in columns[t]
             if is_loose and later.expander.columns[id(later.layout.states[name].incoming)] in columns[t + 1]:
                 warnings.warn(
                     f"{stage.layout.label}: '{name}.outgoing' is in no constraint or objective, so the next stage may "

@@ -175,7 +175,7 @@ def test_a_convex_quadratic_objective_equals_the_extensive_form(sense, seed):
 
 def test_a_state_that_is_tied_to_nothing_warns():
     model, tree = bakery(8)
-    model.stage[1].balance.deactivate()
+    model.stage[1].balance.set_value(model.stage[1].stock.incoming + model.stage[1].bake >= model.stage[1].need)
     model.stage[1].cost.expr = model.stage[1].bake
     with pytest.warns(pc.CovariateWarning, match=r"stage 1: 'stock\.outgoing' is in no constraint"):
         train(model, tree)
