@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
@@ -38,19 +39,17 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
     for name in given:
         if name not in stage.uncertain and name not in in_data:
             raise DataError(f"{stage.label}: y has {name!r}, but the stage's Uncertains are {list(stage.uncertain)}")
-    first = 0
-    for name, size in stage.uncertain.items():
-        if name in given:
-            given[name] = _by_index(given[name], stage.uncertain_names[first : first + size])
-        first += size
-    outcome = {name: _numbers(value, f"{stage.label}: y[{name!r}]").reshape(1, -1) for name, value in given.items()}
-    first = 0
+    ends = accumulate(stage.uncertain.values())
+    spans = {name: slice(end - size, end) for (name, size), end in zip(stage.uncertain.items(), ends, strict=True)}
+    outcome = {}
+    for name, value in given.items():
+        ordered = _by_index(value, stage.uncertain_names[spans[name]]) if name in spans else value
+        outcome[name] = _numbers(ordered, f"{stage.label}: y[{name!r}]").reshape(1, -1)
     for name, size in stage.uncertain.items():
         if name not in outcome and t > 0:
             raise DataError(f"{stage.label}: Uncertain {name!r} has no value; pass y={{{name!r}: ...}}")
-        if outcome.setdefault(name, stage.default[None, first : first + size]).size != size:
+        if outcome.setdefault(name, stage.default[None, spans[name]]).size != size:
             raise DataError(f"{stage.label}: y[{name!r}] has {outcome[name].size} values; the Uncertain has {size}")
-        first += size
     return outcome
 
 
