@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Chain
 from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import LearnedChain, learn_chain
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import number_between
 

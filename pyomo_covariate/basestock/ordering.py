@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import Coefficients, StageProgram
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.conflicts import conflict, runaway_columns
 from pyomo_covariate.solvers.scaling import Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
-from pyomo_covariate.solvers.workers import Workers
 
 _UNLIMITED = 1e6  # in scaled units; an order that can grow this far counts as having no limit
 _ROUND_OFF = 1e-9

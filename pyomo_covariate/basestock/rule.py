@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.basestock.ordering import OrderingStage
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.decision_rule import Choices, Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.rule import Choices, Situations
-from pyomo_covariate.solvers.workers import Workers
 
 _TIE = 1e-10  # relative; of targets that cost the same, the lowest is taken
 

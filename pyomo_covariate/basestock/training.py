@@ -16,10 +16,10 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.basestock.ordering import Lever, Orders, ordering_stages
 from pyomo_covariate.basestock.rule import BasestockRule
 from pyomo_covariate.basestock.values import Fit, fit_curves, safe_levels
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import InfeasibleError, ModelError
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.solvers.workers import Workers
 
 _MOST_WIDENINGS = 12
 _MOST_SEARCHES = 8

@@ -9,13 +9,13 @@ from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.basestock.ordering import Lever
 from pyomo_covariate.basestock.training import Training
+from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import compile_model, linear_form, load_solution
 from pyomo_covariate.policy import Policy
-from pyomo_covariate.policy.report import Report
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import StageProgram
-from pyomo_covariate.solvers.workers import Workers
 from pyomo_covariate.tree import chain_of
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_covariate.chain import Transitions
 from pyomo_covariate.chains.user_objects import dump_object, load_object
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.custom import Custom

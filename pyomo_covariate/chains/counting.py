@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_covariate.chain import Chain, Transitions
+from pyomo_covariate.core.markov_chain import Chain, Transitions
 
 MAX_NODES = 200_000
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import networkx as nx
 
-from pyomo_covariate.chain import Chain, Transitions
 from pyomo_covariate.chains.counting import count_nodes, format_count
+from pyomo_covariate.core.markov_chain import Chain, Transitions
 from pyomo_covariate.errors import DataError
 
 

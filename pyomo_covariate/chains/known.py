@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.chain import Outcomes, Transitions
 from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_outcomes
+from pyomo_covariate.core.markov_chain import Outcomes, Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located
 from pyomo_covariate.weights.rows import as_distributions, distinct_rows, share_equal_rows

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.chain import Outcomes, Transitions
 from pyomo_covariate.chains.paths import as_matrix, check_stage, read_point, split_covariates, split_outcomes
+from pyomo_covariate.core.markov_chain import Outcomes, Transitions
 from pyomo_covariate.data.covariates import Encoding, encoding_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.base import Weigher

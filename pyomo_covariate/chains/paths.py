@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, encoding_of, label
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located, whole_number

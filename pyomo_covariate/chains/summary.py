@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_covariate.chain import Chain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.paths import as_matrix
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.saa import SAAWeights
 from pyomo_covariate.weights.scoring import CrossValidation, gain_over

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.spans import light
 

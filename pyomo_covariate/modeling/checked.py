@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.formulas import Coefficient, Evaluator, Formula, steps_behind

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.checked import CheckedModel, check_model
@@ -18,7 +19,6 @@ from pyomo_covariate.modeling.fingerprint import fingerprint
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.layout import find_stages, read_stage
 from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
-from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
 
 
 def compile_model(

@@ -23,8 +23,8 @@ from pyomo.core import (
 )
 from pyomo.core.base.set import Any as AnyIndex
 
-from pyomo_covariate.chain import Chain
 from pyomo_covariate.chains.expansion import expand
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import CovariateWarning, DataError, ModelError
 from pyomo_covariate.modeling.algebra import StageAlgebra
 

@@ -8,7 +8,10 @@ from typing import Any
 
 from pyomo.common.config import ConfigDict
 
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.decision_rule import Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import load_solution
@@ -16,9 +19,7 @@ from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.building import approximate
 from pyomo_covariate.policy.checkpoint import Checkpoint
-from pyomo_covariate.policy.report import Report
 from pyomo_covariate.risk import measures_by_stage
-from pyomo_covariate.rule import Situations
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.graph import Graph
@@ -27,7 +28,6 @@ from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Outcome, Training
 from pyomo_covariate.sddp.warm_start import reuse_cuts
 from pyomo_covariate.solvers.scaling import warn_of_wide_ranges
-from pyomo_covariate.solvers.workers import Workers
 from pyomo_covariate.tree import chain_of
 
 

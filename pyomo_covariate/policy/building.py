@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyomo_covariate.chain import Chain
+from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
+from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import compile_model
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import MultistageProgram, StageProgram
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
 from pyomo_covariate.solvers.base import Engine
 

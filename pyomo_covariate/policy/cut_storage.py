@@ -9,10 +9,10 @@ import numpy as np
 
 from pyomo_covariate import risk
 from pyomo_covariate.chains.archive import entry
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.policy.building import OutsideSolver, approximation_of
 from pyomo_covariate.policy.container import Arrays
 from pyomo_covariate.policy.fields import dump_number, load_array, load_finite, load_number
-from pyomo_covariate.problem import Problem
 from pyomo_covariate.sddp.approximation import CutTable, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.chains.archive import entry
+from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.policy.container import Arrays
-from pyomo_covariate.policy.report import Report
 from pyomo_covariate.weights.checks import require
 
 _LARGEST = 1e100  # far beyond any solver's range, yet products of such numbers are finite

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Chain
 from pyomo_covariate.chains.archive import entry
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.storage import dump_chain, load_chain
 from pyomo_covariate.chains.user_objects import UnavailableTypeError
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.decision_rule import Rule
+from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.errors import CovariateError, DataError, ModelError
 from pyomo_covariate.modeling.layout import find_stages, read_layout
 from pyomo_covariate.policy import cut_storage
 from pyomo_covariate.policy.building import BUILT_IN_SOLVERS, OutsideSolver, compile_in_order, outside_solver
 from pyomo_covariate.policy.container import Arrays, damaged, read_container, write_container
 from pyomo_covariate.policy.fields import dump_report, load_array, load_report
-from pyomo_covariate.policy.report import Report
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import MultistageProgram
-from pyomo_covariate.rule import Rule
 from pyomo_covariate.weights.checks import require
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Outcomes
+from pyomo_covariate.core.markov_chain import Outcomes
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.problem import Problem
 
 
 class State(dict[str, float]):

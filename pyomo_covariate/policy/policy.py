@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
 from pyomo_covariate.policy.atomic import read_path
 from pyomo_covariate.policy.files import PolicyWriter, pack, read_policy, unpack
 from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
-from pyomo_covariate.policy.report import Report
 from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
 from pyomo_covariate.policy.simulation import Simulation
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.rule import Rule, Situations
-from pyomo_covariate.solvers.workers import Workers
 
 if TYPE_CHECKING:
     import pandas as pd

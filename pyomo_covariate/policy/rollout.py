@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import DataError, InfeasibleError
 from pyomo_covariate.policy.simulation import Simulation, StageRecord
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import StageProgram
-from pyomo_covariate.rule import Rule, Situations
-from pyomo_covariate.solvers.workers import Workers
 
 Step = tuple[FloatArray, Transitions | None]  # the `y` of each path at one stage, and the weights that it sees there
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.risk import RiskMeasure
 from pyomo_covariate.sddp.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes

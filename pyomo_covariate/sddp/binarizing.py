@@ -10,8 +10,8 @@ from numbers import Real
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.program import MultistageProgram, StageProgram
 
 _MOST_BITS = 24  # beyond this, a MIP's tolerance on the highest bit outweighs the lowest
 

@@ -10,12 +10,12 @@ from functools import lru_cache
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.cuts.links import Links
-from pyomo_covariate.program import Coefficients, StageProgram
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes, StageSolver
 from pyomo_covariate.solvers.selection import SolverChoice
-from pyomo_covariate.solvers.workers import Workers
 
 
 def highest_rise(planes: FloatArray, limits: FloatArray, workers: Workers) -> FloatArray:

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Transitions
-from pyomo_covariate.rule import Choices, Situations
+from pyomo_covariate.core.decision_rule import Choices, Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
 from pyomo_covariate.sddp.emphasis import emphasised
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
-from pyomo_covariate.solvers.workers import Workers
 
 
 class CutRule:

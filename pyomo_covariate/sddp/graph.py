@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import vstack
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
-from pyomo_covariate.solvers.workers import Workers
 
 _EVEN_STEPS = 0.4  # per path
 

@@ -9,6 +9,7 @@ from statistics import fmean
 
 import numpy as np
 
+from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.emphasis import choose_emphasis
@@ -17,7 +18,6 @@ from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.schedule import CutSchedule
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
-from pyomo_covariate.solvers.workers import OutOfTime
 
 _LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
 _MOST_EFFORT = 2_000_000  # of one iteration, if fewer paths can keep it so

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.sddp.approximation import Approximation
 

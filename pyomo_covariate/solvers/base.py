@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.links import Links
-from pyomo_covariate.solvers.workers import Workers
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 

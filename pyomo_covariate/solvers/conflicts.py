@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.program import StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.solvers.highs import highs_model
 
 _MOST_NAMED = 12

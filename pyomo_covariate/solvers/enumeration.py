@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.program import StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, Batch, Solutions, StageSolver
 
 MOST_CHOICES = 512

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.program import StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
 
 _Status = highspy.HighsModelStatus

@@ -9,8 +9,8 @@ from queue import Empty, SimpleQueue
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import (
     FAILED,
     INFEASIBLE,

@@ -13,9 +13,9 @@ from pyomo.core.expr.numeric_expr import LinearExpression
 from pyomo.opt import SolverStatus, TerminationCondition
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.copying import StageCopier, split_model
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
 
 _VERDICTS = {

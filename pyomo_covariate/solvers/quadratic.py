@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.program import StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.solvers.base import FAILED, OPTIMAL, UNBOUNDED, VALUE_TOLERANCE, Run
 from pyomo_covariate.solvers.highs import HighsEngine, by_column
 

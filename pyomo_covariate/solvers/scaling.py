@@ -11,8 +11,8 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import cg
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
 from pyomo_covariate.errors import CovariateWarning
-from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
 
 _WIDEST_RANGE = 1e10
 _OUTLIER_BITS = 5.0  # a number this many powers of 2 from its fit counts half

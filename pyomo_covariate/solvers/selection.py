@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, StageSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, Batch, Solutions, StageSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.selection import SolverChoice, WithFallback

@@ -14,10 +14,10 @@ from pyomo.core.base.transformation import TransformationFactory
 from tqdm import tqdm
 
 from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.plugins.options import read_options
-from pyomo_covariate.program import MultistageProgram
 from pyomo_covariate.studies import marks
 from pyomo_covariate.studies.folds import Paths, draw_folds, number_groups
 from pyomo_covariate.studies.jobs import Job, Mark, Result, Study, run_jobs

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, check_cv
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Outcomes
 from pyomo_covariate.chains.paths import split_covariates, split_outcomes
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import located, require_finite

@@ -18,9 +18,9 @@ from joblib.parallel import get_active_backend
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
 from pyomo_covariate.modeling.compile import compile_model
-from pyomo_covariate.program import MultistageProgram
 from pyomo_covariate.studies.folds import Fold, Paths
 from pyomo_covariate.tree import CovariateScenarioTree
 

@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import InfeasibleError
-from pyomo_covariate.problem import Problem
-from pyomo_covariate.program import MultistageProgram
 from pyomo_covariate.studies.folds import Fold, Paths
 from pyomo_covariate.studies.planning import Planner
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.program import Coefficients, MultistageProgram, StageProgram
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
 from pyomo_covariate.solvers.highs import HighsEngine
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine

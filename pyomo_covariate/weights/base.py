@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.weights.base import Weigher, Weights
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent

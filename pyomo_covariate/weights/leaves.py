@@ -14,7 +14,7 @@ from sklearn import config_context
 from sklearn.tree import DecisionTreeRegressor
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.weights.base import Weigher
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import BLOCK_ENTRIES, keep_heaviest, weigh_distinct

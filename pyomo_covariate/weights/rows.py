@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse, vstack
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats
 

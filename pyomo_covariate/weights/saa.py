@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.weights.base import Weigher, Weights
 from pyomo_covariate.weights.checks import require
 

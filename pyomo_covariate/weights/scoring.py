@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.weights.base import Weigher
 from pyomo_covariate.weights.custom import fit_copy
 from pyomo_covariate.weights.scaling import standardized

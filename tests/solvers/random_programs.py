@@ -4,10 +4,10 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
-from pyomo_covariate.chain import Transitions
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.cuts.links import Links
-from pyomo_covariate.program import Coefficients, StageProgram
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Nodes
 
 FORMULAS = 4

@@ -3,10 +3,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.selection import SolverChoice
-from pyomo_covariate.solvers.workers import Workers
 from tests.solvers.random_programs import random_future, random_nodes, random_program, reference
 
 

@@ -2,10 +2,10 @@ import threading
 
 import numpy as np
 
+from pyomo_covariate.core import workers as module
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.native import handoff
-from pyomo_covariate.solvers import workers as module
-from pyomo_covariate.solvers.workers import Workers
 
 
 def test_a_helper_that_spins_for_compiled_work_makes_way_for_other_work(monkeypatch):

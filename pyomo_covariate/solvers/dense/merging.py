@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.program import StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 
 _LARGEST_ANCHOR = 1e4  # a part is measured from its lower end, which costs digits if that is far from 0
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.program import StageProgram
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.dense.form import DenseForm
 from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks

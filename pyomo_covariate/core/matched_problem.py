@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chain import Chain, Outcomes
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.program import MultistageProgram
 
 
 class Problem:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.chain import Transitions
-from pyomo_covariate.solvers.workers import Workers
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.workers import Workers
 
 
 @dataclass(frozen=True)
