@@ -16,7 +16,7 @@ from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
 from pyomo_covariate.risk import RiskMeasure
-from pyomo_covariate.sddp.binarizing import Binarization
+from pyomo_covariate.sddp.integer.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes
 from pyomo_covariate.solvers.scaling import Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice

@@ -13,7 +13,7 @@ from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
-from pyomo_covariate.sddp.emphasis import emphasised
+from pyomo_covariate.sddp.integer.emphasis import emphasised
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 

@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import adjusted
 from pyomo_covariate.native.handoff import alone
+from pyomo_covariate.sddp.benders import Children, Family, benders
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
-from pyomo_covariate.sddp.families import Children, Family, benders
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
 from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions

@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.cuts.pool import CutPool
+from pyomo_covariate.sddp.benders import Solves
 from pyomo_covariate.sddp.diagnosis import uncuttable_state
-from pyomo_covariate.sddp.families import Solves, has_binary_states
+from pyomo_covariate.sddp.integer.families import has_binary_states
 from pyomo_covariate.solvers.base import INFEASIBLE
 
 

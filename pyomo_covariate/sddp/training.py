@@ -12,11 +12,11 @@ import numpy as np
 from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
-from pyomo_covariate.sddp.emphasis import choose_emphasis
 from pyomo_covariate.sddp.given_bound import question_given_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
+from pyomo_covariate.sddp.integer.emphasis import choose_emphasis
+from pyomo_covariate.sddp.integer.schedule import CutSchedule
 from pyomo_covariate.sddp.passes import Passes
-from pyomo_covariate.sddp.schedule import CutSchedule
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
 
 _LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small

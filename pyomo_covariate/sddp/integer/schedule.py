@@ -5,17 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.sddp.benders import Family, benders
 from pyomo_covariate.sddp.convergence import Monitor
-from pyomo_covariate.sddp.families import (
-    FAMILIES,
-    Family,
-    benders,
-    has_binary_states,
-    integer,
-    lagrangian,
-    strengthened,
-)
 from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.integer.families import FAMILIES, has_binary_states, integer, lagrangian, strengthened
 
 _SLOW_RISE = 0.05  # of the gap, from one check to the next
 _HOPELESS_RISE = 0.01  # of the gap, over the later half of the work

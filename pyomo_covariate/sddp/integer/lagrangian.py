@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.cuts.links import Links
-from pyomo_covariate.sddp.bundle import highest_rise, shortest_moves
 from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.integer.bundle import highest_rise, shortest_moves
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes
 
 _MOST_STEPS = 60
