@@ -14,11 +14,11 @@ from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.files.checkpoint import Checkpoint
 from pyomo_covariate.modeling.compile import load_solution
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.building import approximate
-from pyomo_covariate.policy.checkpoint import Checkpoint
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule

@@ -1,4 +1,4 @@
-"""A trained policy: deciding, simulating, and files."""
+"""A trained policy: deciding and simulating."""
 
 from pyomo_covariate.policy.policy import Policy
 

@@ -19,8 +19,8 @@ from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.links import Links
 from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
-from pyomo_covariate.policy.atomic import read_path
-from pyomo_covariate.policy.files import PolicyWriter, pack, read_policy, unpack
+from pyomo_covariate.files.atomic import read_path
+from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
 from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
 from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
 from pyomo_covariate.policy.simulation import Simulation

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.basestock.storage import dump_rule, load_rule
+from pyomo_covariate.files.basestock_rules import dump_rule, load_rule
 from tests.basestock.shops import BASESTOCK, LEVER, knn, paths, shop
 
 

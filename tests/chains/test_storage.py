@@ -10,8 +10,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
-from pyomo_covariate.chains.storage import check_storable, dump_chain, load_chain
 from pyomo_covariate.data.covariates import Covariates, Encoding
+from pyomo_covariate.files.chains import check_storable, dump_chain, load_chain
 from pyomo_covariate.tree import chain_of
 from tests.weights.families import FAMILIES, InverseDistance, linear_paths, node_rows
 
@@ -43,7 +43,7 @@ def test_every_family_gives_the_same_bits_in_a_new_process():
     chain = learn(list(FAMILIES.values()))
     program = (
         "import pickle, sys\n"
-        "from pyomo_covariate.chains.storage import load_chain\n"
+        "from pyomo_covariate.files.chains import load_chain\n"
         "saved, queries = pickle.load(sys.stdin.buffer)\n"
         "chain = load_chain(*saved)\n"
         "assert 'skops' not in sys.modules\n"

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.policy import checkpoint
+from pyomo_covariate.files import checkpoint
 from tests.modeling.stages import extensive_form, optimum
 from tests.policy.data.models import behaviour, depot, model_of, train, tree_of
 from tests.weights.families import InverseDistance
@@ -21,7 +21,7 @@ from tests.weights.families import InverseDistance
 ENDLESS = """
 import signal, sys
 from models import *
-from pyomo_covariate.policy import checkpoint
+from pyomo_covariate.files import checkpoint
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job inherits "ignore"
 checkpoint.LEAST_PAUSE = checkpoint.PAUSE_PER_WRITE = 0

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.policy.container import read_container
+from pyomo_covariate.files.container import read_container
 from tests.chains.test_storage import slots
 from tests.policy.data.models import behaviour, depot, lots, model_of, shop
 

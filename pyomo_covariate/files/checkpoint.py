@@ -11,8 +11,8 @@ from pyomo_covariate.core.decision_rule import Rule
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.errors import CovariateWarning, DataError
-from pyomo_covariate.policy.atomic import check_writable, read_path
-from pyomo_covariate.policy.files import PolicyWriter
+from pyomo_covariate.files.atomic import check_writable, read_path
+from pyomo_covariate.files.policies import PolicyWriter
 
 LEAST_PAUSE = 1.0  # seconds; writing more often would only wear the disk
 PAUSE_PER_WRITE = 30  # in units of the last write's time, so that writing is about 3% of a run

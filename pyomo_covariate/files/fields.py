@@ -8,13 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.chains.archive import entry
 from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.policy.container import Arrays
+from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.weights.checks import require
 
 _LARGEST = 1e100  # far beyond any solver's range, yet products of such numbers are finite
+
+
+def entry(saved: Any, name: str, kind: type) -> Any:
+    """A field of a JSON object, which must be of exactly this type."""
+    if not isinstance(saved, dict) or type(saved.get(name)) is not kind:
+        raise DataError(f"{name!r} is missing or is no {kind.__name__}")
+    return saved[name]
 
 
 def dump_number(value: float | None) -> float | str | None:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate import risk
-from pyomo_covariate.chains.archive import entry
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.files.container import Arrays
+from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
 from pyomo_covariate.policy.building import OutsideSolver, approximation_of
-from pyomo_covariate.policy.container import Arrays
-from pyomo_covariate.policy.fields import dump_number, load_array, load_finite, load_number
 from pyomo_covariate.sddp.approximation import CutTable, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of

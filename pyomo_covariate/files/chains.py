@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.chains.archive import TABLE, WEIGHERS, Reader, Writer, entry
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.user_objects import UnavailableTypeError
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.files.fields import entry
+from pyomo_covariate.files.user_objects import UnavailableTypeError
+from pyomo_covariate.files.weighers import TABLE, WEIGHERS, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
 
 

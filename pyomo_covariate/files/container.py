@@ -20,7 +20,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.policy.atomic import explained, replacing
+from pyomo_covariate.files.atomic import explained, replacing
 from pyomo_covariate.weights.checks import require
 
 Arrays = Mapping[str, np.ndarray]

@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_covariate.basestock.ordering import Lever, ordering_stages
 from pyomo_covariate.basestock.rule import BasestockRule, Curves
-from pyomo_covariate.chains.archive import entry
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.files.fields import entry
 from pyomo_covariate.weights.checks import located, require
 
 

@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.archive import entry
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.storage import dump_chain, load_chain
-from pyomo_covariate.chains.user_objects import UnavailableTypeError
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.decision_rule import Rule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.errors import CovariateError, DataError, ModelError
+from pyomo_covariate.files import basestock_rules, cut_rules
+from pyomo_covariate.files.chains import dump_chain, load_chain
+from pyomo_covariate.files.container import Arrays, damaged, read_container, write_container
+from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
+from pyomo_covariate.files.user_objects import UnavailableTypeError
 from pyomo_covariate.modeling.layout import find_stages, read_layout
-from pyomo_covariate.policy import cut_storage
 from pyomo_covariate.policy.building import BUILT_IN_SOLVERS, OutsideSolver, compile_in_order, outside_solver
-from pyomo_covariate.policy.container import Arrays, damaged, read_container, write_container
-from pyomo_covariate.policy.fields import dump_report, load_array, load_report
 from pyomo_covariate.weights.checks import require
 
 
@@ -67,7 +66,7 @@ def read_policy(
     with _blaming(path):
         method = entry(manifest, "method", str)
         require(method in ("sddp", "basestock"), f"the method {method!r:.40} is unknown")
-        solver = cut_storage.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
+        solver = cut_rules.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
         states, fingerprints = (entry(manifest.get("model"), name, list) for name in ("states", "fingerprints"))
         require(all(isinstance(text, str) for text in states + fingerprints), "the model's description is not text")
         report, chain = load_report(*part("report")), load_chain(*part("tree"), trusted)
@@ -102,18 +101,14 @@ def unpack(packed: tuple[Any, ...]) -> tuple[Problem, Rule]:
 
 def _dump_rule(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if rule.method == "sddp":
-        return cut_storage.dump_rule(rule)
-    from pyomo_covariate.basestock.storage import dump_rule
-
-    return dump_rule(rule)
+        return cut_rules.dump_rule(rule)
+    return basestock_rules.dump_rule(rule)
 
 
 def _load_rule(method: str, problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> Rule:
     if method == "sddp":
-        return cut_storage.load_rule(problem, meta, arrays, outside)
-    from pyomo_covariate.basestock.storage import load_rule
-
-    return load_rule(problem, meta, arrays)
+        return cut_rules.load_rule(problem, meta, arrays, outside)
+    return basestock_rules.load_rule(problem, meta, arrays)
 
 
 @contextmanager

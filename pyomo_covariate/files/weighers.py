@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_covariate.chains.user_objects import dump_object, load_object
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.files.fields import entry
+from pyomo_covariate.files.user_objects import dump_object, load_object
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.custom import Custom
 from pyomo_covariate.weights.kernel import Kernel
@@ -73,13 +74,6 @@ class Writer:
         if form is object:
             return self.array(np.frombuffer(dump_object(value), dtype=np.uint8))
         return self.record(value) if isinstance(form, list) else self.array(value)
-
-
-def entry(saved: Any, name: str, kind: type) -> Any:
-    """A field of a JSON object, which must be of exactly this type."""
-    if not isinstance(saved, dict) or type(saved.get(name)) is not kind:
-        raise DataError(f"{name!r} is missing or is no {kind.__name__}")
-    return saved[name]
 
 
 class Reader:

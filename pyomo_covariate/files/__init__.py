@@ -1,0 +1,1 @@
+"""Every file format. docs/guides/saving.md describes that of a policy."""
