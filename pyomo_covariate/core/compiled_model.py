@@ -161,3 +161,8 @@ class MultistageProgram:
     state_names: tuple[str, ...]  # "stock", "stored[SE]"
     initial: FloatArray
     sign: float  # the user's objective is `sign` times ours: 1 to minimise, -1 to maximise
+
+    def reordered(self, state_names: Sequence[str]) -> MultistageProgram:
+        order = [self.state_names.index(name) for name in state_names]
+        stages = tuple(replace(s, incoming=s.incoming[order], outgoing=s.outgoing[order]) for s in self.stages)
+        return replace(self, stages=stages, state_names=tuple(state_names), initial=self.initial[order])

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.core.markov_chain import Chain, Outcomes, Transitions
 from pyomo_covariate.errors import DataError
 
 
@@ -31,7 +31,13 @@ class Problem:
     def data_of(self, t: int, y: FloatArray) -> FloatArray:
         return np.array(self.program.stages[t].evaluate(y), float, order="C")
 
-    def start_covariates(self, x0: Any) -> FloatArray:
+    def first_transitions(self, start: FloatArray | None) -> Transitions:
+        """From the given start, or else from each start in the data."""
+        return self.chain.transitions(0) if start is None else self.chain.transitions_at(0, start)
+
+    def start_covariates(self, x0: Any) -> FloatArray | None:
+        if x0 is None:
+            return None
         try:
             return self.chain.read_covariates(0, x0)
         except DataError as error:

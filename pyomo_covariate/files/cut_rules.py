@@ -11,10 +11,10 @@ from pyomo_covariate import risk
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
-from pyomo_covariate.policy.building import OutsideSolver, approximation_of
-from pyomo_covariate.sddp.approximation import CutTable, Formulation
+from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of
+from pyomo_covariate.solvers.outside import OutsideSolver
 from pyomo_covariate.weights.checks import require
 
 _MEASURES: dict[str, type[risk.RiskMeasure]] = {
@@ -57,7 +57,7 @@ def solver_named(meta: Any) -> str | None:
 
 def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> CutRule:
     """Compiled code checks no index, so every one is checked here."""
-    approximation = approximation_of(problem, _load_formulation(meta, problem.horizon), outside)
+    approximation = Approximation(problem, _load_formulation(meta, problem.horizon), outside)
     require(entry(meta, "aggregated", list) == approximation.is_aggregated, "the cuts do not fit the weights")
     grids, saved = grids_of(approximation), entry(meta, "grids", dict)
     require(grids.keys() == saved.keys(), "the cuts are for other binarized states")

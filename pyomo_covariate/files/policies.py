@@ -24,8 +24,9 @@ from pyomo_covariate.files.chains import dump_chain, load_chain
 from pyomo_covariate.files.container import Arrays, damaged, read_container, write_container
 from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
 from pyomo_covariate.files.user_objects import UnavailableTypeError
+from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.modeling.layout import find_stages, read_layout
-from pyomo_covariate.policy.building import BUILT_IN_SOLVERS, OutsideSolver, compile_in_order, outside_solver
+from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, OutsideSolver, outside_solver
 from pyomo_covariate.weights.checks import require
 
 
@@ -143,7 +144,7 @@ def _compile_same_model(
     if sorted(layout.state_names) != sorted(states):
         raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
     try:
-        program = compile_in_order(model, chain, states, allow_nonlinear=allow_nonlinear)
+        program = compile_model(model, chain.outcomes, allow_nonlinear=allow_nonlinear, state_order=states)
     except DataError as error:
         raise refusal(f"its data do not fit this one ({error})") from error
     changed = [stage for stage, saved in zip(program.stages, fingerprints, strict=True) if stage.fingerprint != saved]

@@ -22,16 +22,18 @@ from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
 
 
 def compile_model(
-    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False
+    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False, state_order: Sequence[str] = ()
 ) -> MultistageProgram:
     """Check a model, against the data if there is any, and turn each stage into arrays. The model is not changed.
 
-    With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`.
+    With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`. If
+    `state_order` names the model's states, they come as if it had declared them in that order.
     """
     checked = check_model(model, outcomes)
     stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
     warn_of_nonconvex_terms(checked, stages)
-    return MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
+    program = MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
+    return program.reordered(state_order) if sorted(state_order) == sorted(program.state_names) else program
 
 
 def load_solution(model: Any, t: int, values: Mapping[str, float]) -> None:

@@ -1,4 +1,4 @@
-"""The registered transformations: options and wiring only."""
+"""The registered transformations: options only."""
 
 from pyomo_covariate.plugins import basestock, extensive_form, sddp
 

@@ -42,7 +42,7 @@ class Basestock(Transformation):
     def apply_to(self, model: Any, **options: Any) -> Policy:
         """Train. If there is one start, stage 0's solution is loaded into the model; nothing else in it changes."""
         # Imported here to keep Numba, SciPy and scikit-learn out of `import pyomo_covariate`.
-        from pyomo_covariate.basestock.wiring import train_basestock
+        from pyomo_covariate.building.basestock import train_basestock
 
         return train_basestock(model, read_options(self.CONFIG, options))
 

@@ -60,7 +60,7 @@ class SDDP(Transformation):
     def apply_to(self, model: Any, **options: Any) -> Policy:
         """Train. If there is one start, stage 0's solution is loaded into the model; nothing else in it changes."""
         # Imported here to keep Numba, SciPy and scikit-learn out of `import pyomo_covariate`.
-        from pyomo_covariate.plugins.training import train_by_sddp
+        from pyomo_covariate.building.sddp import train_by_sddp
 
         return train_by_sddp(model, read_options(self.CONFIG, options))
 

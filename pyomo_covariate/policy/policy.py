@@ -168,7 +168,7 @@ class Policy:
         problem, chain, rng = self._problem, self._problem.chain, np.random.default_rng(seed)
 
         def steps() -> Iterator[Step]:
-            step = chain.transitions(0) if self._start is None else chain.transitions_at(0, self._start)
+            step = problem.first_transitions(self._start)
             nodes, y = rng.integers(len(step.row_of), size=n), np.repeat(problem.y[0], n, axis=0)
             for t in range(1, problem.horizon + 1):
                 yield y, Transitions(step.rows, step.row_of[nodes])

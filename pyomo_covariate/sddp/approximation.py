@@ -19,7 +19,7 @@ from pyomo_covariate.risk import RiskMeasure
 from pyomo_covariate.sddp.integer.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes
 from pyomo_covariate.solvers.scaling import Units, find_units
-from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.selection import SolverChoice, refuse_integer_quadratic
 from pyomo_covariate.solvers.stage import StageModel
 
 _CUT_BYTES = 1500 * 2**20
@@ -51,6 +51,9 @@ class CutTable(NamedTuple):
 class Approximation:
     def __init__(self, problem: Problem, formulation: Formulation, make_engine: EngineMaker | None = None) -> None:
         self.problem, self.formulation, self.horizon = problem, formulation, problem.horizon
+        self.outside = make_engine
+        if make_engine is None:
+            refuse_integer_quadratic(problem.program, ", or pass a solver= that can")
         self.binarization = Binarization(problem.program, problem.data, formulation.binarize)
         working = self.binarization.program
         # An outside solver sees the user's own expressions, so it gets the user's own units.

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 
+from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.core.workers import OutOfTime
+from pyomo_covariate.cuts.future import Future
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
+from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.given_bound import question_given_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.integer.emphasis import choose_emphasis
@@ -22,16 +24,6 @@ from pyomo_covariate.sddp.stopping import Iteration, Stopping
 _LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
 _MOST_EFFORT = 2_000_000  # of one iteration, if fewer paths can keep it so
 _OTHER_STARTS_SHARE = 0.2
-
-
-@dataclass(frozen=True)
-class Outcome:
-    status: str
-    history: tuple[Iteration, ...]
-    statistical_bound: float  # as last measured; NaN if never, or if under risk it could only be sampled
-    gap: float
-    is_exact: bool
-    emphasis: float  # the weight of the cost-to-go in decisions
 
 
 class Training:
@@ -61,7 +53,7 @@ class Training:
         self._has_converged = False
         self._doubts_bound = approximation.formulation.bound is not None
 
-    def run(self, after_iteration: Callable[[Training], None]) -> Outcome:
+    def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, Report]:
         """The first iteration always ends, since there is no policy before it."""
         status = None
         try:
@@ -77,11 +69,15 @@ class Training:
                 raise
             is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
             status = "interrupted" if is_interrupted else "time_limit"
-        return self.outcome(status)
+        for stage in self._approximation.stages:
+            stage.future.reach = Future.reach  # it can settle ties, and a loaded policy starts with the default
+        return CutRule(self._approximation, self._emphasis), self.report(status)
 
-    def outcome(self, status: str) -> Outcome:
+    def report(self, status: str) -> Report:
+        history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
         statistical_bound, gap = self._reported(self._measured)
-        return Outcome(status, tuple(self.history), statistical_bound, gap, self._monitor.is_exact, self._emphasis)
+        measured = (None, None) if math.isnan(gap) else (statistical_bound, gap)
+        return Report(status, history, self.history[-1].bound, *measured, self._monitor.is_exact)
 
     def _emphasise(self) -> None:
         paths, last = None if self._monitor.is_exact else self._emphasis_paths, self._monitor.checks[-1]

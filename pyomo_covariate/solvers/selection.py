@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, StageSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
@@ -76,3 +77,12 @@ class WithFallback:
                 self.tally.fell_back += int(failed.sum())
                 solutions.overwrite(failed, self.second.solve(batch.only(failed)))
         return solutions
+
+
+def refuse_integer_quadratic(program: MultistageProgram, other_remedy: str = "") -> None:
+    for stage in program.stages:
+        if stage.integer.any() and len(stage.quadratic.base):
+            raise ModelError(
+                f"{stage.label} has both integer variables and a quadratic objective, which HiGHS cannot solve. "
+                f"Write a piecewise linear objective{other_remedy}"
+            )

@@ -18,6 +18,7 @@ from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.plugins.options import read_options
+from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies import marks
 from pyomo_covariate.studies.folds import Paths, draw_folds, number_groups
 from pyomo_covariate.studies.jobs import Job, Mark, Result, Study, run_jobs
@@ -87,7 +88,7 @@ def cross_validate(
     options = _training_options(transformation, options, is_parallel=effective_n_jobs(n_jobs) > 1)
     trees, paths = _trees(candidates), Paths.read(X, Y)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
-    program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in (None, "highs"))
+    program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in BUILT_IN_SOLVERS)
     wanted = _marks(program, trees, point_forecast=point_forecast, perfect_foresight=perfect_foresight)
     contenders: dict[Hashable, CovariateScenarioTree | Mark] = {**trees, **wanted}
     study = Study(model, paths, folds, list(contenders.items()), transformation, options, on_infeasible)

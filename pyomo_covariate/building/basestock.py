@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.basestock.ordering import Lever
 from pyomo_covariate.basestock.training import Training
+from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import Report
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.compile import compile_model, linear_form, load_solution
+from pyomo_covariate.modeling.compile import compile_model, linear_form
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.solvers.selection import refuse_integer_quadratic
 from pyomo_covariate.tree import chain_of
 
 
@@ -27,25 +28,14 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
         )
     chain = chain_of(config.tree)
     problem = Problem(compile_model(model, chain.outcomes), chain)
-    stages = problem.program.stages
-    for stage in stages:
-        if stage.integer.any() and len(stage.quadratic.base):
-            raise ModelError(f"{stage.label}: with integer variables, basestock needs a linear objective")
-    start = None if config.x0 is None else problem.start_covariates(config.x0)
-    levers = [_read_lever(model, t, stage, config) for t, stage in enumerate(stages[:-1])]
+    refuse_integer_quadratic(problem.program)
+    start = problem.start_covariates(config.x0)
+    levers = [_read_lever(model, t, stage, config) for t, stage in enumerate(problem.program.stages[:-1])]
     if all(lever.order is None for lever in levers):
         raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")
     with Workers(config.threads) as workers:
         rule = Training(problem, levers, config.seed, workers).run()
-    policy = Policy(problem, rule, Report("heuristic"), start, config.threads)
-    first = chain.transitions(0)
-    if start is not None or len(np.unique(first.row_of)) == 1:
-        targets = rule.targets(0, first if start is None else chain.transitions_at(0, start))[:1, None]
-        initial, node = problem.program.initial[None], np.zeros(1, np.int64)
-        with Workers() as workers:
-            columns = rule.stages[0].decide(problem.y[0], node, initial, targets, workers).columns[0]
-        load_solution(model, 0, dict(zip(stages[0].column_names, columns.tolist(), strict=True)))
-    return policy
+    return wrap(model, problem, rule, Report("heuristic"), start, config.threads)
 
 
 def _read_lever(model: Any, t: int, stage: StageProgram, config: ConfigDict) -> Lever:

@@ -1,0 +1,96 @@
+"""From a model and the options of `covariate.sddp` to a policy."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Any
+
+from pyomo.common.config import ConfigDict
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.building.wrapping import wrap
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.files.checkpoint import Checkpoint
+from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.native.compiling import clock
+from pyomo_covariate.policy import Policy
+from pyomo_covariate.risk import measures_by_stage
+from pyomo_covariate.sddp.approximation import Approximation, Formulation
+from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.progress import ProgressBar
+from pyomo_covariate.sddp.stopping import Stopping
+from pyomo_covariate.sddp.training import Training
+from pyomo_covariate.sddp.warm_start import reuse_cuts
+from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
+from pyomo_covariate.solvers.scaling import warn_of_wide_ranges
+from pyomo_covariate.tree import chain_of
+
+
+def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
+    started = clock()
+    chain, earlier = chain_of(config.tree), _earlier_cuts(config.warm_start)
+    program = compile_model(
+        model,
+        chain.outcomes,
+        allow_nonlinear=config.solver not in BUILT_IN_SOLVERS,
+        state_order=earlier.problem.program.state_names if earlier else (),
+    )
+    problem = Problem(program, chain)
+    start = problem.start_covariates(config.x0)
+    approximation = _approximate(model, problem, config)
+    checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, start)
+    if earlier:
+        reuse_cuts(earlier, approximation)
+    rule, report = _train(approximation, start, config, checkpoint, started)
+    return wrap(model, problem, rule, report, start, config.threads)
+
+
+def _approximate(model: Any, problem: Problem, config: ConfigDict) -> Approximation:
+    """The stages as the solvers take them, with no cuts yet."""
+    risk = measures_by_stage(config.risk, problem.horizon)
+    formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
+    approximation = Approximation(problem, formulation, outside_solver(model, config.solver))
+    if config.gap is not None and not approximation.is_risk_neutral:
+        raise ModelError(
+            "gap cannot be used with a risk measure: the mean of simulated costs does not bound a risk-adjusted "
+            "optimum. Leave it out, or use stall, iteration_limit or time_limit"
+        )
+    if config.solver in BUILT_IN_SOLVERS:
+        warn_of_wide_ranges([stage.program for stage in approximation.stages], problem.data)
+    return approximation
+
+
+def _train(
+    approximation: Approximation,
+    start: FloatArray | None,
+    config: ConfigDict,
+    checkpoint: Checkpoint | None,
+    started: float,
+) -> tuple[CutRule, Report]:
+    stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
+    with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
+
+        def after_iteration(training: Training) -> None:
+            bar.update(training.history[-1])
+            if checkpoint and checkpoint.is_due:
+                checkpoint.update(CutRule(approximation), training.report("checkpoint"))
+
+        training = Training(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started)
+        rule, report = training.run(after_iteration)
+        if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
+            checkpoint.finish(rule, report)
+    return rule, report
+
+
+def _earlier_cuts(warm_start: Any) -> Approximation | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Policy):
+        raise ModelError(f"warm_start is {warm_start!r:.80}; give a Policy, such as Policy.load(path, model)")
+    if not isinstance(warm_start._rule, CutRule):
+        raise ModelError(f"warm_start is a {warm_start._rule.method} policy, which has no cuts; give one from SDDP")
+    return warm_start._rule.approximation

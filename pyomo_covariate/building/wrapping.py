@@ -1,0 +1,31 @@
+"""The last step of every method: a policy around its rule, and stage 0's solution in the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.modeling.compile import load_solution
+from pyomo_covariate.policy import Policy
+
+
+def wrap(
+    model: Any, problem: Problem, rule: Rule, report: Report, start: FloatArray | None, threads: int | None
+) -> Policy:
+    """The model gets a solution only if there is one start, or all starts have the same weights."""
+    first = problem.first_transitions(start)
+    if len(np.unique(first.row_of)) == 1:
+        situation = Situations(
+            0, problem.y[0], problem.program.initial[None], Transitions(first.rows, first.row_of[:1])
+        )
+        with Workers() as workers:
+            columns = rule.choose(situation, workers).columns[0].tolist()
+        load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))
+    return Policy(problem, rule, report, start, threads)
