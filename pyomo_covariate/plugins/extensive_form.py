@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.plugins.options import number, read_options
+
+_node_count = number("a number, 1 or more", lambda value: value >= 1, lambda value: value)
 
 
 @TransformationFactory.register("covariate.extensive_form", doc="Write a whole scenario tree out as one model.")
@@ -22,7 +24,7 @@ class ExtensiveForm(Transformation):
     CONFIG = ConfigDict("covariate.extensive_form")
     CONFIG.declare("tree", ConfigValue(description="A fitted CovariateScenarioTree."))
     CONFIG.declare("x0", ConfigValue(description="The covariates at stage 0, if the weights depend on them."))
-    CONFIG.declare("max_nodes", ConfigValue(200_000, description="The most nodes to build. They are counted first."))
+    CONFIG.declare("max_nodes", ConfigValue(200_000, _node_count, "The most nodes to build. They are counted first."))
     CONFIG.declare("risk", ConfigValue(description="Expectation, CVaR or WorstCase: one for all stages, or a list."))
 
     def create_using(self, model: Any, **options: Any) -> Any:
@@ -44,12 +46,7 @@ class ExtensiveForm(Transformation):
         from pyomo_covariate.modeling.extensive_form import build_extensive_form
         from pyomo_covariate.tree import chain_of
 
-        for name in options:
-            if name not in self.CONFIG:
-                raise ModelError(f"covariate.extensive_form has no option {name!r}; it has {', '.join(self.CONFIG)}")
-        config = self.CONFIG(options)
-        if not (isinstance(config.max_nodes, Real) and float(config.max_nodes) >= 1):
-            raise ModelError(f"max_nodes is {config.max_nodes!r}; give a number, 1 or more")
+        config = read_options(self.CONFIG, options)
         return build_extensive_form(model, chain_of(config.tree), config.x0, config["max_nodes"], config.risk)
 
     def apply_to(self, model: Any, **options: Any) -> None:

@@ -28,7 +28,7 @@ def read_options(declared: ConfigDict, options: Mapping[str, Any]) -> ConfigDict
     return config
 
 
-def number(wanted: str, accepts: Callable[[float], bool], kind: type = float) -> Callable[[Any], Any]:
+def number(wanted: str, accepts: Callable[[float], bool], kind: Callable[[Any], Any] = float) -> Callable[[Any], Any]:
     """A domain for `ConfigValue`."""
 
     def domain(value: Any) -> Any:
