@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.core.intervals import mean_interval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,19 +17,6 @@ if TYPE_CHECKING:
 class StageRecord(NamedTuple):
     names: Sequence[str]
     values: FloatArray  # (paths, names)
-
-
-def mean_interval(values: FloatArray, level: float) -> tuple[float, float]:
-    """Student's interval for the mean of independent values."""
-    if not 0 < level < 1:
-        raise DataError(f"level is {level!r}; give a share between 0 and 1, such as 0.95")
-    mean = float(values.mean())
-    if not np.isfinite(mean):
-        return mean, mean
-    if len(values) < 2:
-        return -np.inf, np.inf
-    margin = float(stdtrit(len(values) - 1, (1 + level) / 2) * values.std(ddof=1) / np.sqrt(len(values)))
-    return mean - margin, mean + margin
 
 
 class Simulation:

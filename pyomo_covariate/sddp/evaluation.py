@@ -9,15 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.intervals import margin_of
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
 from pyomo_covariate.sddp.graph import Graph, Starts, Trial
 from pyomo_covariate.solvers.base import OPTIMAL, Solutions
 from pyomo_covariate.solvers.stage import StageModel
-
-_CONFIDENCE = 0.975
 
 
 @dataclass(frozen=True)
@@ -47,13 +45,6 @@ def _weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatAr
         return np.inf
     shares, penalty = adjusted(risk, samples, weights, values)
     return float((shares * values).sum() - penalty)
-
-
-def margin_of(values: FloatArray) -> float:
-    """Half the width of the 95% interval for their mean."""
-    if len(values) < 2 or not np.isfinite(values).all():
-        return 0.0
-    return float(stdtrit(len(values) - 1, _CONFIDENCE) * values.std(ddof=1) / np.sqrt(len(values)))
 
 
 def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.random.Generator) -> FloatArray:
@@ -141,7 +132,8 @@ class Sampler:
         is_worst = np.isin(np.arange(paths), worst)
         trials = {t: Trial(node[is_worst[path]], state[is_worst[path]]) for t, (path, node, state) in enumerate(visits)}
         excess = excess[~np.isnan(excess)]
-        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin_of(excess), promised, size, trials)
+        margin = margin_of(excess) if len(excess) > 1 else 0.0  # other starts may nearly all be infeasible
+        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin, promised, size, trials)
 
     def _all_children(self, t: int, states: FloatArray) -> FloatArray:
         """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.policy.simulation import mean_interval
+from pyomo_covariate.core.intervals import mean_interval
 
 COLUMNS = ["mean", "low", "high", "saving", "saving_low", "saving_high"]
 _LEVEL = 0.95

@@ -13,7 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.sddp.evaluation import Evaluation, margin_of, path_costs, walk
+from pyomo_covariate.core.intervals import margin_of
+from pyomo_covariate.sddp.evaluation import Evaluation, path_costs, walk
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
@@ -50,6 +51,9 @@ def choose_emphasis(graph: Graph, plain: Evaluation, paths: int | None, seed: in
         rng = np.random.default_rng([seed, purpose])  # the same paths for every weight
         return path_costs(graph, emphasised(stages, weight), paths, rng) - plain.promised
 
+    def margin(values: FloatArray) -> float:
+        return 0.0 if paths is None else margin_of(values)
+
     first = least = excesses(1.0, 0)
     if not np.isfinite(first).all():
         return 1.0, plain
@@ -58,7 +62,7 @@ def choose_emphasis(graph: Graph, plain: Evaluation, paths: int | None, seed: in
         if not (found := excesses(weight, 0)).mean() < least.mean():
             break
         best, least = weight, found
-    if plain.relative(float((first - least).mean()) - margin_of(first - least)) <= 1e-6:
+    if plain.relative(float((first - least).mean()) - margin(first - least)) <= 1e-6:
         return 1.0, plain
     fresh = least if paths is None else excesses(best, 1)  # the paths that chose the weight would flatter it
-    return best, replace(plain, excess=float(fresh.mean()), margin=margin_of(fresh))
+    return best, replace(plain, excess=float(fresh.mean()), margin=margin(fresh))

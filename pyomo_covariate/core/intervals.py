@@ -1,0 +1,25 @@
+"""Student's interval for the mean of independent values."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.errors import DataError
+
+
+def margin_of(values: FloatArray, level: float = 0.95) -> float:
+    """Half the interval's width. It is 0 around an infinite mean, and infinite around a single value."""
+    if not np.isfinite(values).all():
+        return 0.0
+    if len(values) < 2:
+        return np.inf
+    return float(stdtrit(len(values) - 1, (1 + level) / 2) * values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def mean_interval(values: FloatArray, level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise DataError(f"level is {level!r}; give a share between 0 and 1, such as 0.95")
+    mean, margin = float(values.mean()), margin_of(values, level)
+    return mean - margin, mean + margin
