@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Chain, Outcomes, Transitions
+from pyomo_covariate.core.stage_order import StageOrder
 from pyomo_covariate.errors import DataError
 
 
@@ -17,11 +18,12 @@ class Problem:
     def __init__(self, program: MultistageProgram, chain: Chain) -> None:
         self.program, self.chain = program, chain
         self.horizon = len(program.stages) - 1
-        # Both are by stage, then by sample. Stage 0 has one sample: the defaults.
-        self.y = [program.stages[0].default[None]]
-        for t, outcomes in enumerate(chain.outcomes, 1):
-            count = len(next(iter(outcomes.values()))) if outcomes else chain.transitions(t - 1).rows.shape[1]
-            self.y.append(self.y_of(t, outcomes, count))
+        self.order = StageOrder.line(len(program.stages))
+        # Both are by stage, then by sample. A stage that follows no other has one sample: the defaults.
+        self.y = [stage.default[None] for stage in program.stages]
+        for t, outcomes in zip(self.order.leading, chain.outcomes, strict=True):
+            count = len(next(iter(outcomes.values()))) if outcomes else chain.transitions(t).rows.shape[1]
+            self.y[self.order.after(t)] = self.y_of(self.order.after(t), outcomes, count)
         self.data = [self.data_of(t, y) for t, y in enumerate(self.y)]
 
     def y_of(self, t: int, outcomes: Outcomes, count: int = 1) -> FloatArray:

@@ -41,7 +41,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "aggregated": [bool(flag) for flag in approximation.is_aggregated],
     }
     arrays: dict[str, np.ndarray] = {}
-    for t in range(approximation.horizon):
+    for t in approximation.order.leading:
         for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
             if len(table.samples):
                 arrays[f"{t}/{pool}/samples"] = table.samples.astype(np.int64)
@@ -65,7 +65,7 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         numbers = [load_finite(saved[name], field) for field in grid._fields]
         require(np.allclose(numbers, grid, rtol=1e-9, atol=0), f"the cuts are for another grid of {name!r}")
     width = len(approximation.initial)
-    for t in range(problem.horizon):
+    for t in problem.order.leading:
         samples = approximation.stages[t].future.samples
         approximation.restore_cuts(t, *(_load_table(arrays, f"{t}/{pool}", samples, width) for pool in _POOLS))
     emphasis = load_finite(meta, "emphasis")

@@ -35,7 +35,7 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
             raise DataError(f"{stage.label}: give y as a dict with the keys {list(stage.uncertain)}")
         y = dict.fromkeys(stage.uncertain, y)
     given = {} if y is None else dict(y)
-    in_data = problem.chain.outcomes[max(t - 1, 0)]
+    in_data = problem.chain.outcomes[problem.order.before(t) if t in problem.order.following else t]
     for name in given:
         if name not in stage.uncertain and name not in in_data:
             raise DataError(f"{stage.label}: y has {name!r}, but the stage's Uncertains are {list(stage.uncertain)}")

@@ -134,7 +134,7 @@ class Policy:
         """
         if (targets := getattr(self._rule, "targets", None)) is None:
             raise ModelError("only a policy from covariate.basestock has targets")
-        if read_stage(t, self._problem.horizon) == self._problem.horizon:
+        if self._is_last(t):
             return np.nan
         return float(targets(t, self._transitions(t, self._covariates(t, x, None)))[0]) + 0.0
 
@@ -152,9 +152,11 @@ class Policy:
         paths = len(covariates[0])
 
         def steps() -> Iterator[Step]:
-            for t in range(problem.horizon + 1):
-                y = problem.y_of(t, outcomes[t - 1], paths) if t else np.repeat(problem.y[0], paths, axis=0)
-                yield y, self._transitions(t, covariates[t], depth=6) if t < problem.horizon else None
+            y = np.repeat(problem.y[0], paths, axis=0)
+            for t in problem.order.leading:
+                yield t, y, self._transitions(t, covariates[t], depth=6)
+                y = problem.y_of(problem.order.after(t), outcomes[t], paths)
+            yield problem.order.after(t), y, None
 
         return self._roll_out(steps(), on_infeasible, duals)
 
@@ -170,11 +172,13 @@ class Policy:
         def steps() -> Iterator[Step]:
             step = problem.first_transitions(self._start)
             nodes, y = rng.integers(len(step.row_of), size=n), np.repeat(problem.y[0], n, axis=0)
-            for t in range(1, problem.horizon + 1):
-                yield y, Transitions(step.rows, step.row_of[nodes])
-                nodes = Links.of(step).draw(nodes, rng.random(n))
-                y, step = problem.y[t][nodes], chain.transitions(t) if t < problem.horizon else step
-            yield y, None
+            t = 0
+            while not problem.order.is_last(t):
+                yield t, y, Transitions(step.rows, step.row_of[nodes])
+                t, nodes = problem.order.after(t), Links.of(step).draw(nodes, rng.random(n))
+                y = problem.y[t][nodes]
+                step = step if problem.order.is_last(t) else chain.transitions(t)
+            yield t, y, None
 
         return self._roll_out(steps(), on_infeasible, duals)
 
@@ -223,9 +227,12 @@ class Policy:
         with Workers(self._threads) as workers:
             return roll_out(self._problem, self._rule, steps, on_infeasible=on_infeasible, duals=duals, workers=workers)
 
+    def _is_last(self, t: Any) -> bool:
+        return self._problem.order.is_last(read_stage(t, self._problem.horizon))
+
     def _cost_to_go(self, t: int, x: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and slopes at many outgoing states, in the user's sign."""
-        if read_stage(t, self._problem.horizon) == self._problem.horizon:
+        if self._is_last(t):
             return np.zeros(len(states)), np.zeros(states.shape)
         values, slopes = self._rule.cost_to_go(t, self._transitions(t, self._covariates(t, x, None)), states)
         return self._problem.program.sign * values + 0.0, self._problem.program.sign * slopes + 0.0
@@ -235,7 +242,7 @@ class Policy:
         t = read_stage(t, problem.horizon)
         outcome = read_outcome(problem, t, y)
         states = problem.program.initial[None] if t == 0 and state is None else read_state(problem, t, state)
-        if t == problem.horizon:
+        if problem.order.is_last(t):
             return Situations(t, problem.y_of(t, outcome), states, None), None
         covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None
         if covariates is None:

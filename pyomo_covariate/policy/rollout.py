@@ -15,7 +15,7 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import DataError, InfeasibleError
 from pyomo_covariate.policy.simulation import Simulation, StageRecord
 
-Step = tuple[FloatArray, Transitions | None]  # the `y` of each path at one stage, and the weights that it sees there
+Step = tuple[int, FloatArray, Transitions | None]  # a stage, the `y` of each path there, and the weights that it sees
 
 
 def roll_out(
@@ -26,9 +26,10 @@ def roll_out(
     stages, sign = problem.program.stages, problem.program.sign
     dual_rows = _rows_named(stages, [duals] if isinstance(duals, str) else duals)
     has_decisions = any(stage.is_decision.any() for stage in stages)
-    records = []
-    for t, (stage, (y, transitions)) in enumerate(zip(stages, steps, strict=True)):
-        if t == 0:
+    records: list[StageRecord] = []
+    for t, y, transitions in steps:
+        stage = stages[t]
+        if not records:
             totals, alive, states = np.zeros(len(y)), np.arange(len(y)), np.tile(problem.program.initial, (len(y), 1))
         situations = Situations(
             t, y[alive], states, transitions and Transitions(transitions.rows, transitions.row_of[alive])

@@ -50,7 +50,8 @@ class CutTable(NamedTuple):
 
 class Approximation:
     def __init__(self, problem: Problem, formulation: Formulation, make_engine: EngineMaker | None = None) -> None:
-        self.problem, self.formulation, self.horizon = problem, formulation, problem.horizon
+        self.problem, self.formulation = problem, formulation
+        self.order = order = problem.order
         self.outside = make_engine
         if make_engine is None:
             refuse_integer_quadratic(problem.program, ", or pass a solver= that can")
@@ -61,16 +62,18 @@ class Approximation:
         self.initial = working.initial / self.units.states
         programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
-        self.is_aggregated = [problem.chain.is_constant(t) for t in range(self.horizon)]
+        self.is_aggregated = [problem.chain.is_constant(t) for t in order.leading]
         self.risk = [
-            compile_risk(measure, problem.y[t + 1], self.units.cost) for t, measure in enumerate(formulation.risk)
+            compile_risk(measure, problem.y[order.after(t)], self.units.cost)
+            for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
-        self.boxes = [(self.initial, self.initial)]  # the least and the greatest incoming state of each stage
-        for stage, data in zip(programs[:-1], problem.data, strict=False):
-            self.boxes.append(
-                (stage.lower.extremes(data)[0][stage.outgoing], stage.upper.extremes(data)[1][stage.outgoing])
-            )
+        # By stage, the least and the greatest incoming state.
+        self.boxes = [(self.initial, self.initial)] * len(programs)
+        for t in order.leading:
+            stage, data = programs[t], problem.data[t]
+            lowest, highest = stage.lower.extremes(data)[0], stage.upper.extremes(data)[1]
+            self.boxes[order.after(t)] = lowest[stage.outgoing], highest[stage.outgoing]
         choice = SolverChoice(formulation.solver is None, warm_bytes=_WARM_BYTES // len(programs))
         self.tally = choice.tally
         self.stages = [
@@ -78,13 +81,18 @@ class Approximation:
             for t, (stage, future) in enumerate(zip(programs, self._futures(programs), strict=True))
         ]
 
+    @property
+    def is_on_kernel(self) -> bool:
+        return all(stage.is_on_kernel for stage in self.stages)
+
     def _futures(self, programs: Sequence[StageProgram]) -> list[Future]:
-        problem, states = self.problem, len(self.initial)
-        samples = [1 if self.is_aggregated[t] else len(problem.y[t + 1]) for t in range(self.horizon)]
+        problem, order, states = self.problem, self.order, len(self.initial)
+        samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures, floor = [Future.empty(1, states, 0.0)], 0.0
-        for t in reversed(range(self.horizon)):
-            floor += _least_cost(programs[t + 1], problem.data[t + 1], *self.boxes[t + 1])
+        futures, floor = [Future.empty(1, states, 0.0)] * len(programs), 0.0
+        for t in reversed(order.leading):
+            after = order.after(t)
+            floor += _least_cost(programs[after], problem.data[after], *self.boxes[after])
             floor = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
@@ -93,8 +101,8 @@ class Approximation:
                 future.risk = self.risk[t]
             if self.formulation.bound is not None:
                 future.bound = self.formulation.bound * problem.program.sign / self.units.cost
-            futures.append(future)
-        return futures[::-1]
+            futures[t] = future
+        return futures
 
     def nodes(self, t: int, y: FloatArray, data: FloatArray, transitions: Transitions | None) -> Nodes:
         """Problems of stage `t`, each with its row of the transitions. The last stage has none."""

@@ -34,11 +34,14 @@ class Check:
 class Monitor:
     """Its routine checks fall at the same points whatever the stopping options, so those never change the policy."""
 
-    def __init__(self, graph: Graph, seed: int, is_fast: bool) -> None:
+    def __init__(self, graph: Graph, seed: int) -> None:
         self._graph, self._seed = graph, seed
+        is_fast = graph.approximation.is_on_kernel
         self.is_exact = graph.tree_size() <= _WALKED_NODES[not is_fast]
         self.tolerance = EXACT_GAP if self.is_exact else SAMPLED_GAP
-        if any(graph.approximation.is_aggregated[1:]):  # each path then solves all children, and says more
+        if any(
+            graph.approximation.is_aggregated[t] for t in graph.order.leading if t in graph.order.following
+        ):  # each path then solves all children, and says more
             self._paths = int(np.clip(64 // graph.links[-1].children(0)[0].size * 8, 4, 64 if is_fast else 16))
         else:
             self._paths = 64 if is_fast else 16
@@ -50,6 +53,11 @@ class Monitor:
     @property
     def is_due(self) -> bool:
         return self._graph.effort >= self._next_effort
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the last routine check found no gap."""
+        return bool(self.checks) and self.checks[-1].gap <= self.tolerance
 
     def check(self, bound: float) -> Check:
         graph, before = self._graph, self._graph.effort

@@ -16,19 +16,18 @@ def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
     """Follow the feasibility cuts that leave a start no decision, down to constraints that conflict."""
     approximation = graph.approximation
     t, node, state, route = 0, start, approximation.initial, []
-    while (
-        t < graph.horizon and (best := least_violating_state(approximation, t, graph.nodes[t], node, state)) is not None
-    ):
-        children = graph.links[t].children(node)[0].astype(np.int64)
-        stage, batch = (
-            approximation.stages[t + 1],
-            graph.batch(t + 1, children, np.tile(best, (len(children), 1)), warm=False),
-        )
+    while not graph.order.is_last(t):
+        best = least_violating_state(approximation, t, graph.nodes[t], node, state)
+        if best is None:
+            break
+        after, children = graph.order.after(t), graph.links[t].children(node)[0].astype(np.int64)
+        stage = approximation.stages[after]
+        batch = graph.batch(after, children, np.tile(best, (len(children), 1)), warm=False)
         blocked = stage.solve(batch).status == INFEASIBLE
         if not blocked.any():
             break
         lengths = np.nan_to_num(stage.distances(batch.only(blocked)).length, nan=np.inf)
-        t, node, state = t + 1, int(children[blocked][lengths.argmax()]), best
+        t, node, state = after, int(children[blocked][lengths.argmax()]), best
         route.append(str(node))
     where = approximation, t, graph.nodes[t], node, state
     message = f"{_task(*where)}: {conflict_at(*where)}."

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.intervals import margin_of
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
-from pyomo_covariate.sddp.graph import Graph, Starts, Trial
+from pyomo_covariate.sddp.graph import Graph, Starts, Trial, passed_on
 from pyomo_covariate.solvers.base import OPTIMAL, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
@@ -26,7 +26,7 @@ class Evaluation:
     margin: float  # of a 95% interval
     promised: float
     size: float  # of the stage costs along a path, which may cancel in the total
-    trials: dict[int, Trial]  # where the cuts fell shortest
+    trials: list[Trial]  # where the cuts fell shortest
 
     @property
     def upper(self) -> float:
@@ -50,35 +50,35 @@ def _weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatAr
 def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.random.Generator) -> FloatArray:
     """Plain totals along paths that depend on `rng` alone. All are infinite if one is infeasible."""
     nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
-    for t, stage in enumerate(stages):
-        if t:
-            nodes = graph.links[t - 1].draw(nodes, rng.random(paths))
-        solutions = graph.solve_on(stage, graph.batch(t, nodes, states, warm=False))
+    for t in graph.order.onward(0):
+        solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         if solutions.status.any():
             return np.full(paths, np.inf)
         totals, states = totals + solutions.cost, solutions.outgoing
+        if not graph.order.is_last(t):
+            nodes = graph.links[t].draw(nodes, rng.random(paths))
     return totals
 
 
 def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluation:
     """Solve every node of the tree, merging those with the same sample and state."""
     nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
-    levels, trials, size = [], {}, 0.0
-    for t, stage in enumerate(stages):
-        solutions = graph.solve_on(stage, graph.batch(t, nodes, states, warm=False))
+    levels, trials, size = [], [], 0.0
+    for t in graph.order.onward(0):
+        solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         solved = np.flatnonzero(solutions.status == OPTIMAL)
         costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
         size += np.abs(costs[solved]).sum() / max(len(solved), 1)
-        if t < graph.horizon:
-            trials[t] = Trial(nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
+        if not graph.order.is_last(t):
+            trials.append(passed_on(t, nodes, solutions))
             parents, children, weights = graph.links[t].edges(nodes[solved])
             merged, child = np.unique(
                 np.column_stack([children, solutions.outgoing[solved[parents]]]), axis=0, return_inverse=True
             )
-            levels.append((costs, nodes, solved, parents, weights, child.ravel()))
+            levels.append((t, costs, nodes, solved, parents, weights, child.ravel()))
             nodes, states = merged[:, 0].astype(np.int64), merged[:, 1:].copy()
     values = costs
-    for t, (costs, nodes, solved, parents, weights, child) in reversed(list(enumerate(levels))):
+    for t, costs, nodes, solved, parents, weights, child in reversed(levels):
         if (risk := graph.approximation.risk[t]).kind == MEAN:
             costs[solved] += np.bincount(parents, weights * values[child], len(solved))
         else:
@@ -105,7 +105,7 @@ class Sampler:
         excess, likelihood, size, visits = np.zeros(paths), np.ones(paths), 0.0, []
         alive, nodes, states = np.arange(paths), starts.draw(paths, rng), graph.initial_states(paths)
         expected = None
-        for t in range(graph.horizon + 1):
+        for t in graph.order.onward(0):
             solutions = graph.solve(t, nodes, states, warm=False)
             solved = solutions.status == OPTIMAL
             if t == 0:
@@ -115,13 +115,11 @@ class Sampler:
             beyond = np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
             excess[alive] += likelihood[alive] * beyond
             size += np.abs(solutions.cost[solved]).sum() / max(solved.sum(), 1)
-            if t == graph.horizon:
+            if graph.order.is_last(t):
                 break
-            visits.append(
-                (alive[solutions.has_state], nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
-            )
-            alive, trial = alive[solved], Trial(nodes[solved], solutions.outgoing[solved])
-            (nodes, ratios), states = graph.draw_children(t, trial, rng), trial.states
+            visits.append((alive[solutions.has_state], passed_on(t, nodes, solutions)))
+            alive, trial = alive[solved], Trial(t, nodes[solved], solutions.outgoing[solved])
+            (nodes, ratios), states = graph.draw_children(trial, rng), trial.states
             if graph.approximation.is_aggregated[t]:
                 excess[alive] += likelihood[alive] * (self._all_children(t, states) - solutions.cost_to_go[solved])
                 expected = None
@@ -130,7 +128,7 @@ class Sampler:
             likelihood[alive] *= ratios
         worst = np.argsort(-np.nan_to_num(excess, nan=-np.inf), kind="stable")[: max(paths // 8, 1)]
         is_worst = np.isin(np.arange(paths), worst)
-        trials = {t: Trial(node[is_worst[path]], state[is_worst[path]]) for t, (path, node, state) in enumerate(visits)}
+        trials = [Trial(t, node[is_worst[path]], state[is_worst[path]]) for path, (t, node, state) in visits]
         excess = excess[~np.isnan(excess)]
         margin = margin_of(excess) if len(excess) > 1 else 0.0  # other starts may nearly all be infeasible
         return Evaluation(float(excess.sum() / max(len(excess), 1)), margin, promised, size, trials)
@@ -138,10 +136,11 @@ class Sampler:
     def _all_children(self, t: int, states: FloatArray) -> FloatArray:
         """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""
         graph = self._graph
+        after = graph.order.after(t)
         states, which = np.unique(states, axis=0, return_inverse=True)
         children, weights = graph.links[t].children(0)
         samples = np.repeat(children, len(states)).astype(np.int64)
-        batch = graph.batch(t + 1, samples, np.tile(states, (len(children), 1)), warm=True)
-        values = _totals(graph.solve_on(self._stages[t + 1], batch)).reshape(len(children), len(states))
+        batch = graph.batch(after, samples, np.tile(states, (len(children), 1)), warm=True)
+        values = _totals(graph.solve_on(self._stages[after], batch)).reshape(len(children), len(states))
         risk = graph.approximation.risk[t]
         return np.array([_weighed(risk, children, weights, own) for own in values.T])[which.ravel()]

@@ -18,7 +18,7 @@ def question_given_bound(graph: Graph, check: Check, tolerance: float) -> bool:
             "Leave bound out; none is needed"
         )
     # A wrong bound takes away the reason to go past it, so its only trace may be that the policy ends up on it.
-    for t, (nodes, states) in check.evaluation.trials.items():
+    for t, nodes, states in check.evaluation.trials:
         stage = graph.approximation.stages[t]
         future, links = stage.future, graph.nodes[t].links
         reached = future.bound + 1e-7 * (1 + abs(future.bound))

@@ -30,6 +30,7 @@ class Starts(NamedTuple):
 class Trial(NamedTuple):
     """Nodes of one stage, and the states that they passed on."""
 
+    stage: int
     nodes: IntArray
     states: FloatArray
 
@@ -37,7 +38,7 @@ class Trial(NamedTuple):
 class Graph:
     def __init__(self, approximation: Approximation, x0: FloatArray | None, workers: Workers) -> None:
         """The bound is for the `targets`. The `others` are trained too, so that the policy serves unseen starts."""
-        self.approximation, self.workers, self.horizon = approximation, workers, approximation.horizon
+        self.approximation, self.workers, self.order = approximation, workers, approximation.order
         self.effort = 0
         problem = approximation.problem
         in_data = problem.chain.transitions(0)
@@ -53,7 +54,7 @@ class Graph:
         self.links: list[Links] = []
         self.nodes = []
         for t, (y, data) in enumerate(zip(problem.y, problem.data, strict=True)):
-            transitions = problem.chain.transitions(t) if 0 < t < self.horizon else None
+            transitions = None if t == 0 or self.order.is_last(t) else problem.chain.transitions(t)
             if t == 0:
                 transitions = Transitions(first, np.arange(first.shape[0]))
                 y, data = (np.repeat(default, first.shape[0], axis=0) for default in (y, data))
@@ -80,15 +81,16 @@ class Graph:
         self.effort += solutions.effort
         return solutions
 
-    def draw_children(self, t: int, trial: Trial, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:
+    def draw_children(self, trial: Trial, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:
         """A child of each node, and the factor that makes a mean over such draws one over the weights.
 
         A few draws ignore the weights, or what follows a rare and costly outcome would be neither cut nor measured.
         """
+        t = trial.stage
         future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
         if future.risk.kind:
             return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms), np.ones(len(uniforms))
-        return self.links[t].draw_mixed(trial.nodes, uniforms, _EVEN_STEPS / self.horizon)
+        return self.links[t].draw_mixed(trial.nodes, uniforms, _EVEN_STEPS / len(self.order.leading))
 
     def tree_size(self) -> float:
         """The nodes of the scenario tree below the targets, capped where it stops mattering."""
@@ -98,13 +100,15 @@ class Graph:
             if total > 1e9:
                 break
             by_row = np.bincount(links.row_of, counts, len(links.start) - 1)
-            counts = np.bincount(links.samples, np.repeat(by_row, np.diff(links.start)), self.samples(t + 1))
+            counts = np.bincount(
+                links.samples, np.repeat(by_row, np.diff(links.start)), self.samples(self.order.after(t))
+            )
             total += counts.sum()
         return float(total)
 
 
-def passed_on(nodes: IntArray, solutions: Solutions) -> Trial:
+def passed_on(t: int, nodes: IntArray, solutions: Solutions) -> Trial:
     """The paths that go on. One that was infeasible ends here, and the backward pass cuts its last state off."""
     if not solutions.status.any():
-        return Trial(nodes, solutions.outgoing)
-    return Trial(nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
+        return Trial(t, nodes, solutions.outgoing)
+    return Trial(t, nodes[solutions.has_state], solutions.outgoing[solutions.has_state])

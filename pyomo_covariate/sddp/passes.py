@@ -26,27 +26,29 @@ class Passes:
     def __init__(self, graph: Graph, rng: np.random.Generator) -> None:
         self.graph, self._rng, self._stages = graph, rng, graph.approximation.stages
         self.families: Sequence[Family] = (benders,)
+        self._after = graph.order.after
         self.cuts_added = 0
-        self._children = [Children(graph, t, self._solve_bounded) for t in range(graph.horizon + 1)]
+        self._children = [Children(graph, t, self._solve_bounded) for t in range(len(self._stages))]
         self._light = [_light_weight(links.start, links.weights) for links in graph.links]
 
-    def forward(self, starts: IntArray) -> dict[int, Trial]:
+    def forward(self, starts: IntArray) -> list[Trial]:
         solutions = self.graph.solve(0, starts, self.graph.initial_states(len(starts)), warm=True)
-        return self._go_on(0, passed_on(starts, solutions), self.graph.horizon)
+        return self._go_on(passed_on(0, starts, solutions))
 
-    def _go_on(self, first: int, trial: Trial, stop: int, evenly: bool = False) -> dict[int, Trial]:
-        trials = {first: trial}
-        for t in range(first + 1, stop):
+    def _go_on(self, trial: Trial, evenly: bool = False) -> list[Trial]:
+        """The trial, and those that follow it at each stage that still looks ahead."""
+        graph, trials = self.graph, [trial]
+        while not graph.order.is_last(t := graph.order.after(trial.stage)):
             if evenly:
-                nodes, _ = self.graph.links[t - 1].draw_mixed(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
+                nodes, _ = graph.links[trial.stage].draw_mixed(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
             else:
-                nodes, _ = self.graph.draw_children(t - 1, trial, self._rng)
-            trial = trials[t] = passed_on(nodes, self.graph.solve(t, nodes, trial.states, warm=True))
+                nodes, _ = graph.draw_children(trial, self._rng)
+            trial = passed_on(t, nodes, graph.solve(t, nodes, trial.states, warm=True))
+            trials.append(trial)
         return trials
 
-    def backward(self, trials: dict[int, Trial], every_child: bool = False) -> None:
-        for t in sorted(trials, reverse=True):
-            nodes, states = trials[t]
+    def backward(self, trials: Sequence[Trial], every_child: bool = False) -> None:
+        for t, nodes, states in reversed(trials):
             if not len(nodes):
                 continue
             if self.graph.approximation.is_aggregated[t]:
@@ -55,15 +57,15 @@ class Passes:
             # A child of little weight matters little, so it is solved only now and then.
             light = 0.0 if every_child or self._stages[t].future.risk.kind else self._light[t]
             least = self._rng.random(len(nodes)) * light
-            self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, self.graph.samples(t + 1), least))
+            self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, self.graph.samples(self._after(t)), least))
 
-    def sweep(self, trials: dict[int, Trial]) -> None:
+    def sweep(self, trials: Sequence[Trial]) -> None:
         """Give every sample a cut, also those that only unseen covariates would give weight."""
         states = [self.graph.initial_states(1)]
-        for t in range(self.graph.horizon):
-            states.append(trials[t].states if len(trials[t].states) else states[-1])
-        for t in reversed(range(self.graph.horizon)):
-            self._cut_every_sample(t, states[t + 1])
+        for trial in trials:
+            states.append(trial.states if len(trial.states) else states[-1])
+        for trial, own in zip(reversed(trials), reversed(states), strict=False):
+            self._cut_every_sample(trial.stage, own)
 
     def bound(self) -> float:
         targets = self.graph.targets
@@ -77,12 +79,12 @@ class Passes:
         if self.graph.approximation.is_aggregated[t]:
             self._cut_aggregate(t, states[:1])
         else:
-            samples = np.arange(self.graph.samples(t + 1))
+            samples = np.arange(self.graph.samples(self._after(t)))
             self._cut_samples(t, samples, states[samples % len(states)])
 
     def _cut_samples(self, t: int, samples: IntArray, states: FloatArray) -> None:
         pool = self._stages[t].future.optimality
-        batch = self.graph.batch(t + 1, samples, states, warm=True, known=pool.values(samples, states))
+        batch = self.graph.batch(self._after(t), samples, states, warm=True, known=pool.values(samples, states))
         run = self.graph.workers.run_compiled if len(samples) > _THREADED_CUTS else alone
         for values, slopes in self._find_cuts(t, batch, samples):
             self.cuts_added += pool.add(samples, states, values, slopes, run)
@@ -91,7 +93,7 @@ class Passes:
         states = np.array(list({state.tobytes(): state for state in states}.values()))
         children, weights = self.graph.links[t].children(0)
         samples = np.repeat(children, len(states)).astype(np.int64)
-        batch = self.graph.batch(t + 1, samples, np.tile(states, (len(children), 1)), warm=True)
+        batch = self.graph.batch(self._after(t), samples, np.tile(states, (len(children), 1)), warm=True)
         risk, pool = self.graph.approximation.risk[t], self._stages[t].future.optimality
         for values, slopes in self._find_cuts(t, batch, np.zeros_like(samples)):
             sums = np.full((len(states), 1 + states.shape[1]), np.nan)
@@ -104,8 +106,8 @@ class Passes:
 
     def _find_cuts(self, t: int, batch: Batch, owners: IntArray) -> list[tuple[FloatArray, FloatArray]]:
         """Each family's cuts for the children of stage `t`. Feasibility cuts go straight to the `owners`."""
-        solves = self._children[t + 1].at(batch)
-        families = self.families if self._stages[t + 1].is_integer else (benders,)
+        solves = self._children[self._after(t)].at(batch)
+        families = self.families if self._stages[self._after(t)].is_integer else (benders,)
         cuts = [cut for family in families if (cut := family(solves)) is not None]
         self.cuts_added += cut_off_infeasible_states(solves, self._stages[t].future.feasibility, owners)
         return cuts
@@ -115,26 +117,26 @@ class Passes:
         solutions = self.graph.solve_on(stage, batch)
         future, rounds, idle = stage.future, 0, 0
         while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
-            is_hopeless = t == self.graph.horizon or future.reach > _FARTHEST_REACH
+            is_hopeless = self.graph.order.is_last(t) or future.reach > _FARTHEST_REACH
             hopeless = tasks if is_hopeless else tasks[~solutions.has_state[tasks]]
             if len(hopeless):
                 task = int(hopeless[0])
                 raise unbounded_stage(self.graph.approximation, t, batch, task, solutions.outgoing[task])
             before, rounds = self.cuts_added, rounds + 1
-            rays = Trial(batch.node[tasks], solutions.outgoing[tasks])
-            self._follow_rays(t, rays, deep=idle > 0 or rounds % 4 == 0)
+            rays = Trial(t, batch.node[tasks], solutions.outgoing[tasks])
+            self._follow_rays(rays, deep=idle > 0 or rounds % 4 == 0)
             idle = idle + 1 if self.cuts_added == before else 0
             if idle == 3 or rounds % (20 + 10 * rays.states.shape[1]) == 0:
                 future.reach, idle = 10 * future.reach, 1
             solutions.overwrite(tasks, self.graph.solve_on(stage, replace(batch.only(tasks), known=None)))
         return solutions
 
-    def _follow_rays(self, t: int, rays: Trial, deep: bool) -> None:
+    def _follow_rays(self, rays: Trial, deep: bool) -> None:
         """How steeply the cost-to-go ends along a ray may hang on any later stage, so some rounds go to the last."""
         picked = np.resize(self._rng.permutation(len(rays.nodes)), _RAY_PATHS)
-        trial = Trial(rays.nodes[picked], rays.states[picked])
-        self.backward(self._go_on(t, trial, self.graph.horizon if deep else t + 1, evenly=True), every_child=True)
-        self._cut_every_sample(t, trial.states)
+        trial = Trial(rays.stage, rays.nodes[picked], rays.states[picked])
+        self.backward(self._go_on(trial, evenly=True) if deep else [trial], every_child=True)
+        self._cut_every_sample(trial.stage, trial.states)
 
 
 def _light_weight(start: IntArray, weights: FloatArray) -> float:

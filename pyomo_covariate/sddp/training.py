@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from statistics import fmean
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,12 +18,9 @@ from pyomo_covariate.sddp.given_bound import question_given_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.integer.emphasis import choose_emphasis
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
+from pyomo_covariate.sddp.pacing import Pacing
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
-
-_LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
-_MOST_EFFORT = 2_000_000  # of one iteration, if fewer paths can keep it so
-_OTHER_STARTS_SHARE = 0.2
 
 
 class Training:
@@ -34,23 +31,13 @@ class Training:
         self._rng = np.random.default_rng([seed, self._count_cuts()])
         self._schedule = CutSchedule(graph, cuts)
         self._passes = Passes(graph, self._rng)
-        is_fast = all(stage.is_on_kernel for stage in approximation.stages)
-        self._monitor = Monitor(graph, seed, is_fast)
-        width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
-        samples = fmean(graph.samples(t + 1) for t in range(graph.horizon))
-        # An iteration gives each sample about one cut. More paths at once would learn nothing from each other.
-        self._paths = self._most_paths = min(
-            math.ceil(max(samples, _LEAST_BATCH * is_fast) / width), max(int(samples), 8)
-        )
-        # Until the cuts have some shape, a sampled gap is costly and tells nothing.
-        is_convex = not any(stage.is_integer for stage in approximation.stages)
-        self._unchecked_iterations = 7 if is_convex and not self._monitor.is_exact else 1
-        self._seed, self._emphasis, self._emphasis_paths = seed, 1.0, 500 if is_fast else 50
+        self._monitor = Monitor(graph, seed)
+        self._pacing = Pacing(graph, self._monitor)
+        self._seed, self._emphasis = seed, 1.0
         self.history: list[Iteration] = []
         self._bound = -np.inf
         self._measured: Check | None = None
-        self._pending: dict[int, Trial] = {}
-        self._has_converged = False
+        self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
         self._doubts_bound = approximation.formulation.bound is not None
 
     def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, Report]:
@@ -76,41 +63,39 @@ class Training:
     def report(self, status: str) -> Report:
         history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
         statistical_bound, gap = self._reported(self._measured)
-        measured = (None, None) if math.isnan(gap) else (statistical_bound, gap)
-        return Report(status, history, self.history[-1].bound, *measured, self._monitor.is_exact)
-
-    def _emphasise(self) -> None:
-        paths, last = None if self._monitor.is_exact else self._emphasis_paths, self._monitor.checks[-1]
-        self._emphasis, evaluation = choose_emphasis(self._graph, last.evaluation, paths, self._seed)
-        self._measured = Check(last.effort, evaluation)
+        report = Report(status, history, self.history[-1].bound, is_exact=self._monitor.is_exact)
+        return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
 
     def _iterate(self) -> str | None:
-        graph, passes, monitor, stopping = self._graph, self._passes, self._monitor, self._stopping
-        passes.families, effort = self._schedule.families, graph.effort
-        passes.backward(self._pending, every_child=True)
-        if self._should_sweep():
+        """One iteration of Algorithm 1. It returns the status, if training ends here."""
+        graph, passes, pacing = self._graph, self._passes, self._pacing
+        effort = graph.effort
+        passes.families = self._schedule.families
+        passes.backward(self._weak_spots, every_child=True)
+        self._weak_spots = []
+        if pacing.should_sweep:
             passes.sweep(passes.forward(graph.targets.draw(1, self._rng)))
         else:
-            passes.backward(passes.forward(self._draw_starts()))
-        self._paths = int(np.clip(self._paths * _MOST_EFFORT // (graph.effort - effort), 1, self._most_paths))
-        self._bound, self._pending = max(self._bound, passes.bound()), {}
+            passes.backward(passes.forward(pacing.draw_starts(self._rng)))
+        pacing.count_iteration(graph.effort - effort)
+        self._bound = max(self._bound, passes.bound())
 
-        is_last = len(self.history) + 1 == stopping.iteration_limit
-        is_due = len(self.history) >= self._unchecked_iterations and monitor.is_due
-        check = self._measure() if is_due or is_last else None
+        is_last = len(self.history) + 1 == self._stopping.iteration_limit
+        check = self._measure() if pacing.should_measure or is_last else None
         verdict = None if check is None else self._verdict(check)
-        seconds = clock() - self._started
-        bound = self._approximation.to_objective(self._bound)
-        self.history.append(
-            Iteration(len(self.history) + 1, seconds, bound, *self._reported(check), self._count_cuts())
-        )
-        reason = stopping.reason(self.history)
+        self._record(check)
+        reason = self._stopping.reason(self.history)
         return verdict if verdict == "converged" else reason or verdict
+
+    def _record(self, check: Check | None) -> None:
+        number, seconds = len(self.history) + 1, clock() - self._started
+        bound = self._approximation.to_objective(self._bound)
+        self.history.append(Iteration(number, seconds, bound, *self._reported(check), self._count_cuts()))
 
     def _measure(self) -> Check:
         monitor, stopping = self._monitor, self._stopping
         routine = monitor.check(self._bound)
-        self._pending, self._has_converged = routine.evaluation.trials, routine.gap <= monitor.tolerance
+        self._weak_spots = routine.evaluation.trials
         self._schedule.update(monitor)
         wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
         check = self._measured = monitor.confirmed(routine, wanted)
@@ -118,23 +103,10 @@ class Training:
             self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
         return check
 
-    def _should_sweep(self) -> bool:
-        """A sweep cuts all samples along one path, and so carries news from the last stage to the first undiluted.
-
-        That matters most early on, and over many stages. Other iterations follow many paths and cut only their
-        children, which puts each sample's cuts where they are used.
-        """
-        done = len(self.history)
-        is_affordable = self._paths == self._most_paths and not self._monitor.is_exact
-        return done == 0 or (is_affordable and (done < 3 + self._graph.horizon // 4 or done % 3 == 0))
-
-    def _draw_starts(self) -> np.ndarray:
-        graph = self._graph
-        starts = graph.targets.draw(self._paths, self._rng)
-        if graph.others is not None:
-            share = 1 - _OTHER_STARTS_SHARE if self._has_converged else _OTHER_STARTS_SHARE
-            starts = np.where(self._rng.random(self._paths) < share, graph.others.draw(self._paths, self._rng), starts)
-        return starts
+    def _emphasise(self) -> None:
+        last = self._monitor.checks[-1]
+        self._emphasis, evaluation = choose_emphasis(self._graph, last.evaluation, self._monitor.is_exact, self._seed)
+        self._measured = Check(last.effort, evaluation)
 
     def _verdict(self, check: Check) -> str | None:
         monitor, schedule, stopping = self._monitor, self._schedule, self._stopping

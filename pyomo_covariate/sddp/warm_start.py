@@ -63,8 +63,8 @@ class _Pair:
     """Stage `t` of the new model goes with stage `t + shift` of the old one."""
 
     def __init__(self, old: Approximation, new: Approximation) -> None:
-        self._old, self._new, self.shift = old, new, old.horizon - new.horizon
-        self.stages = range(max(-self.shift, 0), new.horizon)  # those that have cuts in both
+        self._old, self._new, self.shift = old, new, old.problem.horizon - new.problem.horizon
+        self.stages = range(max(-self.shift, 0), new.problem.horizon)  # those that have cuts in both
 
     def require_something_shared(self) -> None:
         old, new = self._old.problem.program, self._new.problem.program
@@ -84,7 +84,7 @@ class _Pair:
             return f"the model differs at {stage.label}"
         if not _same_outcomes(old, old_child, new, child):
             return f"the data differ at {stage.label}"
-        if child == new.horizon:
+        if child == new.problem.horizon:
             return None
         # A bound that was given is built into the cuts before it. One that is only given now takes nothing from them.
         if old.formulation.bound not in (None, new.formulation.bound):

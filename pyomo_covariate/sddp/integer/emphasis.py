@@ -20,6 +20,7 @@ from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
 _WEIGHTS = 1.5, 2.0, 3.0, 4.0, 6.0, 8.0
+_PATHS = 500, 50  # on the kernel, and off it
 
 
 class _Emphasised(StageModel):
@@ -39,20 +40,21 @@ def emphasised(stages: Sequence[StageModel], weight: float) -> Sequence[StageMod
     return stages if weight == 1 else [_Emphasised(stage, weight) for stage in stages]
 
 
-def choose_emphasis(graph: Graph, plain: Evaluation, paths: int | None, seed: int) -> tuple[float, Evaluation]:
-    """The best weight, and what the policy costs with it. With `paths` None, the whole tree is walked."""
+def choose_emphasis(graph: Graph, plain: Evaluation, is_exact: bool, seed: int) -> tuple[float, Evaluation]:
+    """The best weight, and what the policy costs with it. If `is_exact`, the whole tree is walked."""
     stages = graph.approximation.stages
+    paths = _PATHS[not graph.approximation.is_on_kernel]
     if not graph.approximation.is_risk_neutral or any(stage.program.nonlinear_objective for stage in stages):
         return 1.0, plain
 
     def excesses(weight: float, purpose: int) -> FloatArray:
-        if paths is None:
+        if is_exact:
             return np.array([walk(graph, plain.promised, emphasised(stages, weight)).excess])
         rng = np.random.default_rng([seed, purpose])  # the same paths for every weight
         return path_costs(graph, emphasised(stages, weight), paths, rng) - plain.promised
 
     def margin(values: FloatArray) -> float:
-        return 0.0 if paths is None else margin_of(values)
+        return 0.0 if is_exact else margin_of(values)
 
     first = least = excesses(1.0, 0)
     if not np.isfinite(first).all():
@@ -64,5 +66,5 @@ def choose_emphasis(graph: Graph, plain: Evaluation, paths: int | None, seed: in
         best, least = weight, found
     if plain.relative(float((first - least).mean()) - margin(first - least)) <= 1e-6:
         return 1.0, plain
-    fresh = least if paths is None else excesses(best, 1)  # the paths that chose the weight would flatter it
+    fresh = least if is_exact else excesses(best, 1)  # the paths that chose the weight would flatter it
     return best, replace(plain, excess=float(fresh.mean()), margin=margin(fresh))

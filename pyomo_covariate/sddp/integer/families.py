@@ -12,7 +12,7 @@ from pyomo_covariate.solvers.base import INFEASIBLE
 
 def has_binary_states(graph: Graph, t: int) -> bool:
     """Whether all that stage `t` can receive is 0 or 1."""
-    before, (lowest, highest) = graph.approximation.stages[t - 1].program, graph.approximation.boxes[t]
+    before, (lowest, highest) = graph.approximation.stages[graph.order.before(t)].program, graph.approximation.boxes[t]
     return bool((before.integer[before.outgoing] & (lowest > -1) & (highest < 2)).all())
 
 
@@ -41,7 +41,8 @@ def integer(solves: Solves) -> Cuts | None:
         return None
     relaxed_values, slopes = benders(solves)
     away = 1 - 2 * solves.batch.states  # what flipping each bit adds to it
-    floor = solves.children.graph.approximation.stages[solves.children.t - 1].future.optimality.cuts.floor
+    graph = solves.children.graph
+    floor = graph.approximation.stages[graph.order.before(solves.children.t)].future.optimality.cuts.floor
     least = np.maximum(relaxed_values + np.minimum(slopes * away, 0.0).sum(axis=1), floor)
     values = np.where(solves.integer.status == INFEASIBLE, least, np.maximum(solves.integer.value, least))
     return values, -(values - least)[:, None] * away

@@ -31,7 +31,7 @@ class PricedStage:
     """The stage when it may buy any incoming state that the stage before could pass on, at given prices."""
 
     def __init__(self, graph: Graph, t: int) -> None:
-        stage, before = graph.approximation.stages[t], graph.approximation.stages[t - 1].program
+        stage, before = graph.approximation.stages[t], graph.approximation.stages[graph.order.before(t)].program
         program, (lowest, highest) = stage.program, graph.approximation.boxes[t]
         self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
         # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.

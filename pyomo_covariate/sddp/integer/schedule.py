@@ -19,7 +19,7 @@ class CutSchedule:
 
     def __init__(self, graph: Graph, names: Sequence[str] | None) -> None:
         stages = graph.approximation.stages
-        integer_stages = [t for t in range(1, len(stages)) if stages[t].is_integer]
+        integer_stages = [t for t in graph.order.following if stages[t].is_integer]
         not_binary = [t for t in integer_stages if not has_binary_states(graph, t)]
         self._tiers: list[tuple[Family, ...]] = [(benders,)]
         if names is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.policy import Policy
-from pyomo_covariate.policy.inputs import read_stage, read_state
+from pyomo_covariate.policy.inputs import read_state
 from pyomo_covariate.studies.plots.canvas import axes, count_along_x, describe, legend, require_kind
 from pyomo_covariate.weights.checks import as_floats
 
@@ -78,7 +78,7 @@ def plot_cost_to_go(
     """
     require_kind(policy, Policy, "the Policy that a transformation returned")
     problem, names = policy._problem, policy._problem.program.state_names
-    if read_stage(t, problem.horizon) == problem.horizon:
+    if policy._is_last(t):
         raise DataError(f"stage {t} is the last, so it has no cost-to-go; give t from 0 to {t - 1}")
     if state_name not in names:
         raise DataError(f"there is no state {state_name!r}; the states are {list(names)}")
