@@ -11,8 +11,8 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.conflicts import conflict, runaway_columns
@@ -61,7 +61,7 @@ class OrderingStage:
         self._problem, self._t, self.lever, self._units = problem, t, lever, units
         program = units.scale(t, problem.program.stages[t])
         self._width = len(program.column_names)
-        self._cheapest = StageModel(program, Future.empty(1, len(program.outgoing), 0.0), SolverChoice())
+        self._cheapest = StageModel(program, CostToGo.empty(1, len(program.outgoing), 0.0), SolverChoice())
         terms = {column: factor * units.columns[t][column] for column, factor in lever.terms.items()}
         self.level_unit = float(2 ** np.round(np.log2(max(map(abs, terms.values()), default=1.0))))
         terms = {column: factor / self.level_unit for column, factor in terms.items()}
@@ -132,7 +132,7 @@ class OrderingStage:
         return levels
 
     def _batch(self, y: FloatArray, node: IntArray, states: FloatArray, workers: Workers) -> Batch:
-        nodes = Nodes(y, self._problem.data_of(self._t, y), Links.to_one(len(y)))
+        nodes = Nodes(y, self._problem.data_of(self._t, y), PackedTransitions.to_one(len(y)))
         return Batch(nodes, node, np.ascontiguousarray(states / self._units.states), workers, with_columns=True)
 
     def _solve(self, stage: StageModel, batch: Batch, given: FloatArray | None = None) -> Solutions:

@@ -18,7 +18,7 @@ from pyomo_covariate.basestock.rule import BasestockRule
 from pyomo_covariate.basestock.values import Fit, fit_curves, safe_levels
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import InfeasibleError, ModelError
 
 _MOST_WIDENINGS = 12
@@ -106,7 +106,10 @@ class Training:
             alive = np.where(orders.feasible, np.arange(paths), np.resize(np.flatnonzero(orders.feasible), paths))
             distinct = alive[:1] if t == 0 else alive
             visited.append(Visits(visits.samples[distinct], visits.states[distinct]))
-            nodes, states = Links.of(self._transitions[t]).draw(nodes[alive], rng.random(paths)), orders.outgoing[alive]
+            nodes, states = (
+                PackedTransitions.of(self._transitions[t]).draw(nodes[alive], rng.random(paths)),
+                orders.outgoing[alive],
+            )
         return visited
 
     def _fit_stage(self, t: int, visits: Visits, size: Round) -> Fit:

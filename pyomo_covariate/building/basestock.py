@@ -11,7 +11,7 @@ from pyomo_covariate.basestock.training import Training
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import compile_model, linear_form
@@ -35,7 +35,7 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
         raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")
     with Workers(config.threads) as workers:
         rule = Training(problem, levers, config.seed, workers).run()
-    return wrap(model, problem, rule, Report("heuristic"), start, config.threads)
+    return wrap(model, problem, rule, TrainingReport("heuristic"), start, config.threads)
 
 
 def _read_lever(model: Any, t: int, stage: StageProgram, config: ConfigDict) -> Lever:

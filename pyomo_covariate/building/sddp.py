@@ -10,7 +10,7 @@ from pyomo.common.config import ConfigDict
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.files.checkpoint import Checkpoint
@@ -70,7 +70,7 @@ def _train(
     config: ConfigDict,
     checkpoint: Checkpoint | None,
     started: float,
-) -> tuple[CutRule, Report]:
+) -> tuple[CutRule, TrainingReport]:
     stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
     with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
 

@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.modeling.compile import load_solution
 from pyomo_covariate.policy import Policy
 
 
 def wrap(
-    model: Any, problem: Problem, rule: Rule, report: Report, start: FloatArray | None, threads: int | None
+    model: Any,
+    problem: Problem,
+    rule: DecisionRule,
+    report: TrainingReport,
+    start: FloatArray | None,
+    threads: int | None,
 ) -> Policy:
     """The model gets a solution only if there is one start, or all starts have the same weights."""
     first = problem.first_transitions(start)

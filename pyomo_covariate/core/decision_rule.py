@@ -32,7 +32,7 @@ class Choices:
     columns: FloatArray  # those of the stage's program
 
 
-class Rule(Protocol):
+class DecisionRule(Protocol):
     """Its answers depend on the situation alone, not on earlier calls."""
 
     @property

@@ -21,7 +21,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class Report:
+class TrainingReport:
     """In the user's sign and units."""
 
     status: str

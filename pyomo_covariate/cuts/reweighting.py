@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_covariate import risk as measures
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.native.compiling import entry, inner, shared
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 
 MEAN, _TAIL, _ENTROPIC, _CHI_SQUARED, _WASSERSTEIN = range(5)
 
@@ -52,7 +52,7 @@ def adjusted(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatAr
 
 @entry
 def _reweight(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray, result: FloatArray) -> float:
-    return reweight(risk, light(samples), light(weights), light(values), light(result))
+    return reweight(risk, as_spans(samples), as_spans(weights), as_spans(values), as_spans(result))
 
 
 @shared

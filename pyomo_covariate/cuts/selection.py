@@ -13,7 +13,7 @@ from pyomo_covariate.cuts.slots import Cuts, Stores, Trials, highest_cut, positi
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.handoff import collect, fetch_add, post
 from pyomo_covariate.native.lanes import LANES, greatest, load, multiply_add, splat
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 
 LEAST_GAIN = 1e-10  # relative; a cut that raises its sample's value by less is not kept
 NEXT_PART, KEPT, FULL = range(3)  # the counters that the threads share
@@ -34,11 +34,11 @@ def add_cuts(
     helpers: IntArray,
 ) -> None:
     """Add the `waiting` cuts. Those whose sample is full, but may grow, go on waiting."""
-    post(light(helpers))
-    cuts, trials = light(stores)
+    post(as_spans(helpers))
+    cuts, trials = as_spans(stores)
     kept = full = 0
     while True:
-        part = fetch_add(light(counters), NEXT_PART, 1)
+        part = fetch_add(as_spans(counters), NEXT_PART, 1)
         if part >= _PARTS:
             break
         first, last = part * len(cuts.held) // _PARTS, (part + 1) * len(cuts.held) // _PARTS
@@ -46,16 +46,16 @@ def add_cuts(
             sample, value = samples[task], values[task]
             if not (first <= sample < last and waiting[task]):
                 continue
-            if value - LEAST_GAIN * (1.0 + abs(value)) > highest_cut(cuts, sample, light(states[task]))[0]:
+            if value - LEAST_GAIN * (1.0 + abs(value)) > highest_cut(cuts, sample, as_spans(states[task]))[0]:
                 if trials.seen[sample] >= cuts.start[sample + 1] - cuts.start[sample] < limit:
                     full += 1
                     continue
-                _insert(cuts, trials, sample, light(states[task]), value, light(slopes[task]), selective)
+                _insert(cuts, trials, sample, as_spans(states[task]), value, as_spans(slopes[task]), selective)
                 kept += 1
             waiting[task] = False
-    fetch_add(light(counters), KEPT, kept)
-    fetch_add(light(counters), FULL, full)
-    collect(light(helpers))
+    fetch_add(as_spans(counters), KEPT, kept)
+    fetch_add(as_spans(counters), FULL, full)
+    collect(as_spans(helpers))
 
 
 @inner

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.lanes import LANES, counting, greatest, load, multiply_add, splat, where_greater
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 
 
 class Cuts(NamedTuple):
@@ -67,12 +67,12 @@ def highest_cut(cuts: Cuts, sample: int, state: FloatArray) -> tuple[float, int]
 @entry
 def evaluate(cuts: Cuts, samples: IntArray, states: FloatArray, values: FloatArray) -> None:
     for task in range(len(samples)):
-        values[task] = highest_cut(light(cuts), samples[task], light(states[task]))[0]
+        values[task] = highest_cut(as_spans(cuts), samples[task], as_spans(states[task]))[0]
 
 
 @entry
 def move(old_stores: Stores, new_stores: Stores) -> None:
-    (cuts, trials), (new_cuts, new_trials) = light(old_stores), light(new_stores)
+    (cuts, trials), (new_cuts, new_trials) = as_spans(old_stores), as_spans(new_stores)
     for sample in range(len(cuts.held)):
         old, new, width = cuts.start[sample], new_cuts.start[sample], cuts.width
         capacity = cuts.start[sample + 1] - old

@@ -7,9 +7,9 @@ import warnings
 from typing import Any
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.decision_rule import Rule
+from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateWarning, DataError
 from pyomo_covariate.files.atomic import check_writable, read_path
 from pyomo_covariate.files.policies import PolicyWriter
@@ -35,7 +35,7 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.perf_counter() >= self._due
 
-    def update(self, rule: Rule, report: Report) -> None:
+    def update(self, rule: DecisionRule, report: TrainingReport) -> None:
         started = time.perf_counter()
         failure = self._write(rule, report)
         if failure and not self._has_warned:
@@ -44,11 +44,11 @@ class Checkpoint:
         ended = time.perf_counter()
         self._due = ended + max(LEAST_PAUSE, PAUSE_PER_WRITE * (ended - started))
 
-    def finish(self, rule: Rule, report: Report) -> None:
+    def finish(self, rule: DecisionRule, report: TrainingReport) -> None:
         if failure := self._write(rule, report):
             self._warn(f"{failure}. The trained policy is only in memory; keep it with policy.save(another path)")
 
-    def _write(self, rule: Rule, report: Report) -> str | None:
+    def _write(self, rule: DecisionRule, report: TrainingReport) -> str | None:
         try:
             self._writer.write(self._path, rule, report)
         except (OSError, MemoryError) as error:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.weights.checks import require
@@ -55,7 +55,7 @@ def load_array(arrays: Arrays, key: str, dtype: type, shape: tuple[int | None, .
     return values
 
 
-def dump_report(report: Report) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def dump_report(report: TrainingReport) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     meta = {
         "status": report.status,
         "bound": dump_number(report.bound),
@@ -68,14 +68,14 @@ def dump_report(report: Report) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return meta, {str(i): c.astype(np.int64 if c.dtype.kind in "iu" else float) for i, c in enumerate(columns)}
 
 
-def load_report(meta: Any, arrays: Arrays) -> Report:
+def load_report(meta: Any, arrays: Arrays) -> TrainingReport:
     history = {}
     for i, name in enumerate(entry(meta, "history", list)):
         require(isinstance(name, str) and str(i) in arrays and arrays[str(i)].ndim == 1, "the history lacks a column")
         history[name] = arrays[str(i)].tolist()
     require(len(set(map(len, history.values()))) <= 1, "the history's columns differ in length")
     numbers = {name: load_number(meta, name) for name in ("bound", "statistical_bound", "gap")}
-    report = Report(entry(meta, "status", str), history, is_exact=entry(meta, "is_exact", bool), **numbers)
+    report = TrainingReport(entry(meta, "status", str), history, is_exact=entry(meta, "is_exact", bool), **numbers)
     try:
         report.lines()
     except (LookupError, TypeError):

@@ -14,10 +14,10 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.decision_rule import Rule
+from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateError, DataError, ModelError
 from pyomo_covariate.files import basestock_rules, cut_rules
 from pyomo_covariate.files.chains import dump_chain, load_chain
@@ -37,7 +37,7 @@ class PolicyWriter:
         self._program, self._start = problem.program, start
         self._tree = dump_chain(problem.chain)
 
-    def write(self, path: Path, rule: Rule, report: Report) -> None:
+    def write(self, path: Path, rule: DecisionRule, report: TrainingReport) -> None:
         stages = self._program.stages
         manifest = {
             "method": rule.method,
@@ -53,7 +53,7 @@ class PolicyWriter:
 
 def read_policy(
     path: Path, model: Any, trusted: Iterable[str | type]
-) -> tuple[Problem, Rule, Report, FloatArray | None]:
+) -> tuple[Problem, DecisionRule, TrainingReport, FloatArray | None]:
     find_stages(model)
     trusted = list(trusted) if isinstance(trusted, Iterable) and not isinstance(trusted, str) else [trusted]
     if not all(isinstance(item, str | type) for item in trusted):
@@ -88,13 +88,13 @@ def read_policy(
         return problem, _load_rule(method, problem, *part("rule"), outside), report, start
 
 
-def pack(problem: Problem, rule: Rule) -> tuple[Any, ...]:
+def pack(problem: Problem, rule: DecisionRule) -> tuple[Any, ...]:
     """For pickles. The compiled program stands in for the model, and the solvers' working memory stays behind."""
     outside = getattr(getattr(rule, "approximation", None), "outside", None)
     return problem.program, problem.chain, rule.method, *_dump_rule(rule), outside
 
 
-def unpack(packed: tuple[Any, ...]) -> tuple[Problem, Rule]:
+def unpack(packed: tuple[Any, ...]) -> tuple[Problem, DecisionRule]:
     program, chain, method, meta, arrays, outside = packed
     problem = Problem(*copy.deepcopy((program, chain)))  # joblib hands out large arrays read-only
     return problem, _load_rule(method, problem, meta, arrays, outside)
@@ -106,7 +106,7 @@ def _dump_rule(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return basestock_rules.dump_rule(rule)
 
 
-def _load_rule(method: str, problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> Rule:
+def _load_rule(method: str, problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> DecisionRule:
     if method == "sddp":
         return cut_rules.load_rule(problem, meta, arrays, outside)
     return basestock_rules.load_rule(problem, meta, arrays)

@@ -27,7 +27,7 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def pasted(function: Callable[..., Any]) -> Any:
+def inlined_in_source(function: Callable[..., Any]) -> Any:
     """Like `inner`, for a function with one caller and large callees, which would else be compiled once more."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 

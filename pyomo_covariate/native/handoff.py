@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.native.compiling import entry, inner
-from pyomo_covariate.native.spans import address, light
+from pyomo_covariate.native.spans import address, as_spans
 
 IDLE, _POSTED, _TAKEN = range(3)
 _PATIENCE = 10_000  # spins, a few milliseconds in all, before a helper goes to sleep
@@ -70,9 +70,9 @@ def collect(board: IntArray) -> None:
 @entry
 def await_post(board: IntArray, helper: int) -> bool:
     """Report the last call done, and tell whether another comes soon."""
-    _swap_if(light(board), helper, _TAKEN, IDLE)
+    _swap_if(as_spans(board), helper, _TAKEN, IDLE)
     for _ in range(_PATIENCE):
-        seen = _swap_if(light(board), helper, _POSTED, _TAKEN)
+        seen = _swap_if(as_spans(board), helper, _POSTED, _TAKEN)
         if seen != IDLE:  # any other mark sends the helper home
             return seen == _POSTED
         _give_way()

@@ -47,7 +47,7 @@ def _light_value(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 @intrinsic
-def light(typing: Any, value: Any) -> Any:
+def as_spans(typing: Any, value: Any) -> Any:
     """The value with each contiguous vector in it as a span."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

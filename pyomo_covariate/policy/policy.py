@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
@@ -53,7 +53,12 @@ class Policy:
     """
 
     def __init__(
-        self, problem: Problem, rule: Rule, report: Report, start: FloatArray | None, threads: int | None = None
+        self,
+        problem: Problem,
+        rule: DecisionRule,
+        report: TrainingReport,
+        start: FloatArray | None,
+        threads: int | None = None,
     ) -> None:
         self._problem, self._rule, self._report, self._start, self._threads = problem, rule, report, start, threads
         self._has_warned = False
@@ -175,7 +180,7 @@ class Policy:
             t = 0
             while not problem.order.is_last(t):
                 yield t, y, Transitions(step.rows, step.row_of[nodes])
-                t, nodes = problem.order.after(t), Links.of(step).draw(nodes, rng.random(n))
+                t, nodes = problem.order.after(t), PackedTransitions.of(step).draw(nodes, rng.random(n))
                 y = problem.y[t][nodes]
                 step = step if problem.order.is_last(t) else chain.transitions(t)
             yield t, y, None

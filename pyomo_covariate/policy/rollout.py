@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.core.decision_rule import Rule, Situations
+from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
@@ -19,7 +19,13 @@ Step = tuple[int, FloatArray, Transitions | None]  # a stage, the `y` of each pa
 
 
 def roll_out(
-    problem: Problem, rule: Rule, steps: Iterable[Step], *, on_infeasible: str, duals: Sequence[str], workers: Workers
+    problem: Problem,
+    rule: DecisionRule,
+    steps: Iterable[Step],
+    *,
+    on_infeasible: str,
+    duals: Sequence[str],
+    workers: Workers,
 ) -> Simulation:
     if on_infeasible not in ("raise", "record"):
         raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
@@ -56,7 +62,7 @@ def roll_out(
     return Simulation(sign * totals + 0.0, records)
 
 
-def infeasible_situation(problem: Problem, rule: Rule, situations: Situations, which: int) -> str:
+def infeasible_situation(problem: Problem, rule: DecisionRule, situations: Situations, which: int) -> str:
     situation = problem.describe(situations.t, situations.y[which], situations.states[which])
     return f"{situation}: {rule.explain(situations, which)}"
 

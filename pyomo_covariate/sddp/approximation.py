@@ -12,9 +12,9 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.risk import RiskMeasure
 from pyomo_covariate.sddp.integer.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes
@@ -85,18 +85,18 @@ class Approximation:
     def is_on_kernel(self) -> bool:
         return all(stage.is_on_kernel for stage in self.stages)
 
-    def _futures(self, programs: Sequence[StageProgram]) -> list[Future]:
+    def _futures(self, programs: Sequence[StageProgram]) -> list[CostToGo]:
         problem, order, states = self.problem, self.order, len(self.initial)
         samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures, floor = [Future.empty(1, states, 0.0)] * len(programs), 0.0
+        futures, floor = [CostToGo.empty(1, states, 0.0)] * len(programs), 0.0
         for t in reversed(order.leading):
             after = order.after(t)
             floor += _least_cost(programs[after], problem.data[after], *self.boxes[after])
             floor = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
-            future = Future.empty(samples[t], states, floor, limit, selective=t > 0)
+            future = CostToGo.empty(samples[t], states, floor, limit, selective=t > 0)
             if not self.is_aggregated[t]:
                 future.risk = self.risk[t]
             if self.formulation.bound is not None:
@@ -107,8 +107,8 @@ class Approximation:
     def nodes(self, t: int, y: FloatArray, data: FloatArray, transitions: Transitions | None) -> Nodes:
         """Problems of stage `t`, each with its row of the transitions. The last stage has none."""
         if transitions is None or self.is_aggregated[t]:
-            return Nodes(y, data, Links.to_one(len(y)))
-        return Nodes(y, data, Links.of(transitions))
+            return Nodes(y, data, PackedTransitions.to_one(len(y)))
+        return Nodes(y, data, PackedTransitions.of(transitions))
 
     def to_working(self, states: FloatArray) -> FloatArray:
         return np.ascontiguousarray(self.binarization.encode(states) / self.units.states)

@@ -10,7 +10,7 @@ from scipy.sparse import vstack
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
@@ -51,7 +51,7 @@ class Graph:
             first = vstack([first, today.rows[today.row_of]], format="csr")
             self.targets, self.others = Starts(np.array([len(rows)]), np.ones(1)), self.targets
 
-        self.links: list[Links] = []
+        self.links: list[PackedTransitions] = []
         self.nodes = []
         for t, (y, data) in enumerate(zip(problem.y, problem.data, strict=True)):
             transitions = None if t == 0 or self.order.is_last(t) else problem.chain.transitions(t)
@@ -60,7 +60,9 @@ class Graph:
                 y, data = (np.repeat(default, first.shape[0], axis=0) for default in (y, data))
             self.nodes.append(approximation.nodes(t, y, data, transitions))
             if transitions is not None:
-                self.links.append(Links.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links)
+                self.links.append(
+                    PackedTransitions.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links
+                )
 
     def samples(self, t: int) -> int:
         return len(self.nodes[t].data)

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_covariate.core.training_report import Report
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import OutOfTime
-from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.cut_rule import CutRule
@@ -40,7 +40,7 @@ class Training:
         self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
         self._doubts_bound = approximation.formulation.bound is not None
 
-    def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, Report]:
+    def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, TrainingReport]:
         """The first iteration always ends, since there is no policy before it."""
         status = None
         try:
@@ -57,13 +57,13 @@ class Training:
             is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
             status = "interrupted" if is_interrupted else "time_limit"
         for stage in self._approximation.stages:
-            stage.future.reach = Future.reach  # it can settle ties, and a loaded policy starts with the default
+            stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
         return CutRule(self._approximation, self._emphasis), self.report(status)
 
-    def report(self, status: str) -> Report:
+    def report(self, status: str) -> TrainingReport:
         history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
         statistical_bound, gap = self._reported(self._measured)
-        report = Report(status, history, self.history[-1].bound, is_exact=self._monitor.is_exact)
+        report = TrainingReport(status, history, self.history[-1].bound, is_exact=self._monitor.is_exact)
         return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
 
     def _iterate(self) -> str | None:

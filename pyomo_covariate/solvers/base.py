@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.transitions import PackedTransitions
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 
@@ -25,7 +25,7 @@ class Nodes:
 
     y: FloatArray
     data: FloatArray  # `StageProgram.evaluate(y)`
-    links: Links
+    links: PackedTransitions
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Solutions:
 
 
 class StageSolver(Protocol):
-    """Solves one `StageProgram` together with the cost-to-go of its `Future`."""
+    """Solves one `StageProgram` together with the cost-to-go of its `CostToGo`."""
 
     def solve(self, batch: Batch) -> Solutions: ...
 

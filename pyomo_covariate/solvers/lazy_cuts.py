@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.solvers.base import (
     FAILED,
     INFEASIBLE,
@@ -33,7 +33,7 @@ class LazyCutSolver:
     def __init__(
         self,
         program: StageProgram,
-        future: Future,
+        future: CostToGo,
         make_engine: Callable[[StageProgram], Engine],
         *,
         warm_engines: int,
@@ -112,7 +112,7 @@ class LazyCutSolver:
 
 
 class _Task:
-    def __init__(self, program: StageProgram, future: Future, engine: Engine, batch: Batch, task: int) -> None:
+    def __init__(self, program: StageProgram, future: CostToGo, engine: Engine, batch: Batch, task: int) -> None:
         self._program, self._future, self._engine, self._task = program, future, engine, task
         self._links, self._node, self._state = batch.nodes.links, int(batch.node[task]), batch.states[task]
         self._data = batch.nodes.data[self._node]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
-from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, StageSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
@@ -37,7 +37,7 @@ class SolverChoice:
     def without_warm_starts(self) -> SolverChoice:
         return replace(self, warm_bytes=0)
 
-    def make(self, program: StageProgram, future: Future) -> StageSolver:
+    def make(self, program: StageProgram, future: CostToGo) -> StageSolver:
         if self.outside_engine is not None:
             engines = self._warm_engines(program)
             return LazyCutSolver(program, future, self.outside_engine, warm_engines=engines, thread_safe=False)
@@ -55,7 +55,7 @@ class SolverChoice:
                     return WithFallback(dense, self.without_warm_starts()._highs(program, future), self.tally)
         return self._highs(program, future)
 
-    def _highs(self, program: StageProgram, future: Future, engine: type[HighsEngine] = HighsEngine) -> StageSolver:
+    def _highs(self, program: StageProgram, future: CostToGo, engine: type[HighsEngine] = HighsEngine) -> StageSolver:
         return LazyCutSolver(program, future, engine, warm_engines=self._warm_engines(program), thread_safe=True)
 
     def _warm_engines(self, program: StageProgram) -> int:

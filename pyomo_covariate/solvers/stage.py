@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, Batch, Solutions, StageSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
@@ -28,7 +28,7 @@ class Distances(NamedTuple):
 
 
 class StageModel:
-    def __init__(self, program: StageProgram, future: Future, choice: SolverChoice) -> None:
+    def __init__(self, program: StageProgram, future: CostToGo, choice: SolverChoice) -> None:
         self.program, self.future, self.choice = program, future, choice
         self.is_integer = bool(program.integer.any())
 

@@ -6,8 +6,8 @@ from scipy.sparse import csr_array
 
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.cost_to_go import CostToGo as Future
+from pyomo_covariate.cuts.transitions import PackedTransitions as Links
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Nodes
 
 FORMULAS = 4

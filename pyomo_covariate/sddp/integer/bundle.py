@@ -12,8 +12,8 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.future import Future
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes, StageSolver
 from pyomo_covariate.solvers.selection import SolverChoice
 
@@ -35,7 +35,7 @@ def _solve(planes: FloatArray, rises: FloatArray, workers: Workers, must_reach: 
         return np.zeros((0, 2 * width - 1))
     padded = -(-size // 4) * 4  # with repeats, so that few programs serve all steps
     data = np.column_stack([planes[:, np.arange(padded) % size].reshape(count, -1), rises])
-    nodes = Nodes(data, data, Links.to_one(count))
+    nodes = Nodes(data, data, PackedTransitions.to_one(count))
     batch = Batch(nodes, np.arange(count), np.zeros((count, 0)), workers, with_columns=True)
     found = _master(padded, width - 1, must_reach).solve(batch)
     return np.where((found.status == OPTIMAL)[:, None], found.columns, np.nan)
@@ -82,4 +82,4 @@ def _master(planes: int, prices: int, must_reach: bool) -> StageSolver:
         evaluate=np.asarray,
         fingerprint="",
     )
-    return SolverChoice().make(program, Future.empty(1, 0, 0.0))
+    return SolverChoice().make(program, CostToGo.empty(1, 0, 0.0))

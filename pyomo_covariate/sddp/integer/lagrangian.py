@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.cuts.links import Links
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.integer.bundle import highest_rise, shortest_moves
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes
@@ -55,7 +55,9 @@ class PricedStage:
     def solve(self, batch: Batch, prices: FloatArray) -> DualPoints:
         """NaN where the prices make the stage unbounded."""
         own, node = batch.nodes, batch.node
-        nodes = Nodes(own.y[node], np.hstack([own.data[node], prices]), Links(own.links.row_of[node], *own.links[1:]))
+        nodes = Nodes(
+            own.y[node], np.hstack([own.data[node], prices]), PackedTransitions(own.links.row_of[node], *own.links[1:])
+        )
         priced = Batch(nodes, np.arange(len(node)), np.zeros((len(node), 0)), batch.workers, with_columns=True)
         found = self._stage.solver.solve(priced)
         self._graph.effort += found.effort

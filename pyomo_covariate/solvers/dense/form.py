@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.cuts.future import ChildScratch
+from pyomo_covariate.cuts.cost_to_go import ChildScratch
 from pyomo_covariate.native.lanes import padded
 from pyomo_covariate.solvers.dense.merging import Merged, merge_parallel_columns
 

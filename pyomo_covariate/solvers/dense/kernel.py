@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.cuts.future import ChildScratch, cost_to_go, worst_violation
-from pyomo_covariate.cuts.links import Links, children_of
+from pyomo_covariate.cuts.cost_to_go import ChildScratch, cost_to_go, worst_violation
 from pyomo_covariate.cuts.reweighting import Risk
 from pyomo_covariate.cuts.slots import Cuts
-from pyomo_covariate.native.compiling import entry, inner, pasted
+from pyomo_covariate.cuts.transitions import PackedTransitions, children_of
+from pyomo_covariate.native.compiling import entry, inlined_in_source, inner
 from pyomo_covariate.native.handoff import collect, fetch_add, post
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
 from pyomo_covariate.solvers.dense.checks import proves_infeasible, proves_optimal
 from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau, Varying, Workspace
@@ -49,7 +49,7 @@ class Ahead(NamedTuple):
     optimality: Cuts
     feasibility: Cuts
     risk: Risk
-    links: Links
+    links: PackedTransitions
     floor: float
 
 
@@ -63,8 +63,8 @@ class Call(NamedTuple):
 
 @entry
 def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
-    post(light(helpers))
-    (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = light(call), light(workspace)
+    post(as_spans(helpers))
+    (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = as_spans(call), as_spans(workspace)
     total, evaluations = len(tasks.order), 0
     while True:
         claimed = fetch_add(tasks.counters, NEXT_TASK, _CLAIM)
@@ -73,11 +73,13 @@ def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
         for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + _CLAIM, total))):
             task = tasks.order[position]
             node = tasks.node[task]
-            if not _load(shape, varying, numbers, light(tasks.data[node]), light(tasks.states[task]), ahead.floor):
+            if not _load(
+                shape, varying, numbers, as_spans(tasks.data[node]), as_spans(tasks.states[task]), ahead.floor
+            ):
                 continue
             is_warm = node < len(tasks.warm_floats)
-            integers = light(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
-            tableau = _tableau(shape, light(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
+            integers = as_spans(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
+            tableau = _tableau(shape, as_spans(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
             known = tasks.known[task] if len(tasks.known) else np.nan
             is_warm = is_warm and integers[len(integers) - 1] == 1
             while True:
@@ -92,7 +94,7 @@ def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
             if status == OPTIMAL:
                 _report(shape, numbers, scratch, cost, future, answers, task)
     fetch_add(tasks.counters, EVALUATIONS, evaluations)
-    collect(light(helpers))
+    collect(as_spans(helpers))
 
 
 @inner
@@ -142,7 +144,7 @@ def _load(shape: Shape, varying: Varying, numbers: Numbers, data: FloatArray, st
     return in_order
 
 
-@pasted
+@inlined_in_source
 def _solve(
     shape: Shape,
     numbers: Numbers,

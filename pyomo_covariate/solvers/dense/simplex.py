@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.native.compiling import inner, pasted
+from pyomo_covariate.native.compiling import inlined_in_source, inner
 from pyomo_covariate.native.lanes import LANES, load, multiply_add, splat, store
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL
 from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau
@@ -65,7 +65,7 @@ def compute_values(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Sc
             _add_column(scratch.basic_values, 0, value, tableau.body, column, shape.height)
 
 
-@pasted
+@inlined_in_source
 def reoptimise(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Scratch) -> tuple[int, int, float]:
     """Return the status and, if infeasible, the row that shows it and the side it is out on: 1 above, -1 below."""
     for _ in range(50 + 10 * (shape.width + shape.height)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.cuts.future import Future
+from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.dense.form import DenseForm
 from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks
@@ -24,7 +24,7 @@ _NO_FLOATS, _NO_INTEGERS, _EXACT = np.zeros((0, 1)), np.zeros((0, 1), np.int32),
 class DenseSolver:
     """Gives `OPTIMAL` or `INFEASIBLE` only with a proof that passed its check, and `FAILED` for all else."""
 
-    def __init__(self, program: StageProgram, future: Future, warm_bytes: int) -> None:
+    def __init__(self, program: StageProgram, future: CostToGo, warm_bytes: int) -> None:
         self._program, self._future, self._warm_bytes = program, future, warm_bytes
         self.form = DenseForm(program)
         self._warm: tuple[Any, Any] | None = None

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.native.compiling import entry, inner
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 
 _REPEAT_WINDOW = 16  # how many of a child's tasks are searched for the same state
 
 
-class Links(NamedTuple):
+class PackedTransitions(NamedTuple):
     """Node `i` has the row `row_of[i]`, and row `r` the `samples` and `weights` from `start[r]` to `start[r + 1]`."""
 
     row_of: IntArray
@@ -23,7 +23,7 @@ class Links(NamedTuple):
     weights: FloatArray
 
     @classmethod
-    def of(cls, transitions: Transitions) -> Links:
+    def of(cls, transitions: Transitions) -> PackedTransitions:
         rows = transitions.rows
         return cls(
             np.require(transitions.row_of, np.int64, ["C", "W"]),
@@ -33,7 +33,7 @@ class Links(NamedTuple):
         )
 
     @classmethod
-    def to_one(cls, nodes: int) -> Links:
+    def to_one(cls, nodes: int) -> PackedTransitions:
         """Every node is followed by sample 0 alone."""
         return cls(np.zeros(nodes, np.int64), np.arange(2, dtype=np.int64), np.zeros(1, np.int32), np.ones(1))
 
@@ -74,7 +74,7 @@ class Links(NamedTuple):
 
 
 @inner
-def children_of(links: Links, node: int) -> tuple[IntArray, FloatArray]:
+def children_of(links: PackedTransitions, node: int) -> tuple[IntArray, FloatArray]:
     first, last = links.start[links.row_of[node]], links.start[links.row_of[node] + 1]
     return links.samples[first:last], links.weights[first:last]
 
@@ -90,10 +90,10 @@ def pick(weights: FloatArray, uniform: float) -> int:
 
 @entry
 def _draw(
-    links: Links, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray, ratios: FloatArray
+    links: PackedTransitions, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray, ratios: FloatArray
 ) -> None:
     for path in range(len(nodes)):
-        samples, weights = children_of(light(links), nodes[path])
+        samples, weights = children_of(as_spans(links), nodes[path])
         uniform, count = uniforms[path], len(samples)
         j = (
             min(int(uniform / even * count), count - 1)
@@ -105,7 +105,7 @@ def _draw(
 
 @entry
 def _list_tasks(
-    links: Links,
+    links: PackedTransitions,
     nodes: IntArray,
     states: FloatArray,
     least_weights: FloatArray,
@@ -114,13 +114,13 @@ def _list_tasks(
     parents: IntArray,
 ) -> int:
     for path in range(len(nodes)):
-        samples, weights = children_of(light(links), nodes[path])
+        samples, weights = children_of(as_spans(links), nodes[path])
         for j in range(len(samples)):
             offsets[samples[j] + 1] += weights[j] >= least_weights[path]
     for sample in range(1, len(offsets)):
         offsets[sample] += offsets[sample - 1]
     for path in range(len(nodes)):
-        samples, weights = children_of(light(links), nodes[path])
+        samples, weights = children_of(as_spans(links), nodes[path])
         for j in range(len(samples)):
             if weights[j] >= least_weights[path]:
                 children[offsets[samples[j]]], parents[offsets[samples[j]]] = samples[j], path

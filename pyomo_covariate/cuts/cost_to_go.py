@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.cuts.links import Links, children_of, pick
 from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.cuts.reweighting import MEAN, NEUTRAL, Risk, reweight
 from pyomo_covariate.cuts.slots import Cuts, highest_cut
+from pyomo_covariate.cuts.transitions import PackedTransitions, children_of, pick
 from pyomo_covariate.native.compiling import entry, inner
 from pyomo_covariate.native.lanes import LANES
-from pyomo_covariate.native.spans import light
+from pyomo_covariate.native.spans import as_spans
 
 FEASIBILITY_TOLERANCE = 1e-9
 _UNLIMITED = 2**40
@@ -33,7 +33,7 @@ class ChildScratch(NamedTuple):
 
 
 @dataclass
-class Future:
+class CostToGo:
     optimality: CutPool
     feasibility: CutPool  # a state is feasible for a sample where its highest cut is at most 0
     risk: Risk = NEUTRAL
@@ -41,7 +41,7 @@ class Future:
     reach: float = 100.0  # how far a trial state goes along a ray on which the cuts so far fall without end
 
     @classmethod
-    def empty(cls, samples: int, states: int, floor: float, limit: int = LANES, selective: bool = True) -> Future:
+    def empty(cls, samples: int, states: int, floor: float, limit: int = LANES, selective: bool = True) -> CostToGo:
         return cls(
             CutPool(samples, states, floor=floor, limit=limit, selective=selective),
             CutPool(samples, states, floor=0.0, limit=_UNLIMITED, selective=False),
@@ -55,11 +55,13 @@ class Future:
     def floor(self) -> float:
         return max(self.optimality.cuts.floor, self.bound)
 
-    def feasibility_only(self) -> Future:
+    def feasibility_only(self) -> CostToGo:
         """The same feasible states, as they grow, at no cost."""
-        return replace(Future.empty(self.samples, self.feasibility.cuts.width - 1, 0.0), feasibility=self.feasibility)
+        return replace(CostToGo.empty(self.samples, self.feasibility.cuts.width - 1, 0.0), feasibility=self.feasibility)
 
-    def cuts_at(self, links: Links, node: int, state: FloatArray) -> tuple[float, FloatArray, float, FloatArray]:
+    def cuts_at(
+        self, links: PackedTransitions, node: int, state: FloatArray
+    ) -> tuple[float, FloatArray, float, FloatArray]:
         """The cost-to-go and the cut that gives it, then the violation and its cut. A cut is (intercept, *slope)."""
         optimality, feasibility = np.zeros((2, len(state) + 1))
         scratch = ChildScratch.sized(self.samples)
@@ -67,7 +69,9 @@ class Future:
         value, violation = _cuts_at(*pools, self.risk, links, node, state, scratch, optimality, feasibility)
         return value, optimality, violation, feasibility
 
-    def draw_adverse(self, links: Links, nodes: IntArray, states: FloatArray, uniforms: FloatArray) -> IntArray:
+    def draw_adverse(
+        self, links: PackedTransitions, nodes: IntArray, states: FloatArray, uniforms: FloatArray
+    ) -> IntArray:
         """One child of each node: by its own weight or by its risk-adjusted one, half and half."""
         drawn, scratch = np.empty(len(nodes), np.int64), ChildScratch.sized(self.samples)
         _draw_adverse(self.optimality.cuts, self.risk, links, nodes, states, uniforms, scratch, drawn)
@@ -134,33 +138,35 @@ def _cuts_at(
     optimality: Cuts,
     feasibility: Cuts,
     risk: Risk,
-    links: Links,
+    links: PackedTransitions,
     node: int,
     state: FloatArray,
     scratch: ChildScratch,
     optimality_cut: FloatArray,
     feasibility_cut: FloatArray,
 ) -> tuple[float, float]:
-    samples, weights = children_of(light(links), node)
-    value = cost_to_go(light(optimality), risk, samples, weights, light(state), light(scratch), light(optimality_cut))
-    return value, worst_violation(light(feasibility), samples, light(state), light(feasibility_cut))
+    samples, weights = children_of(as_spans(links), node)
+    value = cost_to_go(
+        as_spans(optimality), risk, samples, weights, as_spans(state), as_spans(scratch), as_spans(optimality_cut)
+    )
+    return value, worst_violation(as_spans(feasibility), samples, as_spans(state), as_spans(feasibility_cut))
 
 
 @entry
 def _draw_adverse(
     cuts: Cuts,
     risk: Risk,
-    links: Links,
+    links: PackedTransitions,
     nodes: IntArray,
     states: FloatArray,
     uniforms: FloatArray,
     scratch: ChildScratch,
     drawn: IntArray,
 ) -> None:
-    room = light(scratch)
+    room = as_spans(scratch)
     for path in range(len(nodes)):
-        samples, weights = children_of(light(links), nodes[path])
-        if uniforms[path] < 0.5 and _evaluate_children(light(cuts), samples, light(states[path]), room):
+        samples, weights = children_of(as_spans(links), nodes[path])
+        if uniforms[path] < 0.5 and _evaluate_children(as_spans(cuts), samples, as_spans(states[path]), room):
             reweight(risk, samples, weights, room.values, room.weights)
             weights = room.weights[: len(samples)]
         drawn[path] = samples[pick(weights, 2.0 * uniforms[path] % 1.0)]
