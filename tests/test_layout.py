@@ -1,5 +1,6 @@
 import ast
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -59,3 +60,34 @@ def test_every_public_name_resolves():
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="KnnWeights"):
         _ = pc.KnnWeights
+
+
+# Each may import only those before it.
+ORDER = "errors arrays risk native core cuts data weights chains tree modeling solvers sddp basestock files policy"
+ORDER = [*ORDER.split(), "building", "plugins", "studies"]
+
+
+def parts_imported_by(path):
+    """Also within functions, and for type checking."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("pyomo_covariate.")}
+
+
+def test_imports_run_one_way():
+    paths = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+    part_of = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in paths}
+    assert set(part_of.values()) == set(ORDER)
+    for path, part in part_of.items():
+        assert parts_imported_by(path) <= set(ORDER[: ORDER.index(part) + 1]), path
+
+
+def test_the_architecture_page_lists_the_folders_in_that_order():
+    layout = (PACKAGE.parent / "docs" / "architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
+    cells = [line.split("|")[1] for line in layout.splitlines() if line.startswith("| `")]
+    assert re.findall(r"`(\w+)", " ".join(cells)) == ORDER
