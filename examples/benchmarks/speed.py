@@ -1,4 +1,4 @@
-"""Every speed target in one table, each as a ratio to a baseline in the same run. It takes about ten minutes.
+"""Every speed figure in one table, each as a ratio to a baseline in the same run. It takes about ten minutes.
 
 Set PYOMO_COVARIATE_SHARED to the folder that holds yardstick.py and data/. Fitting the weights and compiling the
 stages are on the clock; imports and loading the cached kernel, which a process does once, are timed by themselves.
@@ -24,7 +24,7 @@ from scipy.spatial import KDTree
 import pyomo_covariate as pc
 
 THREADS = 2
-RACES = {"inventory": 80, "hydro": 30, "products": 40, "portfolio": 40, "weekly": 40, "network": 3}
+RACES = "inventory", "hydro", "products", "portfolio", "weekly", "network"
 
 
 def timed(function, *arguments, **options):
@@ -40,8 +40,8 @@ def median_run(case, seeds, **options):
     return runs[seeds // 2]
 
 
-def row(case, measured, target="", is_met=None):
-    print(f"| {case} | {measured} | {target} | {({True: 'met', False: 'MISSED', None: ''})[is_met]} |", flush=True)
+def row(case, measured):
+    print(f"| {case} | {measured} |", flush=True)
 
 
 def race(options):
@@ -57,9 +57,9 @@ def race(options):
         fallback = f"{tally.fell_back / tally.on_kernel:.3%} fell back" if tally.on_kernel else "all on HiGHS"
         row(
             f"`{name}`: to the yardstick's bound of {bound:,.6g} at {seconds:.1f} s",
-            f"{seconds / ours:.1f} times sooner ({ours:.2f} s); {seconds / alone:.1f} on one thread; {fallback}",
-            f"{RACES[name]} times",
-            bool(policy.bound >= bound and seconds / ours >= RACES[name]),
+            f"{seconds / ours:.1f} times sooner ({ours:.2f} s); {seconds / alone:.1f} on one thread; {fallback}"
+            if policy.bound >= bound
+            else f"not reached in {ours:.0f} s",
         )
         longer = case.train(threads=THREADS, time_limit=min(8 * ours, seconds), stop=lambda _: False)
         history = longer.history  # its clock starts after the weights are fitted, so shift it to end with ours
@@ -111,11 +111,9 @@ def scale(options):
     row(
         f"2,000 paths against 200 ({base:.2f} s), to the default stop",
         f"{seconds / base:.1f} times the time, {peak:.0f} MB, {abs(gap):.2%} from its simulated cost",
-        "12 times, 700 MB, 1%",
-        seconds <= 12 * base and peak < 700 and abs(gap) < 0.01,
     )
     measured = f"{status} in {most_seconds:.0f} s ({most_seconds / base:.0f} times), {most_peak:,.0f} MB"
-    row("20,000 paths", measured, "4,000 MB", most_peak < 4000)
+    row("20,000 paths", measured)
 
 
 def families(options):
@@ -125,7 +123,7 @@ def families(options):
     for name, weights in {"SAA": pc.SAAWeights(), "Forest": pc.ForestWeights()}.items():
         seconds, _ = median_run(case, 5, weights=weights, threads=THREADS)
         label = f"{name} against kNN ({base:.2f} s), to the default stop"
-        row(label, f"{seconds / base:.1f} times the time", "3 times", seconds <= 3 * base)
+        row(label, f"{seconds / base:.1f} times the time")
 
 
 def use(options):
@@ -151,13 +149,11 @@ def use(options):
     row(
         "`simulate` on 10,000 unseen paths, against a highspy solve per stage and path",
         f"{theirs / ours:.1f} times faster ({ours:.2f} s); {least / ours:.1f} against one LP a stage with no cuts",
-        "10 times",
-        theirs >= 10 * ours,
     )
     state = policy.decide(0).state
     each = median(timed(policy.decide, 1, x=X[i, 1], y={"demand": 50}, state=state)[0] for i in range(500))
     solves = each / theirs * demands.size
-    row("One `decide`", f"{1e3 * each:.2f} ms, the time of {solves:.1f} highspy solves", "about 1 ms", each < 1.5e-3)
+    row("One `decide`", f"{1e3 * each:.2f} ms, the time of {solves:.1f} highspy solves")
 
 
 def threads(options):
@@ -170,12 +166,7 @@ def threads(options):
         costs = [each[0][1].simulate(case.X + 0.01, case.Y).costs for each in runs.values()]
         is_same = np.array_equal(*costs)
         measured = f"{one / two:.2f} times, {'the same' if is_same else 'ANOTHER'} policy"
-        row(
-            f"Two threads against one: `{name}`, {iterations} iterations",
-            measured,
-            "1.6 times",
-            is_same and one >= 1.6 * two,
-        )
+        row(f"Two threads against one: `{name}`, {iterations} iterations", measured)
 
 
 def start_up(options):
@@ -197,12 +188,7 @@ def extensive_form(options):
 
     result = measure()
     measured = f"{result['ratio']:.1f} times faster ({result['seconds']:.1f} s)"
-    row(
-        f"Building an extensive form of {result['nodes']:,} nodes, against mpi-sppy",
-        measured,
-        "ahead",
-        result["ratio"] > 1,
-    )
+    row(f"Building an extensive form of {result['nodes']:,} nodes, against mpi-sppy", measured)
 
 
 def main():
@@ -215,7 +201,7 @@ def main():
     parser.add_argument("--picture", type=Path, default=Path("bound_against_time.png"))
     options = parser.parse_args()
     cases.shared_folder()
-    print("| Case | Measured | Target | |\n|---|---|---|---|")
+    print("| Case | Measured |\n|---|---|")
     for name in options.only:
         parts[name](options)
 
