@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+from pyomo_covariate.risk import Expectation, RiskMeasure
 
 _MEANINGS = {
     "converged": "converged",
@@ -31,15 +34,33 @@ class TrainingReport:
     gap: float | None = None
     is_exact: bool = False  # whether `statistical_bound` is from a walk of the whole tree
 
-    def lines(self) -> list[str]:
-        lines = [f"status: {self.status} ({_MEANINGS[self.status]})".replace(" (converged)", "")]
+    def lines(self, risk: Sequence[RiskMeasure] = ()) -> list[str]:
+        """`risk` has the measure of each stage that looks ahead."""
+        is_averse = any(measure != Expectation() for measure in risk)
+        meaning = _MEANINGS[self.status]
+        if self.status == "converged" and self.gap is None:
+            meaning = "only in that the cuts match the solves along sampled paths"
+        lines = [f"status: {self.status} ({meaning})".replace(" (converged)", "")]
         if self.history:
             lines[0] += f", after {len(self.history['iteration']):,} iterations and {self.history['seconds'][-1]:.3g} s"
+        if is_averse:
+            lines.append(f"risk: {_name_measures(risk)}")
         if self.bound is not None:
-            lines.append(f"bound: {self.bound:,.8g}")
-        if self.gap is not None and math.isinf(self.gap):
+            lines.append(f"bound: {self.bound:,.8g}{', risk-adjusted' * is_averse}")
+        if self.gap is None and is_averse and not self.is_exact:
+            lines.append("gap: no gap was proven, as sampling cannot bound a risk-adjusted cost on a tree this large")
+        elif self.gap is None and self.bound is not None:
+            lines.append("gap: no gap was proven, as training stopped before it measured the policy")
+        elif self.gap is not None and math.isinf(self.gap):
             lines.append("gap: infinite, as the policy is still infeasible on some paths of the tree")
         elif self.gap is not None:
             kind = "exact value on the whole tree" if self.is_exact else "statistical bound"
             lines.append(f"gap: {100 * self.gap:.2g}%, to the policy's {kind}, {self.statistical_bound:,.8g}")
         return lines
+
+
+def _name_measures(risk: Sequence[RiskMeasure]) -> str:
+    if len(set(risk)) == 1:
+        return repr(risk[0])
+    weighed = {measure: [str(t) for t, own in enumerate(risk, 1) if own == measure] for measure in risk}
+    return "; ".join(f"{measure!r} over stage {', '.join(stages)}" for measure, stages in weighed.items())

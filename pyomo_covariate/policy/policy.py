@@ -226,7 +226,8 @@ class Policy:
         program = self._problem.program
         sense, states = "minimising" if program.sign > 0 else "maximising", len(program.state_names)
         title = f"Policy by covariate.{self._rule.method}, {sense} over {len(program.stages)} stages"
-        return "\n  ".join([f"{title} with {states} state{'s' * (states != 1)}", *self._report.lines()])
+        lines = self._report.lines(getattr(self._rule, "risk", ()))
+        return "\n  ".join([f"{title} with {states} state{'s' * (states != 1)}", *lines])
 
     def _roll_out(self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str]) -> Simulation:
         with Workers(self._threads) as workers:

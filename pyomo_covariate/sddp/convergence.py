@@ -12,6 +12,7 @@ from pyomo_covariate.sddp.graph import Graph, Starts
 EXACT_GAP = 1e-6
 SAMPLED_GAP = 1e-3
 _OTHER_STARTS_GAP = 5e-3
+_SOLVER_SLACK = 1e-5  # how far the solvers' tolerances can lift a sound bound over the policy's cost
 _STALLED_RISE = 3e-4  # of the bound, over the later half of the work
 _WALKED_NODES = 20_000, 6_000  # on the kernel, and off it
 _CONFIRMING = 6  # times the paths of a routine check
@@ -58,6 +59,10 @@ class Monitor:
     def is_closed(self) -> bool:
         """Whether the last routine check found no gap."""
         return bool(self.checks) and self.checks[-1].gap <= self.tolerance
+
+    def refutes_bound(self, check: Check) -> bool:
+        """Whether the policy costs less than the bound says that any can."""
+        return check.gap < -max(self.tolerance, _SOLVER_SLACK)
 
     def check(self, bound: float) -> Check:
         graph, before = self._graph, self._graph.effort

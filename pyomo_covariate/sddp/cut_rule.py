@@ -23,6 +23,7 @@ class CutRule:
 
     def __init__(self, approximation: Approximation, emphasis: float = 1.0) -> None:
         self.approximation, self.emphasis = approximation, emphasis
+        self.risk = approximation.formulation.risk
         self._deciding = emphasised(approximation.stages, emphasis)
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:

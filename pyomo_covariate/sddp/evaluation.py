@@ -25,7 +25,8 @@ class Evaluation:
     excess: float
     margin: float  # of a 95% interval
     promised: float
-    size: float  # of the stage costs along a path, which may cancel in the total
+    size: float  # the expected sum of the absolute stage costs, which may cancel in the total
+    round_off: float  # a difference in cost that the solvers cannot tell from none
     trials: list[Trial]  # where the cuts fell shortest
 
     @property
@@ -33,7 +34,9 @@ class Evaluation:
         return self.promised + self.excess + self.margin
 
     def relative(self, difference: float) -> float:
-        return difference / max(abs(self.promised), 1e-3 * self.size, 1e-2)
+        if abs(difference) <= self.round_off:
+            return 0.0
+        return difference / max(abs(self.promised), 1e-3 * self.size, self.round_off)
 
 
 def _totals(solutions: Solutions) -> FloatArray:
@@ -63,12 +66,12 @@ def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.r
 def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluation:
     """Solve every node of the tree, merging those with the same sample and state."""
     nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
-    levels, trials, size = [], [], 0.0
+    levels, trials, size, chances = [], [], 0.0, graph.targets.shares
     for t in graph.order.onward(0):
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         solved = np.flatnonzero(solutions.status == OPTIMAL)
         costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
-        size += np.abs(costs[solved]).sum() / max(len(solved), 1)
+        size += float((chances * np.abs(costs))[solved].sum())
         if not graph.order.is_last(t):
             trials.append(passed_on(t, nodes, solutions))
             parents, children, weights = graph.links[t].edges(nodes[solved])
@@ -76,6 +79,7 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
                 np.column_stack([children, solutions.outgoing[solved[parents]]]), axis=0, return_inverse=True
             )
             levels.append((t, costs, nodes, solved, parents, weights, child.ravel()))
+            chances = np.bincount(child.ravel(), chances[solved[parents]] * weights).astype(float)
             nodes, states = merged[:, 0].astype(np.int64), merged[:, 1:].copy()
     values = costs
     for t, costs, nodes, solved, parents, weights, child in reversed(levels):
@@ -85,7 +89,7 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
             for parent, own in zip(solved, np.split(values[child], np.flatnonzero(np.diff(parents)) + 1), strict=False):
                 costs[parent] += _weighed(risk, *graph.links[t].children(nodes[parent]), own)
         values = costs
-    return Evaluation(float(graph.targets.shares @ values) - promised, 0.0, promised, size, trials)
+    return Evaluation(float(graph.targets.shares @ values) - promised, 0.0, promised, size, graph.round_off, trials)
 
 
 class Sampler:
@@ -114,7 +118,7 @@ class Sampler:
                     excess[~solved], promised = np.nan, float(expected.sum() / max(solved.sum(), 1))
             beyond = np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
             excess[alive] += likelihood[alive] * beyond
-            size += np.abs(solutions.cost[solved]).sum() / max(solved.sum(), 1)
+            size += (likelihood[alive] * np.abs(solutions.cost))[solved].sum() / paths
             if graph.order.is_last(t):
                 break
             visits.append((alive[solutions.has_state], passed_on(t, nodes, solutions)))
@@ -131,7 +135,7 @@ class Sampler:
         trials = [Trial(t, node[is_worst[path]], state[is_worst[path]]) for path, (t, node, state) in visits]
         excess = excess[~np.isnan(excess)]
         margin = margin_of(excess) if len(excess) > 1 else 0.0  # other starts may nearly all be infeasible
-        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin, promised, size, trials)
+        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin, promised, size, graph.round_off, trials)
 
     def _all_children(self, t: int, states: FloatArray) -> FloatArray:
         """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""

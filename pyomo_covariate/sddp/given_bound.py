@@ -1,9 +1,10 @@
-"""Catching a `bound` option that is no bound, which would otherwise give a wrong optimum without a sign."""
+"""Catching a bound that is none, the user's or our own, which would otherwise give a wrong optimum without a sign."""
 
 from __future__ import annotations
 
 import warnings
 
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.sddp.convergence import Check
 from pyomo_covariate.sddp.graph import Graph
@@ -33,3 +34,12 @@ def question_given_bound(graph: Graph, check: Check, tolerance: float) -> bool:
             )
             return True
     return False
+
+
+def warn_of_refuted_bound(report: TrainingReport) -> None:
+    warnings.warn(
+        f"the policy does better on the tree than its bound of {report.bound:,.8g} allows, so that bound is wrong and "
+        "the policy may not be the best. Check that every stage is convex, and narrow the range of its coefficients",
+        CovariateWarning,
+        stacklevel=2,
+    )

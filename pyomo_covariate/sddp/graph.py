@@ -16,6 +16,7 @@ from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
 _EVEN_STEPS = 0.4  # per path
+_ROUND_OFF = 1e-8  # of the cost of one unit of the cheapest variable
 
 
 class Starts(NamedTuple):
@@ -40,6 +41,7 @@ class Graph:
         """The bound is for the `targets`. The `others` are trained too, so that the policy serves unseen starts."""
         self.approximation, self.workers, self.order = approximation, workers, approximation.order
         self.effort = 0
+        self.round_off = _ROUND_OFF * _least_price(approximation)
         problem = approximation.problem
         in_data = problem.chain.transitions(0)
         rows, self.first_path, counts = np.unique(in_data.row_of, return_index=True, return_counts=True)
@@ -107,6 +109,16 @@ class Graph:
             )
             total += counts.sum()
         return float(total)
+
+
+def _least_price(approximation: Approximation) -> float:
+    """At most 1. A penalty can make the unit of cost so large that all real costs would pass for round-off."""
+    least = 1.0
+    for stage, data in zip(approximation.stages, approximation.problem.data, strict=True):
+        for part in (stage.program.cost, stage.program.quadratic):
+            prices = np.abs(part.extremes(data)).max(axis=0)
+            least = prices[prices > 0].min(initial=least)
+    return float(least)
 
 
 def passed_on(t: int, nodes: IntArray, solutions: Solutions) -> Trial:

@@ -14,13 +14,15 @@ from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.given_bound import question_given_bound
+from pyomo_covariate.sddp.given_bound import question_given_bound, warn_of_refuted_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
-from pyomo_covariate.sddp.integer.emphasis import choose_emphasis
+from pyomo_covariate.sddp.integer.emphasis import EmphasisSearch
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
 from pyomo_covariate.sddp.pacing import Pacing
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
+
+_EMPHASIS_SHARE = 0.4  # of a time limit, at most
 
 
 class Training:
@@ -33,38 +35,52 @@ class Training:
         self._passes = Passes(graph, self._rng)
         self._monitor = Monitor(graph, seed)
         self._pacing = Pacing(graph, self._monitor)
-        self._seed, self._emphasis = seed, 1.0
+        self._emphasis = EmphasisSearch(graph, self._monitor.is_exact, seed)
+        self._may_emphasise = not self._schedule.can_close_gap and EmphasisSearch.applies_to(graph)
+        self._deadline = started + (stopping.time_limit or np.inf)
         self.history: list[Iteration] = []
         self._bound = -np.inf
         self._measured: Check | None = None
         self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
         self._doubts_bound = approximation.formulation.bound is not None
+        self._is_refuted = False
 
     def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, TrainingReport]:
-        """The first iteration always ends, since there is no policy before it."""
-        status = None
-        try:
-            while status is None:
-                status = self._iterate()
-                if len(self.history) == 1:
-                    self._graph.workers.allow_stop(self._started + (self._stopping.time_limit or np.inf))
-                after_iteration(self)
-            if status == "gap_open":
-                self._emphasise()
-        except (OutOfTime, KeyboardInterrupt) as stop:
-            if not self.history:
-                raise
-            is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
-            status = "interrupted" if is_interrupted else "time_limit"
+        status = self._train(after_iteration)
+        if self._may_emphasise and status not in ("converged", "interrupted"):
+            status = self._emphasise(status)
         for stage in self._approximation.stages:
             stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
-        return CutRule(self._approximation, self._emphasis), self.report(status)
+        report = self.report(status)
+        if self._is_refuted:
+            warn_of_refuted_bound(report)
+        return CutRule(self._approximation, self._emphasis.weight), report
 
     def report(self, status: str) -> TrainingReport:
         history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
         statistical_bound, gap = self._reported(self._measured)
         report = TrainingReport(status, history, self.history[-1].bound, is_exact=self._monitor.is_exact)
         return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
+
+    def _train(self, after_iteration: Callable[[Training], None]) -> str:
+        """The first iteration always ends, since there is no policy before it."""
+        status = None
+        try:
+            while status is None:
+                status = self._iterate()
+                if len(self.history).bit_count() == 1:  # now and then, since solves slow down as the cuts grow
+                    self._graph.workers.allow_stop(self._deadline - (0.0 if status else self._seconds_to_keep()))
+                after_iteration(self)
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            if not self.history:
+                raise
+            return self._status_after(stop)
+        return status
+
+    def _seconds_to_keep(self) -> float:
+        if self._stopping.time_limit is None or not self._may_emphasise:
+            return 0.0
+        return min(1.5 * self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
 
     def _iterate(self) -> str | None:
         """One iteration of Algorithm 1. It returns the status, if training ends here."""
@@ -99,18 +115,35 @@ class Training:
         self._schedule.update(monitor)
         wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
         check = self._measured = monitor.confirmed(routine, wanted)
+        self._is_refuted = monitor.refutes_bound(check)
         if self._doubts_bound and check.gap <= monitor.tolerance:
             self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
         return check
 
-    def _emphasise(self) -> None:
-        last = self._monitor.checks[-1]
-        self._emphasis, evaluation = choose_emphasis(self._graph, last.evaluation, self._monitor.is_exact, self._seed)
-        self._measured = Check(last.effort, evaluation)
+    def _emphasise(self, status: str) -> str:
+        """Make up for a gap that is still open, however training ended. It returns the final status."""
+        search, workers, plain = self._emphasis, self._graph.workers, self._measured
+        if plain is not None and plain.gap <= self._monitor.tolerance:
+            return status
+        workers.allow_stop(self._deadline)
+        try:
+            search.run(self._bound, self._deadline - clock())
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            status = self._status_after(stop)
+        if search.weight != 1:
+            self._measured = Check(self._graph.effort, search.evaluation) if search.evaluation else None
+            # The weight lowers the cost, so the gap that was asked for and reached still holds.
+            if status == "gap" and plain and self._measured and plain.gap < self._measured.gap:
+                self._measured = plain
+        return status
+
+    def _status_after(self, stop: BaseException) -> str:
+        is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
+        return "interrupted" if is_interrupted else "time_limit"
 
     def _verdict(self, check: Check) -> str | None:
         monitor, schedule, stopping = self._monitor, self._schedule, self._stopping
-        if stopping.stops_at_convergence and check.gap <= monitor.tolerance:
+        if stopping.stops_at_convergence and check.gap <= monitor.tolerance and not self._is_refuted:
             return "converged" if monitor.serves_other_starts() else None
         if not schedule.is_last:
             return None
@@ -125,7 +158,7 @@ class Training:
         if check is None or not (self._monitor.is_exact or self._approximation.is_risk_neutral):
             return np.nan, np.nan
         upper = check.evaluation.upper
-        return self._approximation.to_objective(upper), max(check.evaluation.relative(upper - self._bound), 0.0)
+        return self._approximation.to_objective(upper), abs(check.evaluation.relative(upper - self._bound))
 
     def _count_cuts(self) -> int:
         return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self._approximation.stages)

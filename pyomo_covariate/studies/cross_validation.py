@@ -20,6 +20,7 @@ from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies import marks
+from pyomo_covariate.studies.endings import warn_of_unfinished, worst_ending
 from pyomo_covariate.studies.folds import Paths, draw_folds, number_groups
 from pyomo_covariate.studies.jobs import Job, Mark, Result, Study, run_jobs
 from pyomo_covariate.studies.ranking import path_means, tabulate
@@ -80,6 +81,7 @@ def cross_validate(
         A row for each label, the best candidate first and the two marks last. `mean` is in the user's sign, with the
         95% interval `low` to `high`. `saving` is the gain over the baseline as a share of its absolute mean, positive
         when better, with the paired interval `saving_low` to `saving_high`. It is NaN if that mean is 0 or infinite.
+        `status` and `gap` are the worst of the candidate's folds. A `CovariateWarning` tells of unfinished training.
     """
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ModelError(f"n_jobs is {n_jobs!r}; give the number of jobs to run at once, or -1 for one per core")
@@ -101,11 +103,12 @@ def cross_validate(
     _repeat_warnings(study, jobs, results)
 
     rows = [fold.test for fold in folds]
-    costs = {
-        label: path_means(rows, [result.costs for result in results[position :: len(contenders)]])
-        for position, label in enumerate(contenders)
-    }
+    by_label = {label: results[position :: len(contenders)] for position, label in enumerate(contenders)}
+    costs = {label: path_means(rows, [result.costs for result in own]) for label, own in by_label.items()}
+    endings = {label: [result.ending for result in own] for label, own in by_label.items()}
+    warn_of_unfinished(endings, options.get("gap"))
     table = tabulate(costs, group_of[np.unique(np.concatenate(rows))], program.sign)
+    table["status"], table["gap"] = zip(*map(worst_ending, endings.values()), strict=True)
     ranked = np.argsort(program.sign * table["mean"].to_numpy()[: len(trees)], kind="stable")
     return table.iloc[[*ranked, *range(len(trees), len(table))]]
 

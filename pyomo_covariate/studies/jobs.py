@@ -28,8 +28,16 @@ Mark = Callable[[MultistageProgram, Paths, Fold, str], FloatArray]
 Job = tuple[int, int]  # the positions of a contender and of a fold
 
 
+class Ending(NamedTuple):
+    """How a policy's training ended. A mark is not trained, and has neither."""
+
+    status: str | None = None
+    gap: float | None = None
+
+
 class Result(NamedTuple):
     costs: FloatArray  # of the fold's held-out paths
+    ending: Ending
     warnings: list[tuple[type[Warning], str]]
 
 
@@ -51,26 +59,28 @@ class Study:
         is_main = threading.current_thread() is threading.main_thread()
         with warnings.catch_warnings(record=True) if is_main else nullcontext() as caught:
             try:
-                costs = self._held_out_costs(self.contenders[job[0]][1], self.folds[job[1]])
+                costs, ending = self._held_out_costs(self.contenders[job[0]][1], self.folds[job[1]])
             except CovariateError as error:
                 raise type(error)(f"{self.place(job)}: {error}") from error.__cause__
             except Exception as error:
                 raise CovariateError(f"{self.place(job)}: {type(error).__name__}: {error}") from error
-        return Result(costs, [(each.category, str(each.message)) for each in caught or ()])
+        return Result(costs, ending, [(each.category, str(each.message)) for each in caught or ()])
 
-    def _held_out_costs(self, contender: CovariateScenarioTree | Mark, fold: Fold) -> FloatArray:
+    def _held_out_costs(self, contender: CovariateScenarioTree | Mark, fold: Fold) -> tuple[FloatArray, Ending]:
         if not isinstance(contender, CovariateScenarioTree):
-            return contender(compile_model(self.model, self.paths.outcomes), self.paths, fold, self.on_infeasible)
+            program = compile_model(self.model, self.paths.outcomes)
+            return contender(program, self.paths, fold, self.on_infeasible), Ending()
         tree = copy.deepcopy(contender).fit(*self.paths.take(fold.train))
         # A clone, because training may load a solution into the model.
         policy = TransformationFactory(self.transformation).apply_to(self.model.clone(), tree=tree, **self.options)
         if policy.status == "interrupted":
             raise KeyboardInterrupt
         try:
-            return policy.simulate(*self.paths.take(fold.test), on_infeasible=self.on_infeasible).costs
+            costs = policy.simulate(*self.paths.take(fold.test), on_infeasible=self.on_infeasible).costs
         except InfeasibleError as error:
             in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {fold.test[int(found[1])]}", str(error))
             raise InfeasibleError(in_users_rows) from None
+        return costs, Ending(policy.status, policy.gap)
 
 
 def run_jobs(study: Study, jobs: Sequence[Job], n_jobs: int | None) -> Iterable[Result]:

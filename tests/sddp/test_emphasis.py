@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import lot_sizing
 import numpy as np
@@ -6,6 +7,9 @@ import pytest
 from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
+from pyomo_covariate.core import workers
+from pyomo_covariate.sddp import training
+from pyomo_covariate.sddp.integer import emphasis
 from tests.small_models import staged, train
 
 
@@ -17,10 +21,11 @@ def short_lot_sizing(stages, paths, k):
     return staged(lot_sizing.period, stages), tree, X[0, 0]
 
 
-def test_an_open_gap_ends_with_a_cheaper_policy_than_the_cuts_alone_give():
+def test_an_open_gap_ends_with_a_cheaper_policy_than_the_cuts_alone_give(monkeypatch):
     model, tree, x0 = short_lot_sizing(7, 40, 8)
     policy = train(model, tree, x0=x0, cuts="benders")
-    plain = train(model, tree, x0=x0, cuts="benders", stop=lambda last: last.iteration == len(policy.history))
+    monkeypatch.setattr(emphasis, "_WEIGHTS", ())
+    plain = train(model, tree, x0=x0, cuts="benders")
     assert policy.status == "gap_open"
     assert policy.bound == plain.bound
     assert policy.bound_at(x0) == plain.bound_at(x0)
@@ -37,3 +42,22 @@ def test_on_a_small_tree_the_gap_is_that_of_the_final_policy_and_holds_the_optim
     assert policy.bound < solve_extensive_form(model, tree=tree, x0=x0) <= value + 1e-6
     first = policy.decide(0)
     assert first.cost == pytest.approx(5 * first.values["advance"])
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"iteration_limit": 8}, {"stop": lambda last: last.iteration == 8}, {"time_limit": 4}],
+    ids=lambda option: next(iter(option)),
+)
+def test_other_stops_make_up_for_the_open_gap_too(option, monkeypatch):
+    ticks = itertools.count()
+    for module in (workers, training, emphasis):  # a clock that counts its readings
+        monkeypatch.setattr(module, "clock", lambda: next(ticks) / 100)
+    monkeypatch.setattr("pyomo_covariate.building.sddp.clock", training.clock)
+    model, tree, x0 = short_lot_sizing(7, 40, 8)
+    policy = train(model, tree, x0=x0, cuts="benders", **option)
+    assert policy.status in option
+    assert training.clock() < option.get("time_limit", np.inf) + 0.1
+    monkeypatch.setattr(emphasis, "_WEIGHTS", ())
+    plain = train(model, tree, x0=x0, cuts="benders", iteration_limit=len(policy.history))
+    assert policy.sample(500).mean < 0.97 * plain.sample(500).mean

@@ -70,3 +70,20 @@ def test_bad_risk_options_are_refused():
         train(model, tree, risk=[pc.WorstCase()] * 2)
     with pytest.raises(pc.ModelError, match="give a risk measure"):
         train(model, tree, risk=pc.WorstCase)
+
+
+def test_a_large_tree_under_risk_says_that_no_gap_was_proven(tmp_path):
+    model, tree, X, _ = short_inventory(stages=7, paths=12, weights=pc.KNNWeights(k=6))
+    policy = train(model, tree, x0=X[0, 0], risk=pc.CVaR(0.5, 0.25))
+    policy.save(tmp_path / "averse.policy")
+    for text in (str(policy), str(pc.Policy.load(tmp_path / "averse.policy", model))):
+        assert "CVaR(tail=0.5, weight=0.25)" in text
+        assert "no gap was proven" in text
+        assert "status: converged," not in text
+
+
+def test_a_small_tree_under_risk_names_each_measure_and_its_gap():
+    text = str(train(*bakery(8), risk=[pc.WorstCase(), pc.Expectation(), pc.WorstCase()]))
+    assert "WorstCase() over stage 1, 3; Expectation() over stage 2" in text
+    assert "exact value on the whole tree" in text
+    assert "risk" not in str(train(*bakery(8)))

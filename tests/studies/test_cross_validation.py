@@ -32,26 +32,26 @@ def test_the_table_is_that_of_a_plain_loop(cv):
     table = pc.cross_validate(shop(), X, Y, candidates(), cv=cv)
     saa, knn = (by_hand(weights, cv.split(X)) for weights in candidates().values())
     assert list(table.index) == ["kNN", "SAA"]
-    assert list(table.columns) == ["mean", "low", "high", "saving", "saving_low", "saving_high"]
+    assert list(table.columns) == ["mean", "low", "high", "saving", "saving_low", "saving_high", "status", "gap"]
     paired = np.array([(saa - knn).mean(), *stats.ttest_rel(saa, knn).confidence_interval()]) / saa.mean()
     np.testing.assert_allclose(
-        table.loc["kNN"], [knn.mean(), *stats.ttest_1samp(knn, 0).confidence_interval(), *paired]
+        table.iloc[0, :6].tolist(), [knn.mean(), *stats.ttest_1samp(knn, 0).confidence_interval(), *paired]
     )
-    assert table.loc["SAA"].tolist()[3:] == [0, 0, 0]
+    assert table.loc["SAA"].tolist()[3:6] == [0, 0, 0]
 
 
 def test_maximising_ranks_and_saves_in_the_users_sense():
     costs, profits = (pc.cross_validate(shop(sign=sign), X, Y, candidates(), cv=2) for sign in (1, -1))
     assert list(profits.index) == ["kNN", "SAA"]
     np.testing.assert_allclose(profits[["mean", "low", "high"]], -costs[["mean", "high", "low"]])
-    np.testing.assert_allclose(profits.iloc[:, 3:], costs.iloc[:, 3:])
+    np.testing.assert_allclose(profits.iloc[:, 3:6], costs.iloc[:, 3:6])
 
 
 def test_groups_stay_whole_and_count_once():
     groups = np.repeat(list("abcdef"), 4)
     row = pc.cross_validate(shop(), X, Y, {"SAA": pc.SAAWeights()}, cv=3, groups=groups).loc["SAA"]
     means = by_hand(pc.SAAWeights(), GroupKFold(3).split(X, groups=groups)).groupby(groups).mean()
-    np.testing.assert_allclose(row[["low", "high"]], stats.ttest_1samp(means, 0).confidence_interval())
+    np.testing.assert_allclose([row.low, row.high], stats.ttest_1samp(means, 0).confidence_interval())
 
 
 def test_an_unseeded_splitter_still_gives_common_folds():
@@ -165,3 +165,24 @@ def test_ctrl_c_ends_the_study_and_not_just_one_training():
             pc.cross_validate(shop(), X, Y, candidates(), stop=press)
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+def test_unfinished_training_is_shown_and_warned_of():
+    with pytest.warns(pc.CovariateWarning, match="unfinished for 'SAA' in 2 of 2 folds .iteration_limit, a gap of"):
+        table = pc.cross_validate(shop(3), *paths(horizon=3), candidates(), cv=2, iteration_limit=1)
+    X, Y = paths(horizon=3)
+    trees = [
+        pc.CovariateScenarioTree(pc.SAAWeights()).fit(X[half], {"demand": Y["demand"][half]})
+        for half in np.split(np.arange(24), 2)
+    ]
+    assert table.loc["SAA", "status"] == "iteration_limit"
+    assert table.loc["SAA", "gap"] == max(train(shop(3), tree, iteration_limit=1).gap for tree in trees)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("options", "status"), [({}, "converged"), ({"gap": 0.3}, "gap")])
+def test_finished_training_gives_no_warning(options, status):
+    table = pc.cross_validate(shop(), *paths(), candidates(), cv=2, perfect_foresight=True, **options)
+    assert list(table["status"][:2]) == [status] * 2
+    assert table["gap"].max() <= options.get("gap", 1e-6)
+    assert table.loc["perfect foresight", ["status", "gap"]].isna().all()

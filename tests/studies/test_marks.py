@@ -10,6 +10,7 @@ from tests.studies.shop import paths, shop
 
 SAA = {"SAA": pc.SAAWeights()}
 MARKS = {"point_forecast": True, "perfect_foresight": True, "iteration_limit": 1}
+pytestmark = pytest.mark.filterwarnings("ignore:training was unfinished")
 
 
 def plant(horizon, kind, initial=2.0, first=(1.0, 2.0, 0.9), unit=1.0):
