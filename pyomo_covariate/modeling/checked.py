@@ -13,11 +13,14 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import CovariateWarning
-from pyomo_covariate.modeling.algebra import StageAlgebra
+from pyomo_covariate.modeling.algebra import Column, StageAlgebra
 from pyomo_covariate.modeling.formulas import Coefficient, Evaluator, Formula, steps_behind
+from pyomo_covariate.modeling.frozen import thawed_layout
 from pyomo_covariate.modeling.layout import Layout, read_layout
 from pyomo_covariate.modeling.matching import StageData, match_data
 from pyomo_covariate.modeling.polynomials import NONLINEAR
+
+_GIVEN = ("number", "name")
 
 
 @dataclass(frozen=True)
@@ -30,18 +33,21 @@ class CheckedStage:
 
 @dataclass(frozen=True)
 class CheckedModel:
-    layout: Layout
+    layout: Layout  # of a mended copy, if Pyomo has built a default into the model
+    written: Layout  # of the model itself
     stages: tuple[CheckedStage, ...]
     initial: FloatArray
 
 
 def check_model(model: Any, outcomes: Sequence[Outcomes] | None) -> CheckedModel:
-    layout = read_layout(model)
+    written = read_layout(model)
+    layout = thawed_layout(model, written)
     algebras = [StageAlgebra(stage) for stage in layout.stages]
     initial = [algebras[0].initial_state(name) for name in layout.state_names]
     stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes)))
     _warn_of_loose_states(algebras)
-    return CheckedModel(layout, stages, np.array([_at_default(value, stages[0]) for value in initial], float))
+    start = np.array([_at_default(value, stages[0]) for value in initial], float)
+    return CheckedModel(layout, written, stages, start)
 
 
 def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
@@ -51,7 +57,7 @@ def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
     for t, (stage, later) in enumerate(pairwise(stages)):
         for name, state in stage.layout.states.items() if NONLINEAR not in used[t] else ():
             outgoing = stage.expander.columns[id(state.outgoing)]
-            is_loose = outgoing not in columns[t] and stage.columns[outgoing].lower != stage.columns[outgoing].upper
+            is_loose = outgoing not in columns[t] and not _is_pinned(stage.columns[outgoing])
             # A stage that ignores what comes in may well choose freely what goes out, and pay for it later.
             is_loose &= stage.expander.columns[id(state.incoming)] in columns[t]
             if is_loose and later.expander.columns[id(later.layout.states[name].incoming)] in columns[t + 1]:
@@ -62,6 +68,11 @@ def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
                     stacklevel=2,
                 )
                 return
+
+
+def _is_pinned(column: Column) -> bool:
+    lower, upper = ((end.step, end.factor) if isinstance(end, Formula) else end for end in (column.lower, column.upper))
+    return lower == upper
 
 
 def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:
@@ -77,7 +88,7 @@ def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:
         if step not in of_columns:
             owners.setdefault(step, owner)
         elif operation not in ("column", "if"):  # check the data in a nonlinear term too, unless a test guards it
-            pending += [(part, owner) for part in operands if tape[part][0] != "number" and part not in seen]
+            pending += [(part, owner) for part in operands if tape[part][0] not in _GIVEN and part not in seen]
             seen.update(operands)
     names = tuple(name for name, _ in algebra.expander.entries)
     evaluate = Evaluator(algebra.layout.label, steps_behind(tape, owners), owners, data.place_in_y, names)

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import Block, BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.initializer import BoundInitializer, Initializer
-from pyomo.core.base.param import IndexedParam, Param, ScalarParam
+from pyomo.core.base.param import IndexedParam, Param, ParamData, ScalarParam
 from pyomo.core.base.PyomoModel import ConcreteModel
 from pyomo.core.base.set import Reals, SetInitializer
 from pyomo.core.base.var import IndexedVar, ScalarVar, Var
 
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.reads import Reads, watched
 
 
 def _in_order(index: Any) -> Any:
@@ -145,8 +146,8 @@ class Uncertain(Param):
     It may stand in right-hand sides, bounds, costs and coefficients, inside any expression of parameters. In a
     sub-block, it takes the data named `"block.name"` if there is any, and else the data named `"name"`.
 
-    Do not read it with `value()`, `math` or `if` in a rule: that freezes the default into the model. Use Pyomo's
-    own functions, such as `exp` and `Expr_if`.
+    Do not build the model from its number, as with `value()` or a `Param` made from it: that freezes the default,
+    and training warns of it. Use Pyomo's own functions, such as `exp` and `Expr_if`, and an `Expression`.
 
     Args:
         *sets: The index sets, if any. The data's last axis follows their order.
@@ -162,6 +163,7 @@ class Uncertain(Param):
         super().__init__(*map(_in_order, sets), mutable=True, within=Reals, units=units, doc=doc)
         self._listed = np.ravel(default).tolist() if isinstance(default, (list, tuple, np.ndarray)) else None
         self._default_rule = Initializer(default) if self._listed is None else None
+        self._reads: Reads | None = Reads()
 
     def construct(self, data: Any = None) -> None:
         if self._constructed:
@@ -179,10 +181,29 @@ class Uncertain(Param):
                 default = listed[position] if listed else _entry_of(self._default_rule, self.parent_block(), index)
                 if default is not None:
                     self[index] = default
+            if entry is not self:
+                entry.__class__ = UncertainData  # Param has no hook for the class of its entries
+
+    def _home(self) -> Any:
+        """Its stage, or the whole model while that is not yet a stage."""
+        block = self.parent_block()
+        while block.parent_block() is not None and not isinstance(block.parent_component(), Stage):
+            block = block.parent_block()
+        return block
+
+
+class UncertainData(ParamData):
+    """One entry of an indexed `Uncertain`."""
+
+    __slots__ = ()
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return watched(self, super().__call__(*arguments, **options))
 
 
 class ScalarUncertain(Uncertain, ScalarParam):
-    pass
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return watched(self, super().__call__(*arguments, **options))
 
 
 class IndexedUncertain(Uncertain, IndexedParam):

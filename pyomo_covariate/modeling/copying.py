@@ -20,7 +20,8 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.modeling.layout import StageLayout, read_layout, stage_of, walk
+from pyomo_covariate.modeling.frozen import thaw
+from pyomo_covariate.modeling.layout import StageLayout, stage_of, walk
 
 
 class StageCopy(NamedTuple):
@@ -101,7 +102,7 @@ _COPIED = (PyomoObject, dict, list, tuple, set, str, bytes, int, float, type(Non
 def split_model(model: Any) -> tuple[Any, list[StageCopier]]:
     """A clone of the model without its stages, and a copier for each stage, whose copies use the clone's Params."""
     parent = model.clone()
-    layout = read_layout(parent)
+    layout = thaw(parent)
     copiers = [StageCopier(stage, layout.state_names) for stage in layout.stages]
     container = layout.stages[0].block.parent_component()
     container.parent_block().del_component(container)

@@ -16,8 +16,8 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.components import Stage, State, Uncertain
 
 _REMEDIES = {
-    "Disjunct": "apply a GDP transformation, such as gdp.bigm, first",
-    "Disjunction": "apply a GDP transformation, such as gdp.bigm, first",
+    "Disjunct": "apply gdp.bigm or gdp.hull first",
+    "Disjunction": "apply gdp.bigm or gdp.hull first",
     "LogicalConstraint": "apply the transformation core.logical_to_linear first",
     "Arc": "apply the transformation network.expand_arcs first",
     SOSConstraint.__name__: "state it with binary variables (for a Piecewise, pass pw_repn='INC')",

@@ -179,8 +179,9 @@ def test_an_uncertain_may_be_absent_from_some_stages():
 
 def test_a_baked_in_uncertain_earns_a_warning():
     model = shop_with(price=lambda b: pc.Uncertain(default=2), cost=lambda b: pyo.Objective(expr=b.price() * b.buy))
-    with pytest.warns(pc.CovariateWarning, match="no stage uses Uncertain 'price'"):
+    with pytest.warns(pc.CovariateWarning) as caught:
         compile_model(model, outcomes_of(demand=[1], price=[2]))
+    assert "no stage uses Uncertain 'price'" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize(
