@@ -161,6 +161,7 @@ class MultistageProgram:
     state_names: tuple[str, ...]  # "stock", "stored[SE]"
     initial: FloatArray
     sign: float  # the user's objective is `sign` times ours: 1 to minimise, -1 to maximise
+    unconfirmed: tuple[int, ...] = ()  # of a loaded policy: the stages that may differ from those it was trained on
 
     def reordered(self, state_names: Sequence[str]) -> MultistageProgram:
         order = [self.state_names.index(name) for name in state_names]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,20 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.errors import CovariateError, DataError, ModelError
+from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError
 from pyomo_covariate.files import basestock_rules, cut_rules
 from pyomo_covariate.files.chains import dump_chain, load_chain
 from pyomo_covariate.files.container import Arrays, damaged, read_container, write_container
 from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
+from pyomo_covariate.files.models import compile_same_model, dump_model, load_model
 from pyomo_covariate.files.user_objects import UnavailableTypeError
-from pyomo_covariate.modeling.compile import compile_model
-from pyomo_covariate.modeling.layout import find_stages, read_layout
+from pyomo_covariate.modeling.layout import find_stages
+from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.rechecking import fits_last_stage
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, OutsideSolver, outside_solver
 from pyomo_covariate.weights.checks import require
 
@@ -38,10 +40,9 @@ class PolicyWriter:
         self._tree = dump_chain(problem.chain)
 
     def write(self, path: Path, rule: DecisionRule, report: TrainingReport) -> None:
-        stages = self._program.stages
         manifest = {
             "method": rule.method,
-            "model": {"states": self._program.state_names, "fingerprints": [stage.fingerprint for stage in stages]},
+            "model": dump_model(self._program),
             "has_start": self._start is not None,
         }
         arrays = {} if self._start is None else {"start": self._start}
@@ -68,24 +69,32 @@ def read_policy(
         method = entry(manifest, "method", str)
         require(method in ("sddp", "basestock"), f"the method {method!r:.40} is unknown")
         solver = cut_rules.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
-        states, fingerprints = (entry(manifest.get("model"), name, list) for name in ("states", "fingerprints"))
-        require(all(isinstance(text, str) for text in states + fingerprints), "the model's description is not text")
+        saved = load_model(manifest)
         report, chain = load_report(*part("report")), load_chain(*part("tree"), trusted)
-        require(len(fingerprints) == len(chain.outcomes) + 1, "the model and the tree differ in their stages")
+        require(len(saved.fingerprints) == len(chain.outcomes) + 1, "the model and the tree differ in their stages")
         start = _load_start(arrays, chain) if entry(manifest, "has_start", bool) else None
     if solver not in BUILT_IN_SOLVERS and solver not in trusted:  # Pyomo runs any executable given as a solver's name
         raise DataError(
             f"{path} was trained with the solver {solver!r:.200}, and loading it would run that program. "
             f"If that is the solver you expect, pass trusted=[{solver!r:.200}]"
         )
-    program = _compile_same_model(path, model, chain, states, fingerprints, solver not in BUILT_IN_SOLVERS)
+    program = compile_same_model(path, model, chain, saved, solver not in BUILT_IN_SOLVERS)
     outside = outside_solver(model, solver)
     with _blaming(path):
         problem = Problem(program, chain)
         if isinstance(chain, KnownChain):
             widths = [step.rows.shape[1] for step in chain.steps]
             require(widths == [len(y) for y in problem.y[1:]], "a transition leads to no outcome")
-        return problem, _load_rule(method, problem, *part("rule"), outside), report, start
+        rule = _load_rule(method, problem, *part("rule"), outside)
+    if isinstance(rule, CutRule) and problem.horizon in program.unconfirmed and not fits_last_stage(rule.approximation):
+        warnings.warn(
+            f"{path} seems to have been trained on a different model: its cuts do not fit the costs of "
+            f"{program.stages[-1].label}, so its bound and decisions may be wrong. Load it with the model as it was "
+            "then, or train again with it as warm_start=",
+            CovariateWarning,
+            stacklevel=3,
+        )
+    return problem, rule, report, start
 
 
 def pack(problem: Problem, rule: DecisionRule) -> tuple[Any, ...]:
@@ -127,31 +136,3 @@ def _load_start(arrays: Arrays, chain: Chain) -> FloatArray:
         return load_array(arrays, "start", float, (1, chain.covariates[0].shape[1]))
     require(not load_array(arrays, "start", float, (1, 1)).any(), "a known chain has only one start")
     return arrays["start"]
-
-
-def _compile_same_model(
-    path: Path, model: Any, chain: Chain, states: Sequence[str], fingerprints: Sequence[str], allow_nonlinear: bool
-) -> MultistageProgram:
-    def refusal(difference: object) -> ModelError:
-        return ModelError(
-            f"{path} was trained on a different model: {difference}. Load it with the model as it was then; "
-            "warm_start= can carry its cuts over to a changed one"
-        )
-
-    layout = read_layout(model)
-    if len(layout.stages) != len(fingerprints):
-        raise refusal(f"that had {len(fingerprints)} stages, and this has {len(layout.stages)}")
-    if sorted(layout.state_names) != sorted(states):
-        raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
-    try:
-        program = compile_model(model, chain.outcomes, allow_nonlinear=allow_nonlinear, state_order=states)
-    except DataError as error:
-        raise refusal(f"its data do not fit this one ({error})") from error
-    changed = [stage for stage, saved in zip(program.stages, fingerprints, strict=True) if stage.fingerprint != saved]
-    if changed:
-        others = f", as {'does 1 later stage' if len(changed) == 2 else f'do {len(changed) - 1} later stages'}"
-        given = ", initial state or defaults" if changed[0] is program.stages[0] else ""
-        raise refusal(
-            f"{changed[0].label} differs in its variables, constraints, objective{given}{others * (len(changed) > 1)}"
-        )
-    return program

@@ -19,6 +19,7 @@ from pyomo_covariate.modeling.fingerprint import fingerprint
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.layout import find_stages, read_stage
 from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
+from pyomo_covariate.modeling.reads import Traced, variables_in
 
 
 def compile_model(
@@ -29,7 +30,10 @@ def compile_model(
     With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`. If
     `state_order` names the model's states, they come as if it had declared them in that order.
     """
-    checked = check_model(model, outcomes)
+    return compile_checked(check_model(model, outcomes), allow_nonlinear, state_order)
+
+
+def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str]) -> MultistageProgram:
     stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
     warn_of_nonconvex_terms(checked, stages)
     program = MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
@@ -56,7 +60,8 @@ def linear_form(
     is_relation = getattr(expression, "is_logical_type", bool)()
     terms = Expander(stage).expand(expression, owner)
     numbers = {key: value for key, value in terms.items() if isinstance(value, float) and np.isfinite(value)}
-    if is_relation or degree(terms) > 1 or len(numbers) < len(terms):
+    is_frozen = t > 0 and any(type(variable.value) is Traced for variable in variables_in(expression) if variable.fixed)
+    if is_relation or is_frozen or degree(terms) > 1 or len(numbers) < len(terms):
         raise ModelError(f"{stage.label}: {owner} is {expression}; give a Var or a linear expression with no Uncertain")
     names, constant = list(stage.variables), numbers.pop((), 0.0)
     return {program.column_names.index(names[column]): value for (column,), value in numbers.items()}, constant
@@ -101,7 +106,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         uncertain=stage.data.sizes,
         default=stage.data.default,
         evaluate=stage.evaluate,
-        fingerprint=fingerprint(algebra, layout.sign, layout.state_names, _given(checked) if t == 0 else ()),
+        fingerprint=fingerprint(checked, t),
         uncertain_names=tuple(entry_names[place] for place in range(len(stage.data.default))),
         nonlinear=nonlinear,
         nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
@@ -109,13 +114,6 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
     if quadratic:
         refuse_nonconvex_quadratic(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
     return program
-
-
-def _given(checked: CheckedModel) -> list[tuple[str, float]]:
-    expander = checked.stages[0].algebra.expander
-    defaults = [expander.entries[position] for position in expander.used_entries]
-    initial = zip(checked.layout.state_names, checked.initial.tolist(), strict=True)
-    return [*initial, *((name, float(entry.value)) for name, entry in defaults)]
 
 
 def _positions(values: Iterable[int]) -> IntArray:

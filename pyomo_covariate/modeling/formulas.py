@@ -12,9 +12,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
 
-# An operation and the earlier steps that it reads; or "number", "uncertain" or "column", and a value or position.
+# An operation and the earlier steps that it reads; or one of the `LEAVES`, and a value, text or position.
 Step = tuple[str, Any]
-_LEAVES = ("number", "uncertain", "column")
+LEAVES = ("number", "name", "uncertain", "column")
 
 
 def _without_poles(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,6 +36,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": lambda *arguments: reduce(np.maximum, arguments),
     "min": lambda *arguments: reduce(np.minimum, arguments),
     "if": lambda test, then, otherwise: np.where(np.isnan(test), np.nan, np.where(test != 0, then, otherwise)),
+    # A stand-in for an external function, which only the fingerprint of version 1 and the test of convexity run.
+    "call": lambda _, *arguments: sum(value * (position + 1.0) for position, value in enumerate(arguments)),
     "<": _truth(np.less),
     "<=": _truth(np.less_equal),
     "==": _truth(np.equal),
@@ -104,7 +106,7 @@ def steps_behind(steps: Sequence[Step], results: Iterable[int]) -> dict[int, Ste
     needed = set(results)
     for position in reversed(range(len(steps))):
         operation, operands = steps[position]
-        if position in needed and operation not in _LEAVES:
+        if position in needed and operation not in LEAVES:
             needed.update(operands)
     return {position: steps[position] for position in sorted(needed)}
 
@@ -114,9 +116,9 @@ def run(steps: dict[int, Step], leaf: Callable[[str, int], FloatArray]) -> dict[
     values: dict[int, Any] = {}
     with np.errstate(all="ignore"):
         for position, (operation, operands) in steps.items():
-            if operation == "number":
+            if operation in ("number", "name"):
                 values[position] = operands
-            elif operation in _LEAVES:
+            elif operation in LEAVES:
                 values[position] = leaf(operation, operands)
             else:
                 values[position] = OPERATIONS[operation](*(values[operand] for operand in operands))

@@ -168,8 +168,9 @@ class Expander(StreamBasedExpressionVisitor):
             return self._number(node(), f"the function {node.getname()}")
         if not any(map(degree, arguments)):
             raise self._error(f"passes an Uncertain to {node.getname()}; apply that function to the data instead")
-        # An external function, say. Only the fingerprint reads this stand-in, and it needs only the arguments.
-        return {NONLINEAR: sum(formula * (position + 1.0) for position, formula in enumerate(formulas))}
+        # An external function, say. Its code is out of reach, so its names stand for it.
+        name = f"{node.getname()} {getattr(getattr(node, '_fcn', None), '_function', '')}"
+        return {NONLINEAR: self.tape.apply("call", self.tape.record("name", name), *formulas)}
 
     def _apply(self, operation: str, *arguments: Polynomial) -> Polynomial:
         result = self.tape.apply(operation, *map(self.as_formula, arguments))

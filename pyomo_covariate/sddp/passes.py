@@ -67,6 +67,13 @@ class Passes:
         for trial, own in zip(reversed(trials), reversed(states), strict=False):
             self._cut_every_sample(trial.stage, own)
 
+    def cut_at(self, t: int, samples: IntArray, states: FloatArray) -> None:
+        """Cut each of these children of stage `t` at its own state."""
+        if self.graph.approximation.is_aggregated[t]:
+            self._cut_aggregate(t, states)
+        else:
+            self._cut_samples(t, samples, states)
+
     def bound(self) -> float:
         targets = self.graph.targets
         batch = self.graph.batch(0, targets.nodes, self.graph.initial_states(len(targets.nodes)), warm=True)

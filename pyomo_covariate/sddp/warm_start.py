@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.rechecking import remake_cuts
 
 
 class Grid(NamedTuple):
@@ -46,6 +48,8 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
         inherited = inherited or pair.change_in_children(t)
         if reason := inherited or pair.change_in_pools(t):
             dropped[t] = reason
+        elif t + pair.shift < max(old.problem.program.unconfirmed, default=0):
+            remake_cuts(new, t, old.export_cuts(t + pair.shift))
         else:
             new.restore_cuts(t, *old.export_cuts(t + pair.shift))
     if dropped:
@@ -70,7 +74,7 @@ class _Pair:
         old, new = self._old.problem.program, self._new.problem.program
         if old.state_names != new.state_names:
             difference = f"its states are {list(old.state_names)}, and this model's {list(new.state_names)}"
-        elif {stage.fingerprint for stage in old.stages}.isdisjoint(stage.fingerprint for stage in new.stages):
+        elif old.sign != new.sign or _likenesses(old).isdisjoint(_likenesses(new)):
             difference = "every stage differs"
         else:
             return
@@ -111,6 +115,18 @@ class _Pair:
             return None
         is_same = _same_rows(old.problem.chain.transitions(before), new.problem.chain.transitions(t))
         return None if is_same else f"the weights differ at {label}"
+
+
+def _likenesses(program: MultistageProgram) -> set[object]:
+    """What shows a stage to be another's, at most with other formulas: its fingerprint, or its plain numbers."""
+    found: set[object] = {stage.fingerprint for stage in program.stages}
+    for stage in program.stages:
+        columns = zip(
+            stage.column_names, stage.cost.base, stage.lower.base, stage.upper.base, stage.integer, strict=True
+        )
+        others = stage.matrix, stage.row_lower, stage.row_upper, stage.quadratic, stage.offset
+        found.add((frozenset(columns), np.sort(np.abs(np.concatenate([part.base for part in others]))).tobytes()))
+    return found
 
 
 def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) -> bool:

@@ -1,8 +1,11 @@
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numeric_expr import NPV_MaxExpression
 
 import pyomo_covariate as pc
+from pyomo_covariate.modeling.checked import check_model
 from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.modeling.probing import probed_fingerprint
 from tests.modeling.stages import model_of, outcomes_of, shop_with
 
 
@@ -21,6 +24,10 @@ def test_it_never_changes():
         ball=lambda b: pyo.Constraint(expr=b.buy**2 + b.rush**4 <= 9),
     )
     assert fingerprints(model) == [
+        "c7f216cce326151fd1f0ac01152c47c7c2d575183feb038c4f9177294188ac35",
+        "eff5f641641496e44ef09cc9751f982aa8c89e564cfa4163ef089811d3e3552a",
+    ]
+    assert [probed_fingerprint(check_model(model, None), t) for t in range(2)] == [
         "1d740e551376069df10d1aac3490042fae5b442728646703968e96a013fb1ac2",
         "9b288c0b6aa1bb7d807594ef6c2d404c2ccfbae3ced24bae493ca431ec37ee2b",
     ]
@@ -45,6 +52,26 @@ def test_it_ignores_the_shape_of_a_formula():
     )
 
 
+def test_it_ignores_order_and_sides_within_a_branch():
+    def one(b):
+        return b.buy <= pyo.Expr_if(b.demand + 1 == 3, NPV_MaxExpression((b.demand, 5)), 2) + pyo.exp(b.demand + 1)
+
+    def other(b):
+        return pyo.exp(1 + b.demand) >= b.buy - pyo.Expr_if(2 - b.demand == 0, NPV_MaxExpression((5, b.demand)), 2)
+
+    assert with_row(one) == with_row(other)
+
+
+def test_it_tells_external_functions_and_their_arguments_apart():
+    def with_call(name, arguments):
+        model = shop_with(f=lambda b: pyo.ExternalFunction(library="none.so", function=name))
+        model.stage[1].row = pyo.Constraint(expr=model.stage[1].f(*arguments(model.stage[1])) <= 1)
+        return fingerprints(model)[1]
+
+    calls = [("f", lambda b: (b.buy, b.rush)), ("g", lambda b: (b.buy, b.rush)), ("f", lambda b: (b.buy + 2 * b.rush,))]
+    assert len({with_call(*call) for call in calls}) == len(calls)
+
+
 def test_it_tells_different_problems_apart():
     rows = [
         lambda b: b.buy <= 1,
@@ -56,6 +83,14 @@ def test_it_tells_different_problems_apart():
         lambda b: b.buy <= abs(b.demand),
         lambda b: b.buy <= pyo.Expr_if(b.demand >= 500, 1, 2),
         lambda b: b.buy <= pyo.Expr_if(b.demand >= 501, 1, 2),
+        *(lambda b, price=price: b.buy <= pyo.Expr_if(b.demand == 1, price, 2) for price in (3, 4)),
+        *(lambda b, i=i: b.buy <= pyo.Expr_if(pyo.inequality(7, b.demand, 7.1), i * b.demand, 2) for i in (3, 4)),
+        *(lambda b, top=top: b.buy <= NPV_MaxExpression((b.demand, top * (b.demand - 1e7))) for top in (2, 3)),
+        *(lambda b, far=far: b.buy <= abs(abs(b.demand - far) - far) for far in (1e7, 2e7)),
+        *(lambda b, size=size: b.buy <= pyo.floor(abs(b.demand) / size) for size in (1e7, 2e7)),
+        *(lambda b, least=least: b.buy <= pyo.sqrt(b.demand - least) for least in (-1e14, -1e14 - 1e3)),
+        lambda b: b.buy <= pyo.Expr_if(b.demand > 500, 1, 2),
+        lambda b: b.buy <= pyo.Expr_if(b.demand <= 500, 1, 2),
         lambda b: b.buy**4 <= 1,
         lambda b: b.buy**6 <= 1,
         lambda b: b.rush**4 <= 1,

@@ -13,6 +13,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
+from pyomo_covariate.sddp.rechecking import fits_last_stage
 from tests.modeling.stages import printed
 from tests.policy.data.models import (
     basestock,
@@ -95,6 +96,11 @@ def test_a_pickle_needs_no_model(policies, expected, label):
     data = pickle.dumps(policies[label], protocol=5, buffer_callback=buffers.append)
     again = pickle.loads(data, buffers=map(bytes, buffers))  # read-only, as joblib hands out large arrays
     assert behaviour(again, CASES[label][2] is not None) == expected[label]
+
+
+@pytest.mark.parametrize("label", [label for label in CASES if label != "basestock"])
+def test_sound_cuts_pass_the_check_for_a_hidden_change(policies, label):
+    assert fits_last_stage(policies[label]._rule.approximation)
 
 
 def test_a_deep_copy_decides_the_same(policies, expected):
@@ -191,10 +197,11 @@ def test_an_outside_solver_must_be_named_again(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "rule"), [("cuts", depot), ("binarized", lots), ("basestock", shop)])
-def test_a_version_1_file_still_decides_as_it_did(name, rule):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_still_decides_as_it_did(name, rule, version):
     """Never write these files again: they stand for those that users hold."""
-    policy = pc.Policy.load(DATA / f"{name}_v1.policy", model_of(rule))
-    recorded = json.loads((DATA / "decisions_v1.json").read_text())[name]
+    policy = pc.Policy.load(DATA / f"{name}_v{version}.policy", model_of(rule))
+    recorded = json.loads((DATA / f"decisions_v{version}.json").read_text())[name]
     assert (policy.bound, policy.status) == (recorded["bound"], recorded["status"])
     for case in recorded["decisions"]:
         decision = policy.decide(**case["given"])

@@ -1,7 +1,8 @@
-"""The models and data behind the tests of saved policies. The version-1 files need the stages as they are."""
+"""The models and data behind the tests of saved policies. The files here need the stages as they are."""
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.gdp import Disjunction
 
 import pyomo_covariate as pc
 
@@ -77,3 +78,24 @@ def behaviour(policy, learned=True):
         runs.append(policy.simulate(*paths(6, seed=9), on_infeasible="record"))
     tables = [policy.history, *(run.to_frame() for run in runs)]
     return repr([policy, policy.bound, policy.gap, *(table.to_dict("list") for table in tables)])
+
+
+def fair(b, t, holiday_price=20, only=None):
+    """The shop, where rush orders cost more on a holiday: at stage `only`, or else at all stages."""
+    shop(b, t)
+    b.holiday = pc.Uncertain(default=0)
+    price = holiday_price if only in (None, t) else 20
+    b.cost.expr += 2 * b.buy + (pyo.Expr_if(b.holiday == 1, price, 2) - 3) * b.rush
+
+
+def fair_tree(weights):
+    X, Y = paths()
+    return pc.CovariateScenarioTree(weights).fit(X, Y | {"holiday": (X[..., 0] > 0).astype(float)})
+
+
+def contract(b, t):
+    """Meet the demand, or pay a fine. Apply gdp.bigm to it."""
+    b.stock, b.demand = pc.State(initial=0, bounds=(0, 0)), pc.Uncertain(default=100)
+    b.make = pc.Decision(bounds=(0, 900))
+    b.choice = Disjunction(expr=[[b.make - b.demand >= 0], [b.make == 0]])
+    b.cost = pyo.Objective(expr=b.make + 400 * b.choice.disjuncts[1].binary_indicator_var)

@@ -1,0 +1,71 @@
+"""What a policy file says of its model, and whether the model given at loading is that one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.errors import DataError, ModelError
+from pyomo_covariate.files.fields import entry
+from pyomo_covariate.modeling.checked import check_model
+from pyomo_covariate.modeling.compile import compile_checked
+from pyomo_covariate.modeling.layout import read_layout
+from pyomo_covariate.modeling.probing import can_hide_change, probed_fingerprint
+from pyomo_covariate.weights.checks import require
+
+
+class SavedModel(NamedTuple):
+    version: int
+    states: list[str]
+    fingerprints: list[str]
+    unconfirmed: list[int]
+
+
+def dump_model(program: MultistageProgram) -> dict[str, Any]:
+    fingerprints = [stage.fingerprint for stage in program.stages]
+    return {"states": program.state_names, "fingerprints": fingerprints, "unconfirmed": program.unconfirmed}
+
+
+def load_model(manifest: dict[str, Any]) -> SavedModel:
+    meta, version = manifest.get("model"), manifest["version"]
+    states, fingerprints = (entry(meta, name, list) for name in ("states", "fingerprints"))
+    require(all(isinstance(text, str) for text in states + fingerprints), "the model's description is not text")
+    unconfirmed = [] if version == 1 else entry(meta, "unconfirmed", list)
+    require(all(type(t) is int and 0 < t < len(fingerprints) for t in unconfirmed), "an unconfirmed stage is unknown")
+    return SavedModel(version, states, fingerprints, unconfirmed)
+
+
+def compile_same_model(
+    path: Path, model: Any, chain: Chain, saved: SavedModel, allow_nonlinear: bool
+) -> MultistageProgram:
+    def refusal(difference: object) -> ModelError:
+        return ModelError(
+            f"{path} was trained on a different model: {difference}. Load it with the model as it was then; "
+            "warm_start= can carry its cuts over to a changed one"
+        )
+
+    layout, states, fingerprints = read_layout(model), saved.states, saved.fingerprints
+    if len(layout.stages) != len(fingerprints):
+        raise refusal(f"that had {len(fingerprints)} stages, and this has {len(layout.stages)}")
+    if sorted(layout.state_names) != sorted(states):
+        raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
+    try:
+        checked = check_model(model, chain.outcomes)
+    except DataError as error:
+        raise refusal(f"its data do not fit this one ({error})") from error
+    program, positions = compile_checked(checked, allow_nonlinear, states), range(len(fingerprints))
+    found, unconfirmed = [stage.fingerprint for stage in program.stages], saved.unconfirmed
+    if saved.version == 1:
+        found = [probed_fingerprint(checked, t) for t in positions]
+        unconfirmed = [t for t in positions[1:] if can_hide_change(checked, t)]  # no cut describes stage 0
+    changed = [program.stages[t] for t in positions if found[t] != fingerprints[t]]
+    if changed:
+        others = f", as {'does 1 later stage' if len(changed) == 2 else f'do {len(changed) - 1} later stages'}"
+        given = ", initial state or defaults" if changed[0] is program.stages[0] else ""
+        raise refusal(
+            f"{changed[0].label} differs in its variables, constraints, objective{given}{others * (len(changed) > 1)}"
+        )
+    return replace(program, unconfirmed=tuple(unconfirmed))
