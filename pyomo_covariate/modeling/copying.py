@@ -69,20 +69,23 @@ class StageCopier:
             stage.objectives,
             choosers,
         )
-        self._shared: list[Any] = []
-        self._block = stage.block
         stream = io.BytesIO()
-        pickler = pickle.Pickler(stream, pickle.HIGHEST_PROTOCOL)
-        pickler.persistent_id = self._share  # type: ignore[method-assign]
+        pickler = _Pickler(stream, stage.block)
         pickler.dump(original)
-        self._pickled = stream.getvalue()
+        self._pickled, self._shared = stream.getvalue(), pickler.shared
 
     def copy(self) -> StageCopy:
-        unpickler = pickle.Unpickler(io.BytesIO(self._pickled))
-        unpickler.persistent_load = self._shared.__getitem__  # type: ignore[method-assign]
-        return unpickler.load()
+        return _Unpickler(self._pickled, self._shared).load()
 
-    def _share(self, thing: Any) -> int | None:
+
+# The hooks are methods of subclasses, since Python 3.13.0 does not let an instance set them.
+class _Pickler(pickle.Pickler):
+    def __init__(self, stream: io.BytesIO, block: Any) -> None:
+        super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        self._block = block
+        self.shared: list[Any] = []
+
+    def persistent_id(self, thing: Any) -> int | None:
         """Copies share the parent's components, and whatever is not Pyomo's and so may not pickle, such as rules."""
         if isinstance(thing, ComponentBase):
             is_own = stage_of(thing) is self._block
@@ -92,8 +95,17 @@ class StageCopier:
             is_own = isinstance(thing, _COPIED) or type(thing).__module__.partition(".")[0] == "pyomo"
         if is_own:
             return None
-        self._shared.append(thing)
-        return len(self._shared) - 1
+        self.shared.append(thing)
+        return len(self.shared) - 1
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, pickled: bytes, shared: list[Any]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._shared = shared
+
+    def persistent_load(self, position: int) -> Any:
+        return self._shared[position]
 
 
 _COPIED = (PyomoObject, dict, list, tuple, set, str, bytes, int, float, type(None))
