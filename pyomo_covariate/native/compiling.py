@@ -15,6 +15,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from pyomo_covariate.errors import CovariateError
+
 _PACKAGE = Path(__file__).parent.parent
 _COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py")
 
@@ -39,6 +41,8 @@ def shared(function: Callable[..., Any]) -> Any:
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, and its machine code is kept on disk."""
+    if numba.config.DISABLE_JIT:
+        return _refuse_to_run  # not raised here, so that whatever needs no kernel still works
     # Numba watches only the function's own file, so the digest keeps out code built from older callees.
     function.__qualname__ += f"_{_source_digest()}"
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
@@ -73,20 +77,32 @@ def _cache_in_temporary_folder(compiled: Any) -> None:
         numba.config.CACHE_DIR = configured
 
 
-class _FirstCompileNotice(event.TimingListener):
-    given = False
+def _refuse_to_run(*arguments: Any) -> None:
+    raise CovariateError(
+        "Numba's compiler is turned off by NUMBA_DISABLE_JIT, and the kernel of pyomo-covariate cannot run as plain "
+        "Python. Unset that variable, or set it to 0, before Python starts"
+    )
 
-    def on_start(self, started: Any) -> None:
-        super().on_start(started)
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name):
-            self.given = True
+
+class _OurCompiles(event.TimingListener):
+    """Times our compiles, and announces the first. Numba tells it of everyone's, so it must pass over the others."""
+
+    announced = False
+
+    def notify(self, happened: Any) -> None:
+        module = getattr(happened.data["dispatcher"].py_func, "__module__", None)  # a generated function has none
+        if str(module).partition(".")[0] != _PACKAGE.name:
+            return
+        super().notify(happened)
+        if not self.announced:
+            self.announced = True
             print("pyomo-covariate: compiling the LP kernel; later runs load it from a cache.", file=sys.stderr)
 
 
-_NOTICE = _FirstCompileNotice()
-event.register("numba:compile", _NOTICE)
+_COMPILES = _OurCompiles()
+event.register("numba:compile", _COMPILES)
 
 
 def clock() -> float:
-    """Seconds that leave out compiling, so that a first run gets as much of its time limit as any other."""
-    return time.perf_counter() - (_NOTICE.duration if _NOTICE.done else 0.0)
+    """Seconds that leave out our compiling, so that a first run gets as much of its time limit as any other."""
+    return time.perf_counter() - (_COMPILES.duration if _COMPILES.done else 0.0)
