@@ -8,10 +8,13 @@ import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from pyomo_covariate.errors import DataError
+
+_ACLS = "system.posix_acl_access", "system.nfs4_acl"  # the extended attributes in which Linux keeps them
 
 
 class FileAccessError(DataError, OSError):
@@ -79,19 +82,50 @@ def _draft(path: Path) -> Iterator[tuple[BinaryIO, Path, Path]]:
         raise PermissionError(errno.EACCES, "it is read-only")
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        # Private until it has the old file's rights, since whoever opens it meanwhile could read it later.
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
             if old:
-                _inherit_access(draft, old)
+                _inherit_access(draft, target, old)
             yield file, draft, target
     finally:
         with suppress(OSError):
             draft.unlink()
 
 
-def _inherit_access(draft: Path, old: os.stat_result) -> None:
-    """As far as the file system and our rights allow."""
+def _inherit_access(draft: Path, target: Path, old: os.stat_result) -> None:
+    """As far as the file system and our rights allow. What cannot be kept must not open the file to more people."""
     for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(OSError, AttributeError):  # Windows has no chown
             os.chown(draft, owner, group)
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "getxattr"):
+        _copy_acls(target, draft)
+    if draft.stat().st_gid != old.st_gid:
+        mode &= ~0o070 | (mode & 0o007) << 3  # the group is another one, whose members counted as others
     with suppress(OSError):
-        draft.chmod(stat.S_IMODE(old.st_mode))
+        draft.chmod(mode)
+
+
+def _copy_acls(target: Path, draft: Path) -> None:
+    """Raises if it cannot: with an ACL, the group's bits of the mode are a mask, and without it they are a grant."""
+    for name in _ACLS:
+        acl = _read_acl(target, name)
+        if acl == _read_acl(draft, name):
+            continue
+        try:
+            if acl is None:
+                os.removexattr(draft, name)  # the folder's default
+            else:
+                os.setxattr(draft, name, acl)
+        except OSError as error:
+            reason = f"its access control list cannot be kept ({error.strerror}); save under a new name"
+            raise OSError(error.errno, reason) from error
+
+
+def _read_acl(path: Path, name: str) -> bytes | None:
+    try:
+        return os.getxattr(path, name)
+    except OSError as error:
+        if error.errno in (errno.ENODATA, errno.ENOTSUP, errno.ENOSYS):
+            return None
+        raise

@@ -14,7 +14,7 @@ from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.user_objects import UnavailableTypeError
-from pyomo_covariate.files.weighers import TABLE, WEIGHERS, Reader, Writer
+from pyomo_covariate.files.weighers import TABLE, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
 
 
@@ -86,6 +86,5 @@ def _load_learned(reader: Reader, stages: list[Any], static: bool) -> LearnedCha
         encoding = None if stage.get("encoding") is None else Encoding.from_json(stage["encoding"])
         require(encoding is None or len(encoding.names) == table.shape[1], "the covariates' names do not fit them")
         encodings.append(encoding)
-        weighers.append(reader.record(stage.get("weights"), WEIGHERS))
-        weighers[-1].check(n_samples, table.shape[1])
+        weighers.append(reader.weigher(stage.get("weights"), table))
     return LearnedChain(outcomes, covariates, encodings, weighers, static)

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
-from pyomo_covariate.files.user_objects import dump_object, load_object
+from pyomo_covariate.files.user_objects import check_unchanged, dump_object, load_object
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.custom import Custom
 from pyomo_covariate.weights.kernel import Kernel
@@ -82,6 +83,7 @@ class Reader:
     def __init__(self, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type]) -> None:
         self._arrays, self._trusted = arrays, trusted
         self._used: set[str] = set()
+        self._user_object: bytes | None = None  # of the weigher that is being read
 
     def array(self, saved: Any, name: str, form: tuple[type, int]) -> Any:
         key = entry(saved, name, str)
@@ -98,6 +100,14 @@ class Reader:
         require(kind in kinds, f"the kind {kind!r:.40} is unknown here")
         record, fields = LAYOUTS[kind]
         return record(**{name: self._field(saved, name, form) for name, form in fields.items()})
+
+    def weigher(self, saved: Any, covariates: FloatArray) -> Any:
+        self._user_object = None
+        weigher = self.record(saved, WEIGHERS)
+        weigher.check(*covariates.shape)
+        if self._user_object is not None:
+            check_unchanged(weigher, covariates, self._user_object)
+        return weigher
 
     def transitions(self, saved: Any, n_nodes: int) -> Transitions:
         starts, samples, row_of = (self.array(saved, name, INDICES) for name in ("starts", "samples", "row_of"))
@@ -116,5 +126,6 @@ class Reader:
             require(0 <= value < math.inf, f"{name!r} is out of range")
             return value
         if form is object:
-            return load_object(self.array(saved, name, BYTES).tobytes(), self._trusted)
+            self._user_object = self.array(saved, name, BYTES).tobytes()
+            return load_object(self._user_object, self._trusted)
         return self.record(saved.get(name), form) if isinstance(form, list) else self.array(saved, name, form)

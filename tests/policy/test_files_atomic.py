@@ -1,6 +1,7 @@
 import errno
 import os
 import stat
+import struct
 from pathlib import Path
 
 import pytest
@@ -78,3 +79,53 @@ def test_only_a_writable_plain_file_is_replaced(policy, old, monkeypatch):
     with pytest.raises(pc.DataError, match="read-only"):
         policy.save(old)
     assert is_untouched(old)
+
+
+ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
+
+
+def let_one_user_in(path, attribute):
+    """As `setfacl -m u:4321:rw,g::-,o::-` does. The entries are the owner, that user, the group, the mask, the rest."""
+    entries = [(1, 6, -1), (2, 6, 4321), (4, 0, -1), (16, 6, -1), (32, 0, -1)]
+    try:
+        os.setxattr(path, attribute, struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *each) for each in entries))
+    except (AttributeError, OSError):
+        pytest.skip("this file system has no POSIX access control lists")
+    return os.getxattr(path, attribute)
+
+
+def test_an_access_control_list_is_kept(policy, old):
+    acl, mode = let_one_user_in(old, ACCESS), old.stat().st_mode
+    policy.save(old)
+    assert (os.getxattr(old, ACCESS), old.stat().st_mode) == (acl, mode)
+
+
+def test_only_a_new_file_takes_the_folders_default_list(policy, old):
+    old.chmod(0o640)
+    acl = let_one_user_in(old.parent, DEFAULT)
+    policy.save(old)
+    policy.save(new := old.with_name("new"))
+    assert ACCESS not in os.listxattr(old) and stat.S_IMODE(old.stat().st_mode) == 0o640
+    assert os.getxattr(new, ACCESS) == acl
+
+
+def refuse(*_):
+    raise PermissionError(errno.EPERM, "Operation not permitted")
+
+
+def test_a_list_that_cannot_be_kept_stops_the_save(policy, old, monkeypatch):
+    let_one_user_in(old, ACCESS)
+    monkeypatch.setattr(os, "setxattr", refuse)
+    with pytest.raises(pc.DataError, match="access control list cannot be kept"):
+        policy.save(old)
+    assert is_untouched(old)
+
+
+def test_a_group_that_cannot_be_kept_does_not_pass_on_its_rights(policy, old, monkeypatch):
+    if os.geteuid() != 0:
+        pytest.skip("only root can give a file to a group that it is not in")
+    os.chown(old, -1, 4321)
+    old.chmod(0o664)
+    monkeypatch.setattr(os, "chown", refuse)
+    policy.save(old)
+    assert stat.S_IMODE(old.stat().st_mode) == 0o644
