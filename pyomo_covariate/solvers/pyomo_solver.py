@@ -7,25 +7,16 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError, InfeasibleConstraintException, PyomoException
-from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr.numeric_expr import LinearExpression
-from pyomo.opt import SolverStatus, TerminationCondition
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.copying import StageCopier, split_model
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+from pyomo_covariate.solvers.tangents import relaxed_optimum
+from pyomo_covariate.solvers.tried_solver import TriedSolver
 
-_VERDICTS = {
-    TerminationCondition.optimal: OPTIMAL,
-    TerminationCondition.locallyOptimal: OPTIMAL,
-    TerminationCondition.globallyOptimal: OPTIMAL,
-    TerminationCondition.infeasible: INFEASIBLE,
-    TerminationCondition.unbounded: UNBOUNDED,
-    TerminationCondition.infeasibleOrUnbounded: UNBOUNDED,
-}
 _RUNAWAY = 1e6  # times the largest number in the problem
 _TOLERANCE = 1e-6  # of an outside solver, whose own settings we do not know
 
@@ -39,82 +30,19 @@ class PyomoEngines:
     """
 
     def __init__(self, model: Any, name: str) -> None:
-        self._solver = _Solver(name)
+        self._solver = TriedSolver(name)
         self._parent, self._copiers = split_model(model)  # the copies use the parent's Params
 
     def __call__(self, t: int, program: StageProgram) -> PyomoEngine:
         if program.integer.any():
             self._solver.require_integers(program.label)
+        if program.nonlinear:
+            self._solver.require_curves(program.label)
         return PyomoEngine(program, self._copiers[t], self._solver)
 
 
-class _Solver:
-    """A Pyomo solver, tried on problems with known answers: solvers differ in the sign of their duals."""
-
-    def __init__(self, name: str) -> None:
-        self.name, self._takes_integers = name, False
-        with LoggingIntercept(module="pyomo"):
-            self._solver = pyo.SolverFactory(name)
-            is_available = self._solver.available(exception_flag=False)
-        if not is_available:
-            known = name in pyo.SolverFactory
-            problem = "is not installed, or not on the PATH" if known else "is unknown to Pyomo"
-            remedy = "install it" if known else "check the spelling, or import the package that registers it"
-            raise ModelError(f"solver {name!r} {problem}; {remedy}")
-        writer = getattr(getattr(self._solver, "config", None), "writer_config", None)
-        if writer is not None and "linear_presolve" in writer:
-            writer.linear_presolve = False  # it would remove the rows that hold the state, and their duals
-        trial = _trial_model(pyo.Reals)
-        trial.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        self._try(trial, f"solver {name!r} failed on a small LP whose duals were asked for")
-        dual = trial.dual.get(trial.state)
-        if dual is None or abs(abs(dual) - 2) > 1e-3:
-            raise ModelError(f"solver {name!r} gives no usable duals, which cuts need; use one that does, like 'ipopt'")
-        self.dual_sign = float(np.sign(dual))
-
-    def require_integers(self, label: str) -> None:
-        if not self._takes_integers:
-            trial = _trial_model(pyo.Integers)
-            problem = f"{label} has integer variables, which solver {self.name!r} does not take"
-            self._try(trial, problem)
-            if abs(trial.decision.value - 2) > 1e-3:
-                raise ModelError(f"{problem}; choose another solver")
-            self._takes_integers = True
-
-    def solve(self, model: Any) -> tuple[int, Any]:
-        """The status and the solver's lower bound. An optimal solution is loaded."""
-        try:
-            results = self._solver.solve(model, load_solutions=False)
-        except InfeasibleConstraintException:
-            return INFEASIBLE, None
-        status = _VERDICTS.get(results.solver.termination_condition, FAILED)
-        if status == OPTIMAL:
-            results.solver.status = SolverStatus.ok  # or Pyomo logs each solve that met only the looser tolerance
-            model.solutions.load_from(results)
-        return status, results.problem.lower_bound
-
-    def _try(self, trial: Any, problem: str) -> None:
-        try:
-            with LoggingIntercept(module="pyomo"):
-                status, _ = self.solve(trial)
-        except Exception as error:  # each interface has errors of its own
-            raise ModelError(f"{problem}; choose another solver. It said: {error}") from error
-        if status != OPTIMAL:
-            raise ModelError(f"{problem}; choose another solver")
-
-
-def _trial_model(domain: Any) -> Any:
-    """Its optimum is twice the state, rounded up if the domain is the integers."""
-    trial = pyo.ConcreteModel()
-    trial.incoming, trial.decision = pyo.Var(), pyo.Var(within=domain, bounds=(0, 10))
-    trial.state = pyo.Constraint(expr=trial.incoming == 1.5)
-    trial.cover = pyo.Constraint(expr=trial.decision >= trial.incoming)
-    trial.cost = pyo.Objective(expr=2 * trial.decision)
-    return trial
-
-
 class PyomoEngine:
-    def __init__(self, program: StageProgram, copier: StageCopier, solver: _Solver) -> None:
+    def __init__(self, program: StageProgram, copier: StageCopier, solver: TriedSolver) -> None:
         self._program, self._copier, self._solver = program, copier, solver
         self._is_mip = bool(program.integer.any())
         self.effort = 20_000 + 20 * len(program.matrix.base)
@@ -122,6 +50,7 @@ class PyomoEngine:
     def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
         program = self._program
         self._model = model = pyo.ConcreteModel()
+        self._curves: list[Any] = []  # the nonlinear constraints
         own, nonlinear_cost = self._add_nonlinear_part(y) if program.nonlinear else ({}, 0.0)
         model.column = pyo.Var(range(len(program.column_names)), dense=False)
         self._columns = [own[name] if name in own else model.column[j] for j, name in enumerate(program.column_names)]
@@ -202,12 +131,7 @@ class PyomoEngine:
         for column, value in zip(self._columns, np.where(program.integer, rounded, start).tolist(), strict=True):
             column.set_value(value, skip_validation=True)
         model.cost_to_go.set_value(0.0, skip_validation=True)
-        try:
-            status, proven = self._solver.solve(model)
-        except ApplicationError:
-            return Run(FAILED)
-        except (PyomoException, ValueError, RuntimeError) as error:
-            raise ModelError(f"{program.label}: solver {self._solver.name!r} cannot take it: {error}") from error
+        status, proven = self._solver.solve(model, program.label)
         return self._read_run(proven) if status == OPTIMAL else Run(status)
 
     def _read_run(self, proven: Any) -> Run:
@@ -227,8 +151,24 @@ class PyomoEngine:
         if self._is_mip:
             bound = min(objective, proven) if proven is not None and np.isfinite(proven) else objective
             return Run(OPTIMAL, bound, objective, model.cost_to_go.value, columns, np.full(len(model.link), np.nan))
-        slope = self._solver.dual_sign * np.array([model.dual.get(link, 0.0) for link in model.link.values()])
-        return Run(OPTIMAL, objective, objective, model.cost_to_go.value, columns, slope)
+        cost_to_go = model.cost_to_go.value
+        bound, slope = self._cut(objective)
+        return Run(OPTIMAL, bound, objective, cost_to_go, columns, slope)
+
+    def _cut(self, objective: float) -> tuple[float, FloatArray]:
+        """Its height at the incoming state, and its slope."""
+        model, solver, label = self._model, self._solver, self._program.label
+        slope = solver.duals(model, model.link.values())
+        if slope is not None:
+            return objective, slope
+        bound = relaxed_optimum(model, self._curves, lambda: solver.solve(model, label)[0] == OPTIMAL)
+        slope = solver.duals(model, model.link.values())
+        if bound is None or slope is None:
+            raise ModelError(
+                f"{label}: solver {solver.name!r} solved it but gave no duals, which cuts need. Check that the stage "
+                "is convex, with each nonlinear constraint an inequality, or use a nonlinear solver like 'ipopt'"
+            )
+        return min(bound, objective), slope
 
     def _add_nonlinear_part(self, y: FloatArray) -> tuple[dict[str, Any], Any]:
         """Add a copy of the stage in which only the nonlinear constraints are active. Return its Vars and cost."""
@@ -237,7 +177,9 @@ class PyomoEngine:
         stage.attach(self._model.stage, 0)
         stage.fill(self._program.uncertain, y)
         for name, constraint in stage.constraints.items():
-            if name not in nonlinear:
+            if name in nonlinear:
+                self._curves.append(constraint)
+            else:
                 constraint.deactivate()
         costs = [int(cost.sense) * cost.expr for name, cost in stage.objectives.items() if name in nonlinear]
         return stage.variables, sum(costs)

@@ -21,6 +21,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
 from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.solvers.outside import SolverName
 from pyomo_covariate.studies.folds import Fold, Paths
 from pyomo_covariate.tree import CovariateScenarioTree
 
@@ -89,8 +90,9 @@ def run_jobs(study: Study, jobs: Sequence[Job], n_jobs: int | None) -> Iterable[
         return map(study.run, jobs)
     # Packed here, for two reasons. Not every backend can send a lambda. And joblib scatters large arrays to Dask's
     # workers, where they die with the worker; bytes stay with the scheduler, which can then run the job again.
+    solver = study.options.get("solver")
     try:
-        packed = cloudpickle.dumps(study)
+        packed = cloudpickle.dumps((solver and SolverName(solver), study))
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ModelError(
             f"the model, the candidates or the options cannot be sent to other processes ({error}); keep open files, "
@@ -101,4 +103,5 @@ def run_jobs(study: Study, jobs: Sequence[Job], n_jobs: int | None) -> Iterable[
 
 
 def _run_packed(packed: bytes, job: Job) -> Result:
-    return pickle.loads(packed).run(job)
+    _, study = pickle.loads(packed)  # the first part registers the solver
+    return study.run(job)
