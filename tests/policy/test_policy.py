@@ -23,7 +23,7 @@ def test_simulate_is_decide_stage_by_stage(static):
         for t in (1, 2, 3):
             x, y = X[path, t] if t < 3 else None, {"demand": Y["demand"][path, t - 1]}
             decisions.append(policy.decide(t, x=x, y=y, state=decisions[-1].state))
-        assert sum(decision.cost for decision in decisions) == simulation.costs[path]
+        assert np.cumsum([decision.cost for decision in decisions])[-1] == simulation.costs[path]  # added in order
         assert [decision.values["advance"] for decision in decisions] == frame.advance[path].tolist()
         assert decisions[-1].cost_to_go == 0
     assert simulation.interval(0.9) == pytest.approx(

@@ -111,6 +111,9 @@ def reference(program, future, nodes, node, state):
         "options": {"presolve": False, "mip_rel_gap": 0},
     }
     result = milp(cost, **problem)
+    if result.status == 0 and program.integer.any():  # the HiGHS within SciPy 1.13 can miss a better solution
+        again = milp(cost, **problem | {"options": {"presolve": True, "mip_rel_gap": 0}})
+        result = again if again.status == 0 and again.fun < result.fun - 1e-4 else result
     if result.status == 0:
         return OPTIMAL, result.fun + program.offset.at(data)[0]
     return (UNBOUNDED if milp(0 * cost, **problem).status == 0 else INFEASIBLE), np.nan
