@@ -49,15 +49,11 @@ class PackedTransitions(NamedTuple):
         entries = np.arange(len(parents)) + (self.start[rows] - np.cumsum(sizes) + sizes)[parents]
         return parents, self.samples[entries].astype(np.int64), self.weights[entries]
 
-    def draw(self, nodes: IntArray, uniforms: FloatArray) -> IntArray:
-        """One child of each node, by its weight."""
-        return self.draw_mixed(nodes, uniforms, 0.0)[0]
-
-    def draw_mixed(self, nodes: IntArray, uniforms: FloatArray, even_share: float) -> tuple[IntArray, FloatArray]:
-        """Like `draw`, but that share of the draws ignores the weights. Also gives each weight over its chance."""
-        drawn, ratios = np.empty(len(nodes), np.int64), np.empty(len(nodes))
-        _draw(self, nodes, uniforms, even_share, drawn, ratios)
-        return drawn, ratios
+    def draw(self, nodes: IntArray, uniforms: FloatArray, even_share: float = 0.0) -> IntArray:
+        """One child of each node, by its weight. The `even_share` of the draws ignores the weights."""
+        drawn = np.empty(len(nodes), np.int64)
+        _draw(self, nodes, uniforms, even_share, drawn)
+        return drawn
 
     def tasks(
         self, nodes: IntArray, states: FloatArray, samples: int, least_weights: FloatArray
@@ -89,9 +85,7 @@ def pick(weights: FloatArray, uniform: float) -> int:
 
 
 @entry
-def _draw(
-    links: PackedTransitions, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray, ratios: FloatArray
-) -> None:
+def _draw(links: PackedTransitions, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray) -> None:
     for path in range(len(nodes)):
         samples, weights = children_of(as_spans(links), nodes[path])
         uniform, count = uniforms[path], len(samples)
@@ -100,7 +94,7 @@ def _draw(
             if uniform < even
             else pick(weights, (uniform - even) / (1 - even))
         )
-        drawn[path], ratios[path] = samples[j], weights[j] / ((1 - even) * weights[j] + even / count)
+        drawn[path] = samples[j]
 
 
 @entry

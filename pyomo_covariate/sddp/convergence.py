@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_covariate.sddp.evaluation import Evaluation, Sampler, walk
-from pyomo_covariate.sddp.graph import Graph, Starts
+from pyomo_covariate.sddp.evaluation import Evaluation, walk
+from pyomo_covariate.sddp.graph import Graph, Starts, Trial
+from pyomo_covariate.sddp.sampling import Sampler
 
 EXACT_GAP = 1e-6
 SAMPLED_GAP = 1e-3
@@ -46,8 +47,13 @@ class Monitor:
             self._paths = int(np.clip(64 // graph.links[-1].children(0)[0].size * 8, 4, 64 if is_fast else 16))
         else:
             self._paths = 64 if is_fast else 16
+        self._most_paths = 4 * self._paths
+        self.has_rare_errors = False
         self._routine, self._extra = Sampler(graph), Sampler(graph)
         self.checks: list[Check] = []
+        self.weak_spots: list[Trial] = []  # where the last check found the cuts to fall shortest
+        self._confirmation: Check | None = None  # of the last check
+        self._has_closed = False
         self._next_effort = 0
         self._first_converged: int | None = None
 
@@ -64,23 +70,26 @@ class Monitor:
         """Whether the policy costs less than the bound says that any can."""
         return check.gap < -max(self.tolerance, _SOLVER_SLACK)
 
-    def check(self, bound: float) -> Check:
+    def check(self, bound: float) -> None:
         graph, before = self._graph, self._graph.effort
         if self.is_exact:
             evaluation = walk(graph, bound, graph.approximation.stages)
         else:
             evaluation = self._routine.evaluate(graph.targets, self._paths, bound, self._rng(0))
-        # A walk is also training, since all its states get cuts. Sampling is overhead, and gets a small share.
-        cost = graph.effort - before
-        self._next_effort = graph.effort + (cost if self.is_exact else max(8 * cost, graph.effort // 8))
-        self.checks.append(Check(graph.effort, evaluation))
-        return self.checks[-1]
+        self.checks.append(check := Check(graph.effort, evaluation))
+        self._confirmation = None
+        if not self._has_closed:  # until then every run confirms, so training may learn from what that finds
+            check = self._confirm(self._routine, self.tolerance)
+            self._has_closed = check.gap <= self.tolerance
+        self._learn_from(check.evaluation)
+        # A walk is also training, since all its states get cuts, and so is a sample that finds errors which the passes
+        # would miss. Other sampling is overhead, and gets a small share.
+        cost, is_training = graph.effort - before, self.is_exact or self.has_rare_errors
+        self._next_effort = graph.effort + (cost if is_training else max(8 * cost, graph.effort // 8))
 
-    def confirmed(self, check: Check, gap: float) -> Check:
-        """A few paths can miss a rare and costly one, so a gap that looks closed is measured again on fresh ones."""
-        if self.is_exact or check.evaluation.relative(check.evaluation.excess) > gap:
-            return check
-        return Check(check.effort, self._sample_aside(self._graph.targets, _CONFIRMING * self._paths, check.bound))
+    def confirmed(self, gap: float) -> Check:
+        """The last check. A few paths can miss a costly one, so a gap that looks closed is measured again on more."""
+        return self._confirmation or self._confirm(self._extra, gap)
 
     def serves_other_starts(self) -> bool:
         """Whether the starts in the data are trained well enough too, or have had three times the work."""
@@ -88,7 +97,7 @@ class Monitor:
         if graph.others is None:
             return True
         self._first_converged = self._first_converged or graph.effort
-        evaluation = self._sample_aside(graph.others, self._paths, np.nan)
+        evaluation = self._sample_aside(self._extra, graph.others, self._paths, np.nan)
         return evaluation.relative(evaluation.excess) <= _OTHER_STARTS_GAP or graph.effort > 4 * self._first_converged
 
     def rise(self, earlier: Check) -> float:
@@ -104,9 +113,23 @@ class Monitor:
         stalled = max(_STALLED_RISE * self.tolerance / SAMPLED_GAP, negligible)
         return bool(earlier) and self.rise(earlier[-1]) <= stalled
 
-    def _sample_aside(self, starts: Starts, paths: int, bound: float) -> Evaluation:
+    def _confirm(self, sampler: Sampler, gap: float) -> Check:
+        check = self.checks[-1]
+        if self.is_exact or check.evaluation.relative(check.evaluation.excess) > gap:
+            return check
+        evaluation = self._sample_aside(sampler, self._graph.targets, _CONFIRMING * self._paths, check.bound)
+        self._confirmation = Check(check.effort, evaluation)
+        return self._confirmation
+
+    def _learn_from(self, evaluation: Evaluation) -> None:
+        self.weak_spots = evaluation.trials
+        self.has_rare_errors = evaluation.is_rare and evaluation.relative(evaluation.excess) > self.tolerance / 10
+        if self.has_rare_errors:
+            self._paths = min(2 * self._paths, self._most_paths)
+
+    def _sample_aside(self, sampler: Sampler, starts: Starts, paths: int, bound: float) -> Evaluation:
         effort = self._graph.effort
-        evaluation = self._extra.evaluate(starts, paths, bound, self._rng(1))
+        evaluation = sampler.evaluate(starts, paths, bound, self._rng(1))
         self._graph.effort = effort
         return evaluation
 

@@ -1,4 +1,4 @@
-"""What the policy so far costs on the tree: exactly if the tree is small, and else by sampling.
+"""What the policy so far costs on the tree, by a walk of all its nodes. `sampling.py` is for a tree too large for that.
 
 Decisions come from cold solves, as they do in use, so it is the policy that users get which is measured.
 """
@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.intervals import margin_of
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
-from pyomo_covariate.sddp.graph import Graph, Starts, Trial, passed_on
-from pyomo_covariate.solvers.base import OPTIMAL, Solutions
+from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
+from pyomo_covariate.solvers.base import OPTIMAL
 from pyomo_covariate.solvers.stage import StageModel
 
 
@@ -28,6 +27,7 @@ class Evaluation:
     size: float  # the expected sum of the absolute stage costs, which may cancel in the total
     round_off: float  # a difference in cost that the solvers cannot tell from none
     trials: list[Trial]  # where the cuts fell shortest
+    is_rare: bool = False  # whether much of a sampled excess is from paths that training would hardly ever draw
 
     @property
     def upper(self) -> float:
@@ -39,11 +39,7 @@ class Evaluation:
         return difference / max(abs(self.promised), 1e-3 * self.size, self.round_off)
 
 
-def _totals(solutions: Solutions) -> FloatArray:
-    return np.where(solutions.status == OPTIMAL, solutions.cost + solutions.cost_to_go, np.inf)
-
-
-def _weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray) -> float:
+def weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray) -> float:
     if not np.isfinite(values).all():
         return np.inf
     shares, penalty = adjusted(risk, samples, weights, values)
@@ -87,64 +83,6 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
             costs[solved] += np.bincount(parents, weights * values[child], len(solved))
         else:
             for parent, own in zip(solved, np.split(values[child], np.flatnonzero(np.diff(parents)) + 1), strict=False):
-                costs[parent] += _weighed(risk, *graph.links[t].children(nodes[parent]), own)
+                costs[parent] += weighed(risk, *graph.links[t].children(nodes[parent]), own)
         values = costs
     return Evaluation(float(graph.targets.shares @ values) - promised, 0.0, promised, size, graph.round_off, trials)
-
-
-class Sampler:
-    """Algorithm 1's statistical bound, with the cuts as a control variate.
-
-    Along a path, sum what each sample costs beyond its own cuts at the state that it is given. The mean of that sum is
-    the policy's cost less the bound, and its variance vanishes as the cuts converge, unlike that of the cost itself.
-    """
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-        # Solvers of their own, so that how often we measure does not change what training finds.
-        self._stages = [stage.variant(stage.program) for stage in graph.approximation.stages]
-
-    def evaluate(self, starts: Starts, paths: int, promised: float, rng: np.random.Generator) -> Evaluation:
-        graph = self._graph
-        excess, likelihood, size, visits = np.zeros(paths), np.ones(paths), 0.0, []
-        alive, nodes, states = np.arange(paths), starts.draw(paths, rng), graph.initial_states(paths)
-        expected = None
-        for t in graph.order.onward(0):
-            solutions = graph.solve(t, nodes, states, warm=False)
-            solved = solutions.status == OPTIMAL
-            if t == 0:
-                expected = np.where(solved, solutions.value, 0.0)
-                if starts is not graph.targets:  # a start that no decision serves is not the policy's failure
-                    excess[~solved], promised = np.nan, float(expected.sum() / max(solved.sum(), 1))
-            beyond = np.where(solved, 0.0, np.inf) if expected is None else _totals(solutions) - expected
-            excess[alive] += likelihood[alive] * beyond
-            size += (likelihood[alive] * np.abs(solutions.cost))[solved].sum() / paths
-            if graph.order.is_last(t):
-                break
-            visits.append((alive[solutions.has_state], passed_on(t, nodes, solutions)))
-            alive, trial = alive[solved], Trial(t, nodes[solved], solutions.outgoing[solved])
-            (nodes, ratios), states = graph.draw_children(trial, rng), trial.states
-            if graph.approximation.is_aggregated[t]:
-                excess[alive] += likelihood[alive] * (self._all_children(t, states) - solutions.cost_to_go[solved])
-                expected = None
-            else:
-                expected = graph.approximation.stages[t].future.optimality.values(nodes, states)
-            likelihood[alive] *= ratios
-        worst = np.argsort(-np.nan_to_num(excess, nan=-np.inf), kind="stable")[: max(paths // 8, 1)]
-        is_worst = np.isin(np.arange(paths), worst)
-        trials = [Trial(t, node[is_worst[path]], state[is_worst[path]]) for path, (t, node, state) in visits]
-        excess = excess[~np.isnan(excess)]
-        margin = margin_of(excess) if len(excess) > 1 else 0.0  # other starts may nearly all be infeasible
-        return Evaluation(float(excess.sum() / max(len(excess), 1)), margin, promised, size, graph.round_off, trials)
-
-    def _all_children(self, t: int, states: FloatArray) -> FloatArray:
-        """An aggregate has no cuts per sample to compare with, so take the exact mean over the children."""
-        graph = self._graph
-        after = graph.order.after(t)
-        states, which = np.unique(states, axis=0, return_inverse=True)
-        children, weights = graph.links[t].children(0)
-        samples = np.repeat(children, len(states)).astype(np.int64)
-        batch = graph.batch(after, samples, np.tile(states, (len(children), 1)), warm=True)
-        values = _totals(graph.solve_on(self._stages[after], batch)).reshape(len(children), len(states))
-        risk = graph.approximation.risk[t]
-        return np.array([_weighed(risk, children, weights, own) for own in values.T])[which.ravel()]

@@ -85,16 +85,13 @@ class Graph:
         self.effort += solutions.effort
         return solutions
 
-    def draw_children(self, trial: Trial, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:
-        """A child of each node, and the factor that makes a mean over such draws one over the weights.
-
-        A few draws ignore the weights, or what follows a rare and costly outcome would be neither cut nor measured.
-        """
+    def draw_children(self, trial: Trial, rng: np.random.Generator) -> IntArray:
+        """A child of each node. A few draws ignore the weights, so that what follows a rare outcome gets cuts too."""
         t = trial.stage
         future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
         if future.risk.kind:
-            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms), np.ones(len(uniforms))
-        return self.links[t].draw_mixed(trial.nodes, uniforms, _EVEN_STEPS / len(self.order.leading))
+            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
+        return self.links[t].draw(trial.nodes, uniforms, _EVEN_STEPS / len(self.order.leading))
 
     def tree_size(self) -> float:
         """The nodes of the scenario tree below the targets, capped where it stops mattering."""

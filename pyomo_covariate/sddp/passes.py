@@ -40,9 +40,9 @@ class Passes:
         graph, trials = self.graph, [trial]
         while not graph.order.is_last(t := graph.order.after(trial.stage)):
             if evenly:
-                nodes, _ = graph.links[trial.stage].draw_mixed(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
+                nodes = graph.links[trial.stage].draw(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
             else:
-                nodes, _ = graph.draw_children(trial, self._rng)
+                nodes = graph.draw_children(trial, self._rng)
             trial = passed_on(t, nodes, graph.solve(t, nodes, trial.states, warm=True))
             trials.append(trial)
         return trials

@@ -110,11 +110,11 @@ class Training:
 
     def _measure(self) -> Check:
         monitor, stopping = self._monitor, self._stopping
-        routine = monitor.check(self._bound)
-        self._weak_spots = routine.evaluation.trials
+        monitor.check(self._bound)
+        self._weak_spots = monitor.weak_spots
         self._schedule.update(monitor)
         wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
-        check = self._measured = monitor.confirmed(routine, wanted)
+        check = self._measured = monitor.confirmed(wanted)
         self._is_refuted = monitor.refutes_bound(check)
         if self._doubts_bound and check.gap <= monitor.tolerance:
             self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
@@ -151,7 +151,7 @@ class Training:
             is_wanted = stopping.stops_at_convergence or stopping.gap is not None
             return "gap_open" if is_wanted and schedule.is_spent(monitor) else None
         # A flat bound under a wide gap is a plateau, which the cuts will leave. Wait much longer there.
-        patience = 3 if check.gap < 20 * SAMPLED_GAP and not monitor.is_exact else 25
+        patience = 3 if check.gap < 20 * SAMPLED_GAP and not (monitor.is_exact or monitor.has_rare_errors) else 25
         return "stalled" if stopping.stops_at_convergence and monitor.has_stalled(schedule.since, patience) else None
 
     def _reported(self, check: Check | None) -> tuple[float, float]:

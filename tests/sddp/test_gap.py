@@ -66,7 +66,7 @@ def test_an_optimum_of_zero_converges(power, either_measure):
     assert policy.bound == pytest.approx(0, abs=1e-6)
 
 
-def test_a_bound_above_the_cost_of_the_policy_is_no_closed_gap(monkeypatch):
+def test_a_bound_above_the_cost_of_the_policy_is_no_closed_gap(either_measure, monkeypatch):
     bound = Passes.bound
     monkeypatch.setattr(Passes, "bound", lambda passes: 1.25 * bound(passes))
     with pytest.warns(pc.CovariateWarning, match="that bound is wrong"):
