@@ -80,7 +80,7 @@ class Training:
     def _seconds_to_keep(self) -> float:
         if self._stopping.time_limit is None or not self._may_emphasise:
             return 0.0
-        return min(1.5 * self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
+        return min(self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
 
     def _iterate(self) -> str | None:
         """One iteration of Algorithm 1. It returns the status, if training ends here."""
