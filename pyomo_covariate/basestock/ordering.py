@@ -16,7 +16,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.conflicts import conflict, runaway_columns
-from pyomo_covariate.solvers.scaling import Units, find_units
+from pyomo_covariate.solvers.magnitudes.units import Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
 
@@ -47,7 +47,13 @@ class Orders:
 def ordering_stages(problem: Problem, levers: Sequence[Lever]) -> list[OrderingStage]:
     """The last stage has no lever: nothing follows it, so its cheapest decision is the best."""
     units = find_units(problem.program, problem.data)
-    return [OrderingStage(problem, t, lever, units) for t, lever in enumerate([*levers, Lever(None, {}, 0.0)])]
+    programs = [units.scale(t, stage) for t, stage in enumerate(problem.program.stages)]
+    none_ahead = CostToGo.empty(1, len(units.states), 0.0)
+    stages = zip(programs, SolverChoice().fitted(programs, problem.data), [*levers, Lever(None, {}, 0.0)], strict=True)
+    return [
+        OrderingStage(problem, t, lever, units, StageModel(program, none_ahead, choice))
+        for t, (program, choice, lever) in enumerate(stages)
+    ]
 
 
 class OrderingStage:
@@ -57,11 +63,10 @@ class OrderingStage:
     the level, such as a rush delivery, is never taken only because the order has run out.
     """
 
-    def __init__(self, problem: Problem, t: int, lever: Lever, units: Units) -> None:
+    def __init__(self, problem: Problem, t: int, lever: Lever, units: Units, cheapest: StageModel) -> None:
         self._problem, self._t, self.lever, self._units = problem, t, lever, units
-        program = units.scale(t, problem.program.stages[t])
+        self._cheapest, program = cheapest, cheapest.program
         self._width = len(program.column_names)
-        self._cheapest = StageModel(program, CostToGo.empty(1, len(program.outgoing), 0.0), SolverChoice())
         terms = {column: factor * units.columns[t][column] for column, factor in lever.terms.items()}
         self.level_unit = float(2 ** np.round(np.log2(max(map(abs, terms.values()), default=1.0))))
         terms = {column: factor / self.level_unit for column, factor in terms.items()}

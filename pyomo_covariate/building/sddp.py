@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
@@ -19,14 +20,14 @@ from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
+from pyomo_covariate.sddp.attempts import train
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.progress import ProgressBar
-from pyomo_covariate.sddp.stopping import Stopping
+from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Training
 from pyomo_covariate.sddp.warm_start import reuse_cuts
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
-from pyomo_covariate.solvers.scaling import warn_of_wide_ranges
 from pyomo_covariate.tree import chain_of
 
 
@@ -59,8 +60,6 @@ def _approximate(model: Any, problem: Problem, config: ConfigDict) -> Approximat
             "gap cannot be used with a risk measure: the mean of simulated costs does not bound a risk-adjusted "
             "optimum. Leave it out, or use stall, iteration_limit or time_limit"
         )
-    if config.solver in BUILT_IN_SOLVERS:
-        warn_of_wide_ranges([stage.program for stage in approximation.stages], problem.data)
     return approximation
 
 
@@ -77,10 +76,12 @@ def _train(
         def after_iteration(training: Training) -> None:
             bar.update(training.history[-1])
             if checkpoint and checkpoint.is_due:
-                checkpoint.update(CutRule(approximation), training.report("checkpoint"))
+                checkpoint.update(CutRule(training.approximation), training.report("checkpoint"))
 
-        training = Training(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started)
-        rule, report = training.run(after_iteration)
+        def make_training(approximation: Approximation, history: Sequence[Iteration]) -> Training:
+            return Training(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started, history)
+
+        rule, report = train(approximation, make_training, after_iteration)
         if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
             checkpoint.finish(rule, report)
     return rule, report

@@ -127,6 +127,13 @@ class StageProgram:
             program = program.with_row(name, {columns[place]: 1.0, given[place]: -1.0}, 0.0, 0.0)
         return replace(program, incoming=np.concatenate([program.incoming, given]))
 
+    def with_domain(self, column: int, lower: float, upper: float, integer: bool) -> StageProgram:
+        at, flags = np.array([column]), self.integer.copy()
+        flags[column] = integer
+        return replace(
+            self, integer=flags, lower=self.lower.overwritten(at, lower), upper=self.upper.overwritten(at, upper)
+        )
+
     def with_columns(
         self, names: Sequence[str], lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0, integer: bool = False
     ) -> StageProgram:

@@ -55,6 +55,10 @@ class Workers:
             signal.signal(signal.SIGINT, self._interrupt)
             self._handles_ctrl_c = True
 
+    def forbid_stop(self) -> None:
+        self._deadline = float("inf")
+        self._release_ctrl_c()
+
     def should_stop(self) -> bool:
         return self.is_interrupted or clock() > self._deadline
 

@@ -39,6 +39,7 @@ class CostToGo:
     risk: Risk = NEUTRAL
     bound: float = -np.inf  # the user's, on the cost-to-go of any node
     reach: float = 100.0  # how far a trial state goes along a ray on which the cuts so far fall without end
+    farthest: float = 1e6  # the reach beyond which such a fall counts as endless
 
     @classmethod
     def empty(cls, samples: int, states: int, floor: float, limit: int = LANES, selective: bool = True) -> CostToGo:
@@ -57,7 +58,8 @@ class CostToGo:
 
     def feasibility_only(self) -> CostToGo:
         """The same feasible states, as they grow, at no cost."""
-        return replace(CostToGo.empty(self.samples, self.feasibility.cuts.width - 1, 0.0), feasibility=self.feasibility)
+        free = CostToGo.empty(self.samples, self.feasibility.cuts.width - 1, 0.0)
+        return replace(free, feasibility=self.feasibility, farthest=self.farthest)
 
     def cuts_at(
         self, links: PackedTransitions, node: int, state: FloatArray

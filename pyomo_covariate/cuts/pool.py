@@ -12,11 +12,15 @@ from pyomo_covariate.cuts.slots import Cuts, Stores, Trials, evaluate, move
 from pyomo_covariate.native.handoff import Runner, alone
 from pyomo_covariate.native.lanes import LANES, padded
 
+_NEAR = 2.0**10
+_VALUE_NOISE, _SLOPE_NOISE = 2.0**-38, 2.0**-46  # per unit of distance
+
 
 class CutPool:
     def __init__(self, samples: int, states: int, *, floor: float, limit: int, selective: bool) -> None:
         """`limit` is the most trial states per sample. Only a `selective` pool drops dominated cuts."""
         self._limit, self._selective = padded(limit), selective
+        self.home = np.zeros(states)  # a state of the usual size
         nothing, none = np.zeros(0), np.zeros(0, np.int32)
         self._stores = Stores(
             Cuts(nothing, np.zeros(samples + 1, np.int64), np.zeros(samples, np.int64), states + 1, float(floor)),
@@ -40,6 +44,9 @@ class CutPool:
         self, samples: IntArray, states: FloatArray, values: FloatArray, slopes: FloatArray, run: Runner = alone
     ) -> int:
         """Add the cuts with `values` at `states` that raise their sample, and count them. NaN is skipped."""
+        if states.size and max(states.max(), -states.min()) > _NEAR:
+            # A cut made far away brings that place's round-off home, where it could lie above the true cost.
+            values = values - (np.abs(states - self.home) * (_VALUE_NOISE + _SLOPE_NOISE * np.abs(slopes))).sum(axis=1)
         waiting, counters = np.ones(len(samples), bool), np.zeros(3, np.int64)
         while True:
             run(

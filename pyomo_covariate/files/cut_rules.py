@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from pyomo_covariate import risk
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
 from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
 from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.warm_start import grids_of
+from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE, Trust
 from pyomo_covariate.solvers.outside import OutsideSolver
 from pyomo_covariate.weights.checks import require
 
@@ -35,6 +39,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "solver": formulation.solver,
         "bound": dump_number(formulation.bound),
         "emphasis": rule.emphasis,
+        "trust": asdict(formulation.trust),
         "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
         "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
@@ -65,9 +70,17 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         numbers = [load_finite(saved[name], field) for field in grid._fields]
         require(np.allclose(numbers, grid, rtol=1e-9, atol=0), f"the cuts are for another grid of {name!r}")
     width = len(approximation.initial)
+    optimality, feasibility = (
+        [
+            _load_table(arrays, f"{t}/{pool}", approximation.stages[t].future.samples, width)
+            for t in problem.order.leading
+        ]
+        for pool in _POOLS
+    )
+    if "trust" not in meta:
+        optimality = _with_old_floors(approximation, optimality)
     for t in problem.order.leading:
-        samples = approximation.stages[t].future.samples
-        approximation.restore_cuts(t, *(_load_table(arrays, f"{t}/{pool}", samples, width) for pool in _POOLS))
+        approximation.restore_cuts(t, optimality[t], feasibility[t])
     emphasis = load_finite(meta, "emphasis")
     require(1 <= emphasis <= 1e3, "the weight of the cost-to-go is out of range")
     return CutRule(approximation, emphasis)
@@ -81,7 +94,38 @@ def _load_formulation(meta: Any, horizon: int) -> Formulation:
         measures.append(measure(**{field.name: load_finite(saved, field.name) for field in fields(measure)}))
     binarize = {entry(item, "name", str): load_finite(item, "precision") for item in entry(meta, "binarize", list)}
     bound = None if load_number(meta, "bound") is None else load_finite(meta, "bound")
-    return Formulation(risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta))
+    return Formulation(
+        risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta), _load_trust(meta)
+    )
+
+
+def _load_trust(meta: Any) -> Trust:
+    if "trust" not in meta:  # its cuts are for the penalties as written
+        return EVERY_PRICE
+    bits = {field.name: entry(meta["trust"], field.name, int) for field in fields(Trust)}
+    require(all(0 <= value <= EVERY_PRICE.prices for value in bits.values()), "the trust is out of range")
+    return Trust(**bits)
+
+
+def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> list[CutTable]:
+    """Version 1 took floors from the bounds in the data, and stored no cut that was only as high. They become cuts."""
+    problem, units = approximation.problem, approximation.units
+    programs = [stage.program for stage in approximation.stages]
+    floors = cost_floors(programs, problem, incoming_boxes(programs, problem, approximation.initial, from_data=True))
+    raised = [t for t in problem.order.leading if floors[t] > approximation.stages[t].future.optimality.cuts.floor]
+    for t in raised:
+        future = approximation.stages[t].future
+        flat = np.zeros((future.samples, len(units.states)))
+        added = np.arange(future.samples), np.full(future.samples, floors[t] * units.cost), flat, flat
+        tables[t] = CutTable._make(map(np.concatenate, zip(tables[t], added, strict=True)))
+    if raised:
+        warnings.warn(
+            f"{programs[raised[-1]].label}: a State has an uncertain bound, and the release that saved this policy "
+            "took the bounds in its training data for all there are. It may decide poorly beyond them; train it again",
+            CovariateWarning,
+            stacklevel=6,
+        )
+    return tables
 
 
 def _load_table(arrays: Arrays, key: str, n_samples: int, width: int) -> CutTable:

@@ -18,7 +18,7 @@ from numba.core import event
 from pyomo_covariate.errors import CovariateError
 
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py")
+_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py", "solvers/magnitudes/audit.py")
 
 # Without Numba's runtime (`_nrt`) a function cannot allocate, and so spends no time on counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

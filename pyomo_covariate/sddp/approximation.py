@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,16 @@ from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.risk import RiskMeasure
+from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.integer.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes
-from pyomo_covariate.solvers.scaling import Units, find_units
+from pyomo_covariate.solvers.magnitudes.easing import FAR
+from pyomo_covariate.solvers.magnitudes.units import Trust, Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice, refuse_integer_quadratic
 from pyomo_covariate.solvers.stage import StageModel
 
 _CUT_BYTES = 1500 * 2**20
 _WARM_BYTES = 1500 * 2**20
-_LOWEST_USEFUL_FLOOR = -1e7
 
 EngineMaker = Callable[[int, StageProgram], Engine]  # from a stage's position, and its program or a variant of it
 
@@ -37,6 +39,7 @@ class Formulation:
     binarize: Mapping[str, float] = field(default_factory=dict)
     bound: float | None = None
     solver: str | None = None
+    trust: Trust = field(default_factory=Trust)
 
 
 class CutTable(NamedTuple):
@@ -58,7 +61,7 @@ class Approximation:
         self.binarization = Binarization(problem.program, problem.data, formulation.binarize)
         working = self.binarization.program
         # An outside solver sees the user's own expressions, so it gets the user's own units.
-        self.units = Units.unchanged(working) if make_engine else find_units(working, problem.data)
+        self.units = Units.unchanged(working) if make_engine else find_units(working, problem.data, formulation.trust)
         self.initial = working.initial / self.units.states
         programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
@@ -68,17 +71,17 @@ class Approximation:
             for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
-        # By stage, the least and the greatest incoming state.
-        self.boxes = [(self.initial, self.initial)] * len(programs)
-        for t in order.leading:
-            stage, data = programs[t], problem.data[t]
-            lowest, highest = stage.lower.extremes(data)[0], stage.upper.extremes(data)[1]
-            self.boxes[order.after(t)] = lowest[stage.outgoing], highest[stage.outgoing]
+        far = np.inf if make_engine else FAR * 2.0**formulation.trust.limits
         choice = SolverChoice(formulation.solver is None, warm_bytes=_WARM_BYTES // len(programs))
+        choices = choice.fitted(programs, problem.data, far, self.units.highest_price)
+        eased = [own.easing.apply(stage) for own, stage in zip(choices, programs, strict=True)]
+        # A binary state stays binary under an uncertain bound.
+        self.boxes = incoming_boxes(eased, problem, self.initial, from_data=eased[0].integer[eased[0].outgoing])
         self.tally = choice.tally
+        self.has_eased_prices = any(len(own.easing.penalised) for own in choices)
         self.stages = [
-            StageModel(stage, future, replace(choice, outside_engine=make_engine and _for_stage(make_engine, t)))
-            for t, (stage, future) in enumerate(zip(programs, self._futures(programs), strict=True))
+            StageModel(stage, future, replace(choices[t], outside_engine=_for_stage(make_engine, t)))
+            for t, (stage, future) in enumerate(zip(programs, self._futures(eased), strict=True))
         ]
 
     @property
@@ -89,14 +92,17 @@ class Approximation:
         problem, order, states = self.problem, self.order, len(self.initial)
         samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures, floor = [CostToGo.empty(1, states, 0.0)] * len(programs), 0.0
-        for t in reversed(order.leading):
-            after = order.after(t)
-            floor += _least_cost(programs[after], problem.data[after], *self.boxes[after])
-            floor = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
+        futures, floors = (
+            [CostToGo.empty(1, states, 0.0)] * len(programs),
+            cost_floors(programs, problem, incoming_boxes(programs, problem, self.initial, from_data=False)),
+        )
+        farthest = _farthest_state(programs, problem.data)
+        for t in order.leading:
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
-            future = CostToGo.empty(samples[t], states, floor, limit, selective=t > 0)
+            future = CostToGo.empty(samples[t], states, floors[t], limit, selective=t > 0)
+            future.farthest = farthest
+            future.optimality.home = future.feasibility.home = self.initial
             if not self.is_aggregated[t]:
                 future.risk = self.risk[t]
             if self.formulation.bound is not None:
@@ -140,15 +146,12 @@ class Approximation:
                 pool.restore(table.samples, table.intercepts / unit, slopes, table.trial_states / states)
 
 
-def _for_stage(make_engine: EngineMaker, t: int) -> Callable[[StageProgram], Engine]:
-    return lambda program: make_engine(t, program)
+def _for_stage(make_engine: EngineMaker | None, t: int) -> Callable[[StageProgram], Engine] | None:
+    return None if make_engine is None else partial(make_engine, t)
 
 
-def _least_cost(stage: StageProgram, data: FloatArray, lowest: FloatArray, highest: FloatArray) -> float:
-    """A lower bound on the stage's cost from the columns' bounds alone. A convex quadratic part is never negative."""
-    if stage.nonlinear_objective:
-        return -np.inf
-    lower, upper = stage.lower.extremes(data)[0], stage.upper.extremes(data)[1]
-    lower[stage.incoming], upper[stage.incoming] = lowest, highest
-    products = [cost * np.where(cost == 0, 0.0, end) for cost in stage.cost.extremes(data) for end in (lower, upper)]
-    return float(np.min(products, axis=0).sum() + stage.offset.extremes(data)[0][0])
+def _farthest_state(stages: Sequence[StageProgram], data: Sequence[FloatArray]) -> float:
+    """A state may rightly go as far as an outlier in the data leads it."""
+    pairs = zip(stages, data, strict=True)
+    ends = [end.varying(rows) for s, rows in pairs for end in (s.lower, s.upper, s.row_lower, s.row_upper)]
+    return max(CostToGo.farthest, 1e3 * max(np.abs(values).max(initial=0.0) for values in ends))

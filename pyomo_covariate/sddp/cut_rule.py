@@ -88,7 +88,8 @@ class CutRule:
 
     def _solve(self, stages: Sequence[StageModel], t: int, batch: Batch) -> Solutions:
         solutions = stages[t].solve(batch)
-        if solutions.status.any() and (solutions.status == UNBOUNDED).any():
-            task = int((solutions.status == UNBOUNDED).argmax())
-            raise unbounded_stage(self.approximation, t, batch, task, solutions.outgoing[task])
+        for task in np.argwhere(solutions.status == UNBOUNDED) if solutions.status.any() else ():
+            solutions.overwrite(task, stages[t].solve_again(batch.only(task)))  # a far limit may end the ray
+            if solutions.status[task] == UNBOUNDED:
+                raise unbounded_stage(self.approximation, t, batch, task.item(), solutions.outgoing[task.item()])
         return solutions

@@ -10,6 +10,7 @@ from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Nodes
 from pyomo_covariate.solvers.conflicts import conflict, held_at, is_solved, listed, runaway_columns
+from pyomo_covariate.solvers.stage import NumericalError
 
 
 def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
@@ -71,7 +72,7 @@ def uncuttable_state(graph: Graph, t: int, batch: Batch, task: int) -> Infeasibl
 def unbounded_stage(approximation: Approximation, t: int, batch: Batch, task: int, outgoing: FloatArray) -> ModelError:
     node, state = int(batch.node[task]), batch.states[task]
     names = runaway_columns(approximation.stages[t].program, batch.nodes.data[node], state, outgoing)
-    return ModelError(
+    return NumericalError(
         f"{_task(approximation, t, batch.nodes, node, state, numbered=batch.warm)}: the model is unbounded: the "
         f"objective improves without end along {names}. Add a bound, or check the signs in the objective"
     )

@@ -42,6 +42,7 @@ class Graph:
         self.approximation, self.workers, self.order = approximation, workers, approximation.order
         self.effort = 0
         self.round_off = _ROUND_OFF * _least_price(approximation)
+        self.round_off *= min(1e3 * approximation.stages[0].choice.smallest_number, 1.0)  # if the units are too large
         problem = approximation.problem
         in_data = problem.chain.transitions(0)
         rows, self.first_path, counts = np.unique(in_data.row_of, return_index=True, return_counts=True)

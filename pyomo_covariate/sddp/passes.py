@@ -17,7 +17,6 @@ from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
-_FARTHEST_REACH = 1e6
 _RAY_PATHS = 32
 _THREADED_CUTS = 100  # fewer are added before a helper has joined in
 
@@ -124,7 +123,7 @@ class Passes:
         solutions = self.graph.solve_on(stage, batch)
         future, rounds, idle = stage.future, 0, 0
         while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
-            is_hopeless = self.graph.order.is_last(t) or future.reach > _FARTHEST_REACH
+            is_hopeless = self.graph.order.is_last(t) or future.reach > future.farthest
             hopeless = tasks if is_hopeless else tasks[~solutions.has_state[tasks]]
             if len(hopeless):
                 task = int(hopeless[0])

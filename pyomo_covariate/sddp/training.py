@@ -20,15 +20,25 @@ from pyomo_covariate.sddp.integer.emphasis import EmphasisSearch
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
 from pyomo_covariate.sddp.pacing import Pacing
 from pyomo_covariate.sddp.passes import Passes
+from pyomo_covariate.sddp.penalties import PenaltyIsPaid, PenaltyWatch
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
 
 _EMPHASIS_SHARE = 0.4  # of a time limit, at most
 
 
 class Training:
-    def __init__(self, graph: Graph, stopping: Stopping, seed: int, cuts: Sequence[str] | None, started: float) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        stopping: Stopping,
+        seed: int,
+        cuts: Sequence[str] | None,
+        started: float,
+        history: Sequence[Iteration] = (),
+    ) -> None:
+        """`history` is that of an attempt whose cuts the graph has taken over."""
         self._graph, self._stopping, self._started = graph, stopping, started
-        self._approximation = approximation = graph.approximation
+        self.approximation = approximation = graph.approximation
         # A run that goes on from earlier cuts must not draw the paths that made them.
         self._rng = np.random.default_rng([seed, self._count_cuts()])
         self._schedule = CutSchedule(graph, cuts)
@@ -38,7 +48,8 @@ class Training:
         self._emphasis = EmphasisSearch(graph, self._monitor.is_exact, seed)
         self._may_emphasise = not self._schedule.can_close_gap and EmphasisSearch.applies_to(graph)
         self._deadline = started + (stopping.time_limit or np.inf)
-        self.history: list[Iteration] = []
+        self.history = list(history)
+        self._penalties = PenaltyWatch(approximation, self._monitor)
         self._bound = -np.inf
         self._measured: Check | None = None
         self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
@@ -49,12 +60,12 @@ class Training:
         status = self._train(after_iteration)
         if self._may_emphasise and status not in ("converged", "interrupted"):
             status = self._emphasise(status)
-        for stage in self._approximation.stages:
+        for stage in self.approximation.stages:
             stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
         report = self.report(status)
         if self._is_refuted:
             warn_of_refuted_bound(report)
-        return CutRule(self._approximation, self._emphasis.weight), report
+        return CutRule(self.approximation, self._emphasis.weight), report
 
     def report(self, status: str) -> TrainingReport:
         history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
@@ -65,6 +76,8 @@ class Training:
     def _train(self, after_iteration: Callable[[Training], None]) -> str:
         """The first iteration always ends, since there is no policy before it."""
         status = None
+        if not self.history:
+            self._graph.workers.forbid_stop()
         try:
             while status is None:
                 status = self._iterate()
@@ -80,7 +93,7 @@ class Training:
     def _seconds_to_keep(self) -> float:
         if self._stopping.time_limit is None or not self._may_emphasise:
             return 0.0
-        return min(self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
+        return min(1.5 * self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
 
     def _iterate(self) -> str | None:
         """One iteration of Algorithm 1. It returns the status, if training ends here."""
@@ -95,27 +108,33 @@ class Training:
             passes.backward(passes.forward(pacing.draw_starts(self._rng)))
         pacing.count_iteration(graph.effort - effort)
         self._bound = max(self._bound, passes.bound())
+        if self._penalties.shows_in(self._bound):
+            raise PenaltyIsPaid
 
         is_last = len(self.history) + 1 == self._stopping.iteration_limit
         check = self._measure() if pacing.should_measure or is_last else None
         verdict = None if check is None else self._verdict(check)
         self._record(check)
         reason = self._stopping.reason(self.history)
+        if verdict != "converged" and not reason and self._penalties.is_paid(is_stuck=verdict is not None):
+            raise PenaltyIsPaid
         return verdict if verdict == "converged" else reason or verdict
 
     def _record(self, check: Check | None) -> None:
         number, seconds = len(self.history) + 1, clock() - self._started
-        bound = self._approximation.to_objective(self._bound)
+        bound = self.approximation.to_objective(self._bound)
         self.history.append(Iteration(number, seconds, bound, *self._reported(check), self._count_cuts()))
 
     def _measure(self) -> Check:
         monitor, stopping = self._monitor, self._stopping
+        self._penalties.start_measuring()
         monitor.check(self._bound)
         self._weak_spots = monitor.weak_spots
         self._schedule.update(monitor)
         wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
         check = self._measured = monitor.confirmed(wanted)
         self._is_refuted = monitor.refutes_bound(check)
+        self._penalties.end_measuring(check)
         if self._doubts_bound and check.gap <= monitor.tolerance:
             self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
         return check
@@ -155,10 +174,10 @@ class Training:
         return "stalled" if stopping.stops_at_convergence and monitor.has_stalled(schedule.since, patience) else None
 
     def _reported(self, check: Check | None) -> tuple[float, float]:
-        if check is None or not (self._monitor.is_exact or self._approximation.is_risk_neutral):
+        if check is None or not (self._monitor.is_exact or self.approximation.is_risk_neutral):
             return np.nan, np.nan
         upper = check.evaluation.upper
-        return self._approximation.to_objective(upper), abs(check.evaluation.relative(upper - self._bound))
+        return self.approximation.to_objective(upper), abs(check.evaluation.relative(upper - self._bound))
 
     def _count_cuts(self) -> int:
-        return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self._approximation.stages)
+        return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self.approximation.stages)

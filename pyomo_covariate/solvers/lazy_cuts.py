@@ -25,7 +25,6 @@ from pyomo_covariate.solvers.base import (
 )
 
 _MOST_ROUNDS = 2000
-_FARTHEST = 1e8  # a state beyond this counts as infinite
 _STAND_IN_FLOOR = -1e6  # holds the cost-to-go up while there is no cut to do it; never part of a value
 
 
@@ -158,7 +157,7 @@ class _Task:
                 run = self._tighten(exact=False)
                 if run.status != UNBOUNDED:
                     return run.status, run
-            if radius > _FARTHEST:
+            if radius > 100 * self._future.farthest:
                 return (UNBOUNDED, trial) if trial else (INFEASIBLE, boxed)
             radius *= 100.0
 

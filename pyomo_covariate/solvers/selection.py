@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
@@ -13,9 +17,15 @@ from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
 from pyomo_covariate.solvers.highs import HighsEngine
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+from pyomo_covariate.solvers.magnitudes.audit import smallest_number
+from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
+from pyomo_covariate.solvers.magnitudes.easing import FAR, Easing, big_m_entries, ease
+from pyomo_covariate.solvers.magnitudes.rescaled import RescaledEngine
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
 
 LARGEST_TABLEAU = 80_000  # rows times columns; a little short of where HiGHS catches up in benchmarks/crossover.py
+_MOST_BRANCHED_CHOICES = 2**14
+_LEAST_BIG_M = 2.0**10
 _ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
 
 
@@ -23,6 +33,7 @@ _ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
 class Tally:
     on_kernel: int = 0
     fell_back: int = 0
+    surcharged: int = 0  # cold answers that paid an eased penalty
 
 
 @dataclass(frozen=True)
@@ -33,33 +44,74 @@ class SolverChoice:
     outside_engine: Callable[[StageProgram], Engine] | None = None  # in place of HiGHS
     warm_bytes: int = 0  # the memory that warm starts may take
     tally: Tally = field(default_factory=Tally)
+    easing: Easing = field(default_factory=Easing)
+    smallest_number: float = 1.0
+    rescaling: tuple[float, float] | None = None  # on a second try, the units of quantities and of prices
 
     def without_warm_starts(self) -> SolverChoice:
         return replace(self, warm_bytes=0)
 
-    def make(self, program: StageProgram, future: CostToGo) -> StageSolver:
-        if self.outside_engine is not None:
-            engines = self._warm_engines(program)
-            return LazyCutSolver(program, future, self.outside_engine, warm_engines=engines, thread_safe=False)
-        if len(program.quadratic.base):
-            tangents = self._highs(program, future, TangentEngine)
-            return WithFallback(self._highs(program, future, QuadraticEngine), tangents, Tally())
-        if self.use_kernel:
-            height = len(program.row_names) + len(program.outgoing) + 2
-            if program.integer.any():
-                if count_choices(program) * max(height * len(program.column_names), 1000) <= 1000 * MOST_CHOICES:
-                    return EnumeratingSolver(program, lambda fixed: self.make(fixed, future))
-            elif height**2 <= LARGEST_TABLEAU:
-                dense = DenseSolver(program, future, self.warm_bytes)
-                if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
-                    return WithFallback(dense, self.without_warm_starts()._highs(program, future), self.tally)
-        return self._highs(program, future)
+    def fitted(
+        self,
+        stages: Sequence[StageProgram],
+        data: Sequence[FloatArray],
+        far: float = FAR,
+        highest_price: float = np.inf,
+    ) -> list[SolverChoice]:
+        """A choice for each of a model's scaled stages, that knows which of its numbers are huge and which small."""
+        smallest = smallest_number(stages, data)
+        return [replace(self, easing=own, smallest_number=smallest) for own in ease(stages, data, far, highest_price)]
 
-    def _highs(self, program: StageProgram, future: CostToGo, engine: type[HighsEngine] = HighsEngine) -> StageSolver:
-        return LazyCutSolver(program, future, engine, warm_engines=self._warm_engines(program), thread_safe=True)
+    def for_second_try(self, quantity: float, price: float) -> SolverChoice:
+        easing = self.easing.with_every_limit()
+        return replace(self, use_kernel=False, warm_bytes=0, easing=easing, rescaling=(quantity, price))
+
+    def make(self, program: StageProgram, future: CostToGo) -> StageSolver:
+        # HiGHS can go wrong at an M that does enumeration no harm. After a wrong answer, any M is suspect.
+        has_huge_ms = self.rescaling is not None or len(big_m_entries(program, self.easing.far)) > 0
+        if not has_huge_ms and self._has_few_choices(program, MOST_CHOICES):
+            return self._make_plain(program, future)
+        big_ms = big_m_entries(program, _LEAST_BIG_M if self.rescaling is None else 1.0)
+        if not len(big_ms):
+            return self._make_plain(program, future)
+        inner = partial(self.without_warm_starts()._make_plain, future=future)
+        relaxes = has_huge_ms and self._has_few_choices(program, _MOST_BRANCHED_CHOICES)
+        return BigMSolver(program, big_ms, inner, far=self.easing.far, floor=future.floor, relaxes=relaxes)
+
+    def _make_plain(self, program: StageProgram, future: CostToGo) -> StageSolver:
+        if self.outside_engine is not None:
+            return self._on_engine(program, future, self.outside_engine)
+        if len(program.quadratic.base):
+            tangents = self._on_engine(program, future, TangentEngine)
+            return WithFallback(self._on_engine(program, future, QuadraticEngine), tangents, Tally())
+        if program.integer.any():
+            if self._has_few_choices(program, MOST_CHOICES):
+                return EnumeratingSolver(program, lambda fixed: self._make_plain(fixed, future))
+        elif self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:
+            dense = DenseSolver(program, future, self.warm_bytes)
+            if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
+                highs = self.without_warm_starts()._on_engine(program, future, HighsEngine)
+                return WithFallback(dense, highs, self.tally)
+        return self._on_engine(program, future, HighsEngine)
+
+    def _has_few_choices(self, program: StageProgram, most: int) -> bool:
+        size = max(_height(program) * len(program.column_names), 1000)
+        return self.use_kernel and count_choices(program) * size <= 1000 * most
+
+    def _on_engine(
+        self, program: StageProgram, future: CostToGo, engine: Callable[[StageProgram], Engine]
+    ) -> StageSolver:
+        if self.rescaling is not None and not program.nonlinear:
+            engine = partial(RescaledEngine, make_engine=engine, quantity=self.rescaling[0], price=self.rescaling[1])
+        is_ours = self.outside_engine is None
+        return LazyCutSolver(program, future, engine, warm_engines=self._warm_engines(program), thread_safe=is_ours)
 
     def _warm_engines(self, program: StageProgram) -> int:
         return self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
+
+
+def _height(program: StageProgram) -> int:
+    return len(program.row_names) + len(program.outgoing) + 2
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, Batch, Solutions, StageSolver
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions, StageSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
+from pyomo_covariate.solvers.magnitudes.audit import Audit
+from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
+from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries, relaxed
 from pyomo_covariate.solvers.selection import SolverChoice, WithFallback
 
 _ROUND_OFF = 1e-7  # relative; a state this close to a feasible one counts as that one
+_BREACH = 1e-6, 1e-4  # relative; what an answer may break a row by, from our solvers and from outside ones
+
+
+class NumericalError(ModelError):
+    """A failure that may come from the units, or from a limit or a penalty that was eased."""
 
 
 class Distances(NamedTuple):
@@ -31,6 +39,7 @@ class StageModel:
     def __init__(self, program: StageProgram, future: CostToGo, choice: SolverChoice) -> None:
         self.program, self.future, self.choice = program, future, choice
         self.is_integer = bool(program.integer.any())
+        self._audits_every_solve = False
 
     def variant(self, program: StageProgram) -> StageModel:
         """Another program with the same future, and warm starts of its own."""
@@ -38,55 +47,146 @@ class StageModel:
 
     @cached_property
     def relaxation(self) -> StageModel:
-        return self.variant(self.program.relaxed()) if self.is_integer else self
+        return self.variant(relaxed(self.program, self.choice.easing.far)) if self.is_integer else self
+
+    @cached_property
+    def eased_program(self) -> StageProgram:
+        return self.choice.easing.apply(self.program)
 
     @cached_property
     def solver(self) -> StageSolver:
-        return self.choice.make(self.program, self.future)
+        return self.choice.make(self.eased_program, self.future)
 
     @property
     def is_on_kernel(self) -> bool:
         solver = self.solver.first if isinstance(self.solver, WithFallback) else self.solver
-        return not isinstance(solver, LazyCutSolver)
+        return solver.relaxes if isinstance(solver, BigMSolver) else not isinstance(solver, LazyCutSolver)
 
     def solve(self, batch: Batch) -> Solutions:
-        """No task of the result has `FAILED`."""
+        """No task of the result has `FAILED`.
+
+        A warm solve feeds a cut, which an answer that breaks a row can only weaken. Every other answer is audited,
+        and its `cost` is that of the stage as written.
+        """
+        is_audited = self._audits_every_solve or not batch.warm
+        asked = replace(batch, with_columns=True) if is_audited and not batch.with_columns else batch
+        solutions = self._solve_eased(asked)
+        is_suspect = self._audit(asked, solutions).culprit >= 0 if is_audited else np.zeros(len(batch.node), bool)
+        if solutions.status.any():
+            is_ray = (solutions.status == UNBOUNDED) & ~solutions.has_state
+            is_suspect |= (solutions.status == FAILED) | (is_ray & self.has_lifted_limits)
+        if is_suspect.any():
+            self._audits_every_solve |= self.has_lifted_limits  # or cuts would go on ignoring a limit that binds
+            for task in np.argwhere(is_suspect):
+                solutions.overwrite(task, self.solve_again(asked.only(task)))
+        if not batch.warm and len(self.choice.easing.penalised):
+            surcharges = self.choice.easing.surcharges(self.program, batch.nodes.data[batch.node], solutions.columns)
+            solutions.cost += surcharges
+            self.choice.tally.surcharged += int(np.count_nonzero(surcharges))
+        if asked is not batch:
+            solutions.columns = solutions.columns[:, :0]
+        return solutions
+
+    def solve_again(self, task: Batch) -> Solutions:
+        """One task with all its limits, in whichever units give an answer that passes the audit."""
+        cold = replace(task, warm=False, known=None, with_columns=True)
+        first = self._solve_eased(cold)
+        (culprit,), (size,), (is_slight,) = self._audit(cold, first)
+        passable = first if first.status[0] == OPTIMAL and (is_slight or task.warm) else None
+        for choice in self._second_choices(cold, size if culprit >= 0 else 1.0):
+            found = self._solved_by(choice)._solve_eased(cold)
+            found.effort += first.effort
+            findings = self._audit(cold, found)
+            if found.status[0] == FAILED or (found.status[0] != OPTIMAL and passable is first and is_slight):
+                continue
+            if findings.culprit[0] < 0:
+                passable = found
+                break
+            culprit = findings.culprit[0]
+            passable = passable or (found if findings.is_slight[0] or task.warm else None)
+        if passable is None:
+            raise self._failure(int(culprit))
+        return passable if task.with_columns else replace(passable, columns=passable.columns[:, :0])
+
+    def _solved_by(self, choice: SolverChoice) -> StageModel:
+        other = object.__new__(type(self))
+        StageModel.__init__(other, self.program, self.future, choice)
+        return other
+
+    def _second_choices(self, task: Batch, broken: float) -> list[SolverChoice]:
+        """The same units, those of the broken row, and those of the task's largest numbers."""
+        program, data = self.eased_program, task.nodes.data[task.node[0]]
+        ends = program.lower, program.upper, program.row_lower, program.row_upper
+        largest = np.abs(np.concatenate([task.states[0], *(end.varying(data) for end in ends)])).max(initial=1.0)
+        dearest = np.abs(program.cost.at(data)).max(initial=1.0)
+        shrunk = [(max(largest / size, 1.0), max(dearest / size, 1.0)) for size in (FAR, 1.0)]
+        units = 2 ** np.round(np.log2([(1.0, 1.0), (min(broken, 1.0), 1.0), *shrunk]))
+        return [self.choice.for_second_try(*pair) for pair in dict.fromkeys(map(tuple, units.tolist()))]
+
+    def _solve_eased(self, batch: Batch) -> Solutions:
         solutions = self.solver.solve(batch)
         if not solutions.status.any():
             return solutions
         doubtful = np.flatnonzero(np.isin(solutions.status, (INFEASIBLE, FAILED)))
         if len(doubtful) and not self.is_integer:
-            distances = self.distances(batch.only(doubtful))
+            distances, is_known = self._measure_distances(batch.only(doubtful))
             near = distances.length == 0
-            solutions.status[doubtful[~near]] = INFEASIBLE
+            solutions.status[doubtful[~near]] = np.where(is_known[~near], INFEASIBLE, FAILED)
             moved = replace(batch.only(doubtful[near]), states=distances.nearest[near], warm=False, known=None)
             again = self.solver.solve(moved)
             again.value += (again.slope * (batch.states[doubtful[near]] - moved.states)).sum(axis=1)
             again.status[again.status == INFEASIBLE] = FAILED
             solutions.overwrite(doubtful[near], again)
-        self._refuse_failure(solutions)
         return solutions
 
     def distances(self, batch: Batch) -> Distances:
-        found = self._nearest_solver.solve(replace(batch, warm=False, known=None, with_columns=True))
-        self._refuse_failure(found)
-        is_round_off = found.value <= _ROUND_OFF * (1 + np.abs(batch.states).max(axis=1, initial=0.0))
-        return Distances(np.where(is_round_off, 0.0, found.value), found.slope, found.columns[:, self.program.incoming])
+        batch = replace(batch, warm=True, known=None, with_columns=True)  # it feeds a cut
+        return self._as_distances(batch, self._nearest.solve(batch))
+
+    def _measure_distances(self, batch: Batch) -> tuple[Distances, BoolArray]:
+        found = self._nearest.solver.solve(replace(batch, warm=False, known=None, with_columns=True))
+        return self._as_distances(batch, found), found.status != FAILED
+
+    def _as_distances(self, batch: Batch, found: Solutions) -> Distances:
+        nearest, sizes = found.columns[:, self.program.incoming], np.abs(batch.states)
+        allowed = _ROUND_OFF * (1 + sizes) + 1e-14 * sizes.max(axis=1, initial=0.0, keepdims=True)
+        is_round_off = (found.status == OPTIMAL) & (np.abs(nearest - batch.states) <= allowed).all(axis=1)
+        return Distances(np.where(is_round_off, 0.0, found.value), found.slope, nearest)
 
     @cached_property
-    def _nearest_solver(self) -> StageSolver:
-        program = self.program.relaxed().without_cost()
+    def _audit(self) -> Audit:
+        return Audit(self.program, _BREACH[self.choice.outside_engine is not None], self.choice.smallest_number)
+
+    @cached_property
+    def has_lifted_limits(self) -> bool:
+        return bool(self.choice.easing.idle or len(big_m_entries(self.program, self.choice.easing.far)))
+
+    @cached_property
+    def _nearest(self) -> StageModel:
+        program = self.relaxation.program.without_cost()
         given = len(program.column_names) + 3 * np.arange(len(program.incoming))
         for own, column in zip(program.incoming.tolist(), given.tolist(), strict=True):
             name = program.column_names[own]
             names = [f"{part} {name}" for part in ("given", "raised", "lowered")]
             program = program.with_columns(names, [-np.inf, 0.0, 0.0], np.inf, cost=[0.0, 1.0, 1.0])
             program = program.with_row(f"moved {name}", {own: -1, column: 1, column + 1: 1, column + 2: -1}, 0.0, 0.0)
-        return self.choice.without_warm_starts().make(replace(program, incoming=given), self.future.feasibility_only())
+        return _Nearest(
+            replace(program, incoming=given), self.future.feasibility_only(), self.choice.without_warm_starts()
+        )
 
-    def _refuse_failure(self, solutions: Solutions) -> None:
-        if (solutions.status == FAILED).any():
-            raise ModelError(
-                f"{self.program.label}: the solver found no answer, even from a cold start and rescaled. Narrow the "
-                "range of the stage's coefficients, bound its variables, or pass another solver="
-            )
+    def _failure(self, culprit: int) -> ModelError:
+        if culprit < 0:
+            problem = "the solver found no answer"
+        else:
+            problem = f"the solver's answer breaks {self._audit.name(culprit)}"
+        return NumericalError(
+            f"{self.program.label}: {problem}, even from a cold start and rescaled. Narrow the range of the stage's "
+            "coefficients and data, bound its variables, or pass another solver="
+        )
+
+
+class _Nearest(StageModel):
+    """Any incoming state suits it, so there is none to move."""
+
+    def _solve_eased(self, batch: Batch) -> Solutions:
+        return self.solver.solve(batch)

@@ -9,12 +9,12 @@ from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.folds import Fold, Paths
-from pyomo_covariate.studies.planning import Planner
+from pyomo_covariate.studies.planning import Planner, Steps
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 from pyomo_covariate.weights.saa import SAAWeights
 
@@ -25,12 +25,11 @@ _ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to g
 def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
     """The cost of each held-out path to someone who knows all of it at stage 0."""
     problem = _problem(program, paths)
-    planner, costs = Planner(program, problem.data), np.zeros(len(fold.test))
-    for i, row in enumerate(fold.test):
-        data = [problem.data[0][0], *(stage[row] for stage in problem.data[1:])]
-        costs[i] = planner.least_cost(program.initial, data)
-        if np.isinf(costs[i]) and on_infeasible == "raise":
-            raise InfeasibleError(f"path {row} has no feasible plan, even when all of it is known. {_ADVICE}")
+    data = [_at(problem, t, fold.test) for t in range(problem.horizon + 1)]
+    costs = Planner(program, problem.data).least_costs(np.tile(program.initial, (len(fold.test), 1)), data)
+    if np.isinf(costs).any() and on_infeasible == "raise":
+        row = fold.test[np.isinf(costs).argmax()]
+        raise InfeasibleError(f"path {row} has no feasible plan, even when all of it is known. {_ADVICE}")
     return program.sign * costs + 0.0
 
 
@@ -41,16 +40,14 @@ def point_forecast(program: MultistageProgram, paths: Paths, fold: Fold, on_infe
     costs, states = np.zeros(len(fold.test)), np.tile(program.initial, (len(fold.test), 1))
     for t in range(problem.horizon + 1):
         ahead = [problem.data_of(later, y) for later, y in enumerate(_forecast(problem, paths, fold, t), t + 1)]
-        for i in np.flatnonzero(np.isfinite(costs)).tolist():
-            sample = fold.test[i] if t else 0
-            step = _replan(planner, t, states[i], [problem.data[t][sample], *(stage[i] for stage in ahead)])
-            if step is not None:
-                costs[i], states[i] = costs[i] + step[0], step[1]
-            elif on_infeasible == "raise":
-                situation = problem.describe(t, problem.y[t][sample], states[i])
-                raise InfeasibleError(f"path {fold.test[i]}, {situation}: no decision is feasible. {_ADVICE}")
-            else:
-                costs[i] = np.inf
+        alive = np.flatnonzero(np.isfinite(costs))
+        steps = _replan(planner, t, states[alive], [rows[alive] for rows in (_at(problem, t, fold.test), *ahead)])
+        if np.isnan(steps.cost).any() and on_infeasible == "raise":
+            i = alive[np.isnan(steps.cost).argmax()]
+            situation = problem.describe(t, problem.y[t][fold.test[i] if t else 0], states[i])
+            raise InfeasibleError(f"path {fold.test[i]}, {situation}: no decision is feasible. {_ADVICE}")
+        costs[alive] += np.nan_to_num(steps.cost, nan=np.inf)
+        states[alive] = steps.outgoing
     return program.sign * costs + 0.0
 
 
@@ -76,7 +73,15 @@ def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatA
     return np.split(forecast, np.cumsum([y.shape[1] for y in later[:-1]], dtype=int), axis=1)
 
 
-def _replan(planner: Planner, t: int, state: FloatArray, data: Sequence[FloatArray]) -> tuple[float, FloatArray] | None:
-    """A forecast that cannot be met is no reason to give up, so the plan looks only as far ahead as is feasible."""
-    steps = (planner.first_step(t, state, data[:length]) for length in range(len(data), 0, -1))
-    return next((step for step in steps if step is not None), None)
+def _at(problem: Problem, t: int, rows: IntArray) -> FloatArray:
+    return problem.data[t][rows * (t > 0)]
+
+
+def _replan(planner: Planner, t: int, states: FloatArray, data: Sequence[FloatArray]) -> Steps:
+    """A forecast that cannot be met is no reason to give up, so a plan looks only as far ahead as is feasible."""
+    steps = Steps(np.full(len(states), np.nan), np.full(states.shape, np.nan))
+    for length in range(len(data), 0, -1):
+        if len(paths := np.flatnonzero(np.isnan(steps.cost))):
+            found = planner.first_steps(t, states[paths], [rows[paths] for rows in data[:length]])
+            steps.cost[paths], steps.outgoing[paths] = found
+    return steps

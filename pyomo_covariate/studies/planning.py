@@ -4,68 +4,70 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
-from pyomo_covariate.solvers.highs import HighsEngine
-from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
-from pyomo_covariate.solvers.scaling import find_units
+from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
+from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries
+from pyomo_covariate.solvers.magnitudes.units import find_units
+from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.stage import StageModel
 
 _STACKED = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
 
 
+class Steps(NamedTuple):
+    """By path. The numbers of a path with no plan are NaN."""
+
+    cost: FloatArray
+    outgoing: FloatArray
+
+
 class Planner:
-    """Takes and gives the user's units, as a minimisation. `data` has a row for each stage of a plan, from `first`."""
+    """Takes and gives the user's units, as a minimisation. `data` has a table for each stage of a plan, by path."""
 
     def __init__(self, program: MultistageProgram, typical_data: Sequence[FloatArray]) -> None:
         self._units = find_units(program, typical_data)
         self._stages = [self._units.scale(t, stage) for t, stage in enumerate(program.stages)]
-        self._engines: dict[tuple[int, int], list[HighsEngine]] = {}
 
-    def least_cost(self, state: FloatArray, data: Sequence[FloatArray]) -> float:
-        """A proven bound on the cost of the best plan from stage 0. It is infinite if there is no plan."""
-        run = self._solve(0, state, data)
-        if run is None:
-            return np.inf
-        offsets = sum(stage.offset.at(row)[0] for stage, row in zip(self._stages, data, strict=True))
-        return float((run.bound + offsets) * self._units.cost)
+    def least_costs(self, states: FloatArray, data: Sequence[FloatArray]) -> FloatArray:
+        """A proven bound on the cost of each best plan from stage 0. It is infinite if there is no plan."""
+        plans = self._solve(0, states, data)
+        offsets = sum(stage.offset.at(rows)[:, 0] for stage, rows in zip(self._stages, data, strict=True))
+        return np.where(plans.status == OPTIMAL, (plans.value + offsets) * self._units.cost, np.inf)
 
-    def first_step(self, first: int, state: FloatArray, data: Sequence[FloatArray]) -> tuple[float, FloatArray] | None:
-        """The cost and the outgoing state of the best plan's first stage, or None if there is no plan."""
-        run = self._solve(first, state, data)
-        if run is None:
-            return None
-        stage, row = self._stages[first], data[0]
-        columns = run.columns[: len(stage.column_names)]
-        columns = np.clip(np.where(stage.integer, columns.round(), columns), stage.lower.at(row), stage.upper.at(row))
-        products = columns[stage.quadratic_first] * columns[stage.quadratic_second]
-        cost = stage.offset.at(row)[0] + stage.cost.at(row) @ columns + stage.quadratic.at(row) @ products
-        return float(cost * self._units.cost), columns[stage.outgoing] * self._units.states
+    def first_steps(self, first: int, states: FloatArray, data: Sequence[FloatArray]) -> Steps:
+        """What the best plans from stage `first` do at that stage."""
+        plans, stage, rows = self._solve(first, states, data), self._stages[first], data[0]
+        columns = np.where((plans.status == OPTIMAL)[:, None], plans.columns[:, : len(stage.column_names)], np.nan)
+        products = columns[:, stage.quadratic_first] * columns[:, stage.quadratic_second]
+        cost = (stage.cost.at(rows) * columns).sum(axis=1) + (stage.quadratic.at(rows) * products).sum(axis=1)
+        cost = np.where(plans.status == OPTIMAL, cost + stage.offset.at(rows)[:, 0], np.nan)
+        return Steps(cost * self._units.cost, columns[:, stage.outgoing] * self._units.states)
 
-    def _solve(self, first: int, state: FloatArray, data: Sequence[FloatArray]) -> Run | None:
-        span = first, first + len(data)
-        if span not in self._engines:
-            plan = _stack(self._stages[slice(*span)], [len(row) for row in data])
-            kinds = (QuadraticEngine, TangentEngine) if len(plan.quadratic.base) else (HighsEngine,)
-            self._engines[span] = [kind(plan) for kind in kinds]
-        for engine in self._engines[span]:
-            engine.load(np.zeros(0), np.concatenate(data))
-            engine.set_state(state / self._units.states)
-            engine.bound_cost_to_go(0.0)
-            if (run := engine.run()).status != FAILED:
-                break
-        if run.status not in (OPTIMAL, INFEASIBLE):
-            problem = "is unbounded; bound the decisions" if run.status == UNBOUNDED else "could not be solved by HiGHS"
-            raise ModelError(f"the deterministic plan from {self._stages[first].label} {problem}")
-        return run if run.status == OPTIMAL else None
+    def _solve(self, first: int, states: FloatArray, data: Sequence[FloatArray]) -> Solutions:
+        plan = _stack(self._stages[first : first + len(data)], [rows.shape[1] for rows in data])
+        table, count = np.hstack(data), len(states)
+        (choice,) = SolverChoice().fitted([plan], [table])
+        stage = StageModel(plan, CostToGo.empty(1, len(plan.outgoing), 0.0), choice)
+        with Workers() as workers:
+            nodes = Nodes(np.zeros((count, 0)), table, PackedTransitions.to_one(count))
+            plans = stage.solve(Batch(nodes, np.arange(count), states / self._units.states, workers, with_columns=True))
+        if (plans.status == UNBOUNDED).any():
+            raise ModelError(f"the deterministic plan from {plan.label} is unbounded; bound the decisions")
+        return plans
 
 
 def _stack(stages: Sequence[StageProgram], data_sizes: Sequence[int]) -> StageProgram:
     """Consecutive stages as one program without their constant costs. Its data is theirs, side by side."""
+    stages = [stages[0], *map(_with_whole_switches, stages[1:], stages)]
     columns = _starts([len(stage.column_names) for stage in stages])
     rows, sources = _starts([len(stage.row_names) for stage in stages]), _starts(data_sizes)
 
@@ -87,9 +89,25 @@ def _stack(stages: Sequence[StageProgram], data_sizes: Sequence[int]) -> StagePr
         **{name: _joined([getattr(stage, name) for stage in stages], sources) for name in _STACKED},  # type: ignore[arg-type]
     )
     incoming = shifted("incoming", columns)[len(stages[0].incoming) :]
-    for given, taken in zip(shifted("outgoing", columns).tolist(), incoming.tolist(), strict=False):
-        program = program.with_row("link", {given: 1.0, taken: -1.0}, 0.0, 0.0)
-    return program
+    links, given = len(program.row_names) + np.arange(len(incoming)), shifted("outgoing", columns)[: len(incoming)]
+    return replace(
+        program,
+        row_names=program.row_names + ("the link between two stages",) * len(links),
+        row_lower=program.row_lower.followed_by(np.zeros(len(links))),
+        row_upper=program.row_upper.followed_by(np.zeros(len(links))),
+        matrix=program.matrix.followed_by(np.repeat([1.0, -1.0], len(links))),
+        matrix_rows=np.concatenate([program.matrix_rows, links, links]),
+        matrix_columns=np.concatenate([program.matrix_columns, given, incoming]),
+    )
+
+
+def _with_whole_switches(stage: StageProgram, before: StageProgram) -> StageProgram:
+    """Within a plan an incoming binary is a column like any other, and a big-M on a fraction would hold nothing."""
+    switches = stage.matrix_columns[big_m_entries(stage, FAR**0.5)]
+    for column, source in zip(stage.incoming, before.outgoing, strict=True):
+        if column in switches and source not in (*before.lower.where, *before.upper.where):
+            stage = stage.with_domain(column, before.lower.base[source], before.upper.base[source], integer=True)
+    return stage
 
 
 def _joined(parts: Sequence[Coefficients], sources: IntArray) -> Coefficients:

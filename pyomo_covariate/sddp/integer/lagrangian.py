@@ -12,6 +12,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.integer.bundle import highest_rise, shortest_moves
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes
+from pyomo_covariate.solvers.magnitudes.easing import big_m_entries
 
 _MOST_STEPS = 60
 _MOST_RETREATS = 4
@@ -36,7 +37,10 @@ class PricedStage:
         self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
         # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.
         integer = before.integer[before.outgoing] & (highest - lowest >= 2)
+        switches = program.matrix_columns[big_m_entries(program, stage.choice.easing.far)]
         for own, low, high, is_integer in zip(program.incoming, lowest, highest, integer, strict=True):
+            if own in switches:  # a big-M on a fraction would hold nothing
+                program = program.with_domain(own, low, high, integer=True)
             name = f"copy of {program.column_names[own]}"
             program = program.with_columns([name], low, high, integer=bool(is_integer))
             program = program.with_row(name, {int(own): 1.0, len(program.column_names) - 1: -1.0}, 0.0, 0.0)

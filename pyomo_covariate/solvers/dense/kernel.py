@@ -18,7 +18,14 @@ from pyomo_covariate.native.spans import as_spans
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
 from pyomo_covariate.solvers.dense.checks import proves_infeasible, proves_optimal
 from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau, Varying, Workspace
-from pyomo_covariate.solvers.dense.simplex import FAR, compute_values, install_cut, reoptimise, start_cold
+from pyomo_covariate.solvers.dense.simplex import (
+    FAR,
+    RELATIVE_TOLERANCE,
+    compute_values,
+    install_cut,
+    reoptimise,
+    start_cold,
+)
 
 NEXT_TASK, EVALUATIONS = range(2)  # the counters that the threads share
 _CLAIM = 4  # tasks that a thread takes at a time
@@ -172,7 +179,7 @@ def _solve(
         if worst_violation(ahead.feasibility, samples, scratch.state, scratch.cut) == 0.0:
             future = cost_to_go(ahead.optimality, ahead.risk, samples, weights, scratch.state, children, scratch.cut)
             modelled, coefficient = scratch.values[shape.width - 1], 1.0
-            allowed = VALUE_TOLERANCE * (2.0 + abs(modelled) + 2.0 * abs(scratch.cut[0]))
+            allowed = VALUE_TOLERANCE * (2.0 + abs(modelled)) + 2.0 * RELATIVE_TOLERANCE * abs(scratch.cut[0])
             if abs(known) < np.inf and not is_far:
                 gain = cost + modelled - known
                 allowed = max(allowed - min(gain, 0.0), gain * (1.0 / SUFFICIENT_GAIN - 1.0))

@@ -14,6 +14,7 @@ from pyomo_covariate.solvers.dense.form import Numbers, Scratch, Shape, Tableau
 
 FAR = 1e7  # stands in for an infinite bound that a variable must rest on; no answer that uses it passes the check
 PRIMAL_TOLERANCE = 1e-9
+RELATIVE_TOLERANCE = 1e-12  # far less, since a steep cut has a huge intercept beside a small cost-to-go
 _TIE_TOLERANCE = 1e-11
 _LEAST_PIVOT = 1e-9
 
@@ -75,7 +76,7 @@ def reoptimise(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Scratc
             point, value = tableau.point[tableau.basic[i]], scratch.basic_values[i]
             below, above = numbers.points[point] - value, value - numbers.points[point + 1]
             out = max(below, above)
-            if out > excess and out > PRIMAL_TOLERANCE * (1.0 + abs(value)):
+            if out > excess and out > PRIMAL_TOLERANCE + RELATIVE_TOLERANCE * abs(value):
                 row, side, excess = i, 1.0 if above > below else -1.0, out
         if row < 0:
             return OPTIMAL, 0, 0.0
@@ -109,7 +110,7 @@ def _step(
 
     leaving, onward = tableau.basic[row], int(side)
     piece = tableau.point[leaving]
-    old_slope, negligible = slopes[piece], PRIMAL_TOLERANCE * (1.0 + abs(scratch.basic_values[row]))
+    old_slope, negligible = slopes[piece], PRIMAL_TOLERANCE + RELATIVE_TOLERANCE * abs(scratch.basic_values[row])
     while True:
         # Harris's rule: of the candidates that come first, give or take a tolerance, choose the largest pivot.
         limit = np.inf

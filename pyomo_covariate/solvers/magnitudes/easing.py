@@ -1,0 +1,115 @@
+"""Taking out of a scaled stage the huge numbers that should not matter.
+
+A solver that rests on a limit of 1e15, or cuts along a penalty of 1e12, has no digits left for the real data. So it
+gets a stage without such limits, and with such penalties lowered. That is a relaxation, and its bounds and cuts hold
+for the stage as written. An answer that keeps the limits and pays no penalty is optimal for that stage too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.solvers.magnitudes.fitting import typical
+
+FAR = 2.0**20  # in scaled units; a limit or a big-M beyond it is not expected to bind
+_SIDES = {"lower": -1, "row_lower": -1, "upper": 1, "row_upper": 1}
+_KEPT_SPREAD = 2.0**5  # penalties this close together keep their ratios, and others only their order
+_UNPAID = 1e-11  # less of a penalised column than this is round-off
+
+
+@dataclass(frozen=True)
+class Easing:
+    """It goes by position, so it also fits a stage's variants, whose own rows and columns come last."""
+
+    far: float = FAR
+    idle: dict[str, IntArray] = field(default_factory=dict)  # by side, the limits to lift
+    penalised: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
+    discounts: FloatArray = field(default_factory=lambda: np.zeros(0))  # the share of each penalty that is kept
+
+    def apply(self, program: StageProgram) -> StageProgram:
+        lifted = {side: getattr(program, side).overwritten(at, _SIDES[side] * np.inf) for side, at in self.idle.items()}
+        if len(self.penalised):
+            shares = np.ones(len(program.column_names))
+            shares[self.penalised] = self.discounts
+            lifted["cost"] = program.cost.times(shares)
+        return replace(program, **lifted) if lifted else program
+
+    def with_every_limit(self) -> Easing:
+        return replace(self, far=np.inf, idle={})
+
+    def surcharges(self, program: StageProgram, data: FloatArray, columns: FloatArray) -> FloatArray:
+        """What each answer costs beyond its eased cost."""
+        amounts = np.nan_to_num(columns[:, self.penalised])
+        amounts[np.abs(amounts) < _UNPAID] = 0.0
+        if not amounts.any():
+            return np.zeros(len(columns))
+        return (program.cost.at(data)[:, self.penalised] * amounts) @ (1 - self.discounts)
+
+
+def ease(stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float, highest_price: float) -> list[Easing]:
+    """All stages lower a penalty alike, or paying it now and paying it later would not compare."""
+    pairs = list(zip(stages, data, strict=True))
+    penalties = [_penalties(stage, samples, highest_price) for stage, samples in pairs]
+    least = min(prices.min(initial=np.inf) for _, prices in penalties)
+    easings = []
+    for (stage, samples), (columns, prices) in zip(pairs, penalties, strict=True):
+        idle = {side: _beyond(getattr(stage, side), samples, way * far) for side, way in _SIDES.items()}
+        switched = stage.matrix_rows[big_m_entries(stage, far**0.5)]  # `M * (1 - z)` puts an M on the right too
+        idle |= {side: np.setdiff1d(idle[side], switched) for side in ("row_lower", "row_upper") if len(switched)}
+        discounts = (
+            highest_price / least * np.minimum(_KEPT_SPREAD * least / prices, 1.0) ** 0.9 if len(prices) else prices
+        )
+        easings.append(Easing(far, {side: at for side, at in idle.items() if len(at)}, columns, discounts))
+    return easings
+
+
+def _beyond(limits: Coefficients, data: FloatArray, far: float) -> IntArray:
+    sizes = np.sign(far) * limits.extremes(data)[int(far < 0)]
+    return np.flatnonzero((sizes > abs(far)) & (sizes < np.inf))
+
+
+def _penalties(stage: StageProgram, data: FloatArray, highest_price: float) -> tuple[IntArray, FloatArray]:
+    """The dear columns that can never earn anything, and the sizes of their prices."""
+    if highest_price == np.inf:
+        return np.zeros(0, np.int64), np.zeros(0)
+    (least, most), prices = stage.cost.extremes(data), np.abs(typical(stage.cost, data))
+    is_loss = (least >= 0) & (stage.lower.extremes(data)[0] >= 0) | (most <= 0) & (stage.upper.extremes(data)[1] <= 0)
+    columns = np.flatnonzero(is_loss & (prices > highest_price))
+    return columns, prices[columns]
+
+
+def whole_columns(program: StageProgram) -> BoolArray:
+    """The integer columns, and the incoming columns of integer states."""
+    states, is_whole = min(len(program.incoming), len(program.outgoing)), program.integer.copy()
+    is_whole[program.incoming[:states]] |= program.integer[program.outgoing[:states]]
+    return is_whole
+
+
+def big_m_entries(program: StageProgram, least: float) -> IntArray:
+    """The matrix entries of whole columns in inequalities, that are certain and larger than `least`."""
+    is_large = np.abs(program.matrix.base) > least
+    if not is_large.any():
+        return np.zeros(0, np.int64)
+    is_inequality = np.isinf(program.row_lower.base) != np.isinf(program.row_upper.base)
+    return np.flatnonzero(
+        is_large & whole_columns(program)[program.matrix_columns] & is_inequality[program.matrix_rows]
+    )
+
+
+def relaxed(program: StageProgram, far: float) -> StageProgram:
+    """Without integrality. A row with a big-M then holds at next to no cost, so it goes too."""
+    entries = big_m_entries(program, far)
+    if not len(entries):
+        return program.relaxed()
+    rows = program.matrix_rows[entries]
+    return replace(
+        program.relaxed(),
+        matrix=program.matrix.overwritten(entries, 0.0),
+        row_lower=program.row_lower.overwritten(rows, -np.inf),
+        row_upper=program.row_upper.overwritten(rows, np.inf),
+    )

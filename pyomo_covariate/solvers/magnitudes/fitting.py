@@ -1,0 +1,110 @@
+"""The units of a model's quantities, taken from the numbers that can bind.
+
+The matrix ties the units of rows and columns to each other, and so splits them into groups. Right-hand sides, bounds
+and the coefficients of integers then anchor each group. A unit that is too small costs a little speed, while one that
+is too large hides the real data under the tolerances. So an anchor far above its group's data is left out: it is
+most likely a stand-in for "no limit", or a big-M.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
+from pyomo_covariate.solvers.magnitudes.log_fit import ONE, Part, Wishes
+
+_HEADROOM_BITS = 10
+_COST = 1  # the unknown that ties the prices together
+# The kinds of wish. From `_LIMIT` on they are anchors, by how much they say of the size of a solution: a limit allows
+# 0, a given number is forced or else data, and a demand is both.
+_ENTRY, _PRICE, _LIMIT, _GIVEN, _DEMAND = range(5)
+
+
+def typical(coefficients: Coefficients, data: FloatArray) -> FloatArray:
+    """Each entry at its lower median size among the samples where it is not 0, so that outliers do not count."""
+    values = coefficients.base.copy()
+    if len(coefficients.where) and len(data):
+        varying = coefficients.varying(data)
+        zeros, entries = (varying == 0).sum(axis=0), np.arange(varying.shape[1])
+        middle = np.abs(varying).argsort(axis=0)[(zeros + len(data) - 1) // 2, entries]
+        values[coefficients.where] = varying[middle, entries]
+    return values
+
+
+def fit_quantities(
+    program: MultistageProgram, data: Sequence[FloatArray], more_bits: int
+) -> tuple[FloatArray, list[FloatArray], list[FloatArray]]:
+    """The units of the states, and of each stage's columns and rows. `more_bits` lets in larger anchors."""
+    count = _COST + 1 + len(program.initial)
+    states = np.arange(_COST + 1, count)
+    for stage in program.stages:
+        states[stage.integer[stage.outgoing]] = ONE
+    parts: list[Part] = [(0.3, np.abs(program.initial), ONE, states, _GIVEN)]
+    columns, rows = [], []
+    for stage, samples in zip(program.stages, data, strict=True):
+        width, height = len(stage.column_names), len(stage.row_names)
+        column, row = count + np.arange(width), count + width + np.arange(height)
+        count += width + height
+        column[stage.integer] = ONE
+        column[stage.incoming] = column[stage.outgoing] = states
+        parts += _wishes_of(stage, samples, column, row)
+        columns.append(column)
+        rows.append(row)
+    wishes = Wishes.of(parts)
+    exponents, is_idle = _find_idle_anchors(wishes, count, _HEADROOM_BITS + more_bits)
+    unit = 2 ** np.round(wishes.only(~is_idle).fit(count, exponents))
+    return unit[states], [unit[column] for column in columns], [unit[row] for row in rows]
+
+
+def _wishes_of(stage: StageProgram, data: FloatArray, column: IntArray, row: IntArray) -> list[Part]:
+    owners = column[stage.matrix_columns]
+    kinds = np.where(owners == ONE, _LIMIT, _ENTRY)
+    parts: list[Part] = [
+        (1.0, np.abs(typical(stage.matrix, data)), owners, row[stage.matrix_rows], kinds),
+        (0.01, np.abs(typical(stage.cost, data)), column, _COST, _PRICE),
+    ]
+    for way, side, bound in ((1, stage.row_lower, stage.lower), (-1, stage.row_upper, stage.upper)):
+        for weight, ends, units in ((0.5, side, row), (0.05, bound, column)):
+            values = typical(ends, data)
+            is_forced = way * values > 0
+            kinds = _LIMIT + is_forced * (ends is side)  # a bound that only keeps a column off 0 says little
+            if len(ends.where):  # data that are mostly 0 may have an outlier for their median
+                is_usual = 2 * np.count_nonzero(ends.varying(data), axis=0) > len(data) + (len(data) > 1)
+                kinds[ends.where] = np.where(is_usual, _GIVEN + is_forced[ends.where], _LIMIT)
+            parts.append((weight, np.abs(values), ONE, units, kinds))
+    return parts
+
+
+def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[FloatArray, BoolArray]:
+    """Exponents that put each group's data near 1, and the wishes that lie more than `headroom` bits above that."""
+    entries = wishes.only(wishes.kind == _ENTRY)
+    exponents = entries.fit(count)
+    group = connected_components(csr_array((entries.weight, (entries.times, entries.over)), (count, count)))[1]
+    bits, is_anchor = wishes.misfit(exponents), (wishes.kind >= _LIMIT) & (wishes.over != ONE)
+
+    def least(values: FloatArray, owners: IntArray, which: BoolArray) -> FloatArray:
+        found = np.full(count, np.inf)
+        np.minimum.at(found, group[owners[which]], values[which])
+        return found
+
+    demanded = -least(-bits, wishes.over, is_anchor & (wishes.kind == _DEMAND))
+    level = np.where(np.isfinite(demanded), demanded, least(bits, wishes.over, is_anchor & (wishes.kind == _GIVEN)))
+    # A group with nothing but limits is as large as the least of them, or as its prices make it beside the others.
+    cheapest = least(bits, wishes.times, (wishes.kind == _PRICE) & (wishes.times != ONE))
+    is_priced = np.isfinite(level + cheapest)
+    by_limits = least(bits, wishes.over, is_anchor)
+    if is_priced.any():
+        by_price = np.median((level + cheapest)[is_priced]) - cheapest
+        by_limits = np.where(np.isfinite(by_price) & (by_limits > by_price + headroom), by_price, by_limits)
+    level = np.where(np.isfinite(level), level, np.where(np.isfinite(by_limits), by_limits, 0.0))
+
+    exponents += level[group]
+    exponents[ONE] = 0.0
+    prices = wishes.only(wishes.kind == _PRICE)
+    exponents[_COST] += np.median(prices.misfit(exponents)) if len(prices.bits) else 0.0
+    return exponents, is_anchor & (wishes.misfit(exponents) > headroom)
