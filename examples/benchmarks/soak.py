@@ -3,202 +3,175 @@
 The models mix degenerate data, free variables, negative costs, missing recourse, both senses and all kinds of tree.
 SDDP gets each in odd units, with every variable and constraint scaled by a factor of its own. The extensive form gets
 the plain units, so that the reference can be trusted.
+
+SDDP's model also gets idle limits, big-Ms, unpaid penalties or an outlying path, of 1e6 to 1e15 times its other
+numbers. The extensive form gets the clean model, with a small M.
 """
 
 import argparse
+import sys
+import tempfile
+import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import chain
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
+from joblib import Parallel, delayed
+from random_models import (
+    SMALL_M,
+    build_model,
+    huge,
+    random_stage,
+    random_trees,
+    with_idle_limits,
+    with_penalties,
+    with_switches,
+)
 from tqdm import tqdm
 
 import pyomo_covariate as pc
 
 TOLERANCE = 2e-6
-RIGHT = {"optimal", "infeasible", "unbounded"}
-
-
-@dataclass
-class RandomStage:
-    """The columns are the incoming states, the outgoing ones and the rest. `*_noise` multiplies an Uncertain."""
-
-    matrix: np.ndarray
-    matrix_noise: np.ndarray
-    row_lower: np.ndarray
-    row_upper: np.ndarray
-    row_noise: np.ndarray
-    cost: np.ndarray
-    cost_noise: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    upper_noise: np.ndarray
-
-
-def random_stage(rng, states, has_recourse):
-    rows, others = rng.integers(1, 4), rng.integers(1, 5)
-    columns = 2 * states + others
-
-    def sparse(share, *shape, most=2):
-        return rng.integers(-most, most + 1, shape) * (rng.random(shape) < share)
-
-    carry = np.hstack([-np.diag(rng.choice([1, 1, 0.5], states)), np.eye(states), sparse(0.7, states, others)])
-    matrix = np.vstack([carry, sparse(0.5, rows, columns)])
-    lower = rng.choice([-np.inf, -3, 0, 0, 0], columns)
-    upper = rng.choice([np.inf, 2, 5, 5, 9], columns)
-    cost = rng.integers(-2, 5, columns) * (rng.random(columns) < 0.8)
-    cost[:states] *= rng.random(states) < 0.2
-    middle = np.append(np.zeros(states), rng.integers(0, 3, rows))
-    row_lower = middle - np.append(np.zeros(states), rng.choice([0, 3, np.inf], rows))
-    row_upper = middle + np.append(np.zeros(states), rng.choice([0, 3, 6], rows))
-    penalised = np.flatnonzero(has_recourse | (rng.random(len(matrix)) < 0.4))
-    slacks = np.eye(len(matrix))[:, penalised]
-
-    def with_slacks(values, fill):
-        return np.append(values, np.full(2 * len(penalised), fill))
-
-    return RandomStage(
-        matrix=np.hstack([matrix, slacks, -slacks]),
-        matrix_noise=np.hstack([sparse(0.05, *matrix.shape) / 4, 0 * slacks, 0 * slacks]),
-        row_lower=row_lower,
-        row_upper=row_upper,
-        row_noise=sparse(0.8, len(matrix)),
-        cost=with_slacks(cost, rng.choice([8, 20, 1000])),
-        cost_noise=with_slacks(sparse(0.2, columns), 0),
-        lower=with_slacks(lower, 0),
-        upper=with_slacks(upper, np.inf),
-        upper_noise=with_slacks(sparse(0.2, columns) / 2, 0),
-    )
-
-
-def build_model(stages, initial, sense, rng=None):
-    """With `rng`, in random units. Returns the model, and what its objective is in the plain units' terms."""
-
-    def factors(count, lowest, highest):
-        return 10 ** rng.uniform(lowest, highest, count) if rng else np.ones(count)
-
-    states, quantity, price = len(initial), factors(1, -5, 7)[0], factors(1, -5, 6)[0]
-    state_units = quantity * factors(states, -2, 2)
-
-    def finite(value, unit, noise=0):
-        return (float(value) + noise) * float(unit) if np.isfinite(value) else None
-
-    def rule(b, t):
-        stage = stages[t]
-        unit = np.concatenate([state_units, state_units, quantity * factors(len(stage.cost) - 2 * states, -2, 2)])
-        b.noise = pc.Uncertain(range(2), default=0)
-
-        def bounds(j):
-            return finite(stage.lower[j], unit[j]), finite(
-                stage.upper[j], unit[j], float(stage.upper_noise[j]) * b.noise[0]
-            )
-
-        b.s = pc.State(
-            range(states), initial=dict(enumerate(initial * state_units)), bounds=lambda _, i: bounds(states + i)
-        )
-        b.z = pyo.Var(range(2 * states, len(unit)), bounds=lambda _, j: bounds(j))
-        columns = [*(b.s[i].incoming for i in range(states)), *(b.s[i].outgoing for i in range(states)), *b.z.values()]
-
-        def total(base, noise, scale):
-            return sum(
-                (float(base[j]) + float(noise[j]) * b.noise[1]) * float(scale / unit[j]) * columns[j]
-                for j in np.flatnonzero((base != 0) | (noise != 0))
-            )
-
-        b.rows = pyo.ConstraintList()
-        for i, scale in enumerate(quantity * factors(len(stage.matrix), -2, 2)):
-            if stage.matrix[i].any():
-                body = (
-                    total(stage.matrix[i], stage.matrix_noise[i], scale)
-                    + float(stage.row_noise[i] * scale) * b.noise[i % 2]
-                )
-                b.rows.add((finite(stage.row_lower[i], scale), body, finite(stage.row_upper[i], scale)))
-        cost = total(stage.cost, stage.cost_noise, quantity * price) + float(quantity * price) * b.noise[0]
-        b.cost = pyo.Objective(expr=int(sense) * cost, sense=sense)
-
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(len(stages)), rule=rule)
-    return m, quantity * price
-
-
-def random_tree(rng, horizon):
-    """A tree, and its starts."""
-    paths = rng.integers(2, 4 if horizon > 3 else 6)
-    noise = rng.integers(-2, 3, (paths, horizon, 2)) / 2
-    kind = rng.choice(["neighbours", "neighbours", "saa", "chain"])
-    if kind == "chain":
-        weights = [rng.random((paths if t else 1, paths)) ** 4 + 1e-3 for t in range(horizon)]
-        outcomes = [{"noise": noise[:, t]} for t in range(horizon)]
-        return pc.CovariateScenarioTree.from_transitions(outcomes, [w / w.sum(axis=1)[:, None] for w in weights]), [
-            None
-        ]
-    X = rng.normal(size=(paths, horizon))
-    tree = pc.CovariateScenarioTree(pc.SAAWeights() if kind == "saa" else pc.KNNWeights(k=2)).fit(X, {"noise": noise})
-    return tree, [None] if kind == "saa" else list(X[:, 0])
+RIGHT = {"optimal", "infeasible", "unbounded", "within its gap"}
+HIGHS_OPTIONS = {"output_flag": False, "presolve": "off", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-9}
+KINDS = "limits", "big-Ms", "penalties", "outliers"
 
 
 def solve_extensive_form(m, **options):
     """The optimum, or "infeasible", or "unbounded"."""
     ef = pyo.TransformationFactory("covariate.extensive_form").create_using(m, **options)
 
-    def solve():
-        results = pyo.SolverFactory("highs").solve(
-            ef, load_solutions=False, options={"presolve": "off", "mip_rel_gap": 0}
-        )
-        if is_optimal := pyo.check_optimal_termination(results):
-            ef.solutions.load_from(results)
-        return is_optimal
+    highs = highspy.Highs()
+    for name, value in HIGHS_OPTIONS.items():
+        highs.setOptionValue(name, value)
+    with tempfile.TemporaryDirectory() as folder:  # a file is far quicker than Pyomo's own interface
+        ef.write(f"{folder}/tree.lp")
+        assert highs.readModel(f"{folder}/tree.lp") != highspy.HighsStatus.kError
 
-    if solve():
-        return pyo.value(ef.objective)
-    ef.objective.set_value(0 * ef.objective.expr)
-    return "unbounded" if solve() else "infeasible"
+    def is_solved():
+        highs.run()
+        return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+
+    if is_solved():
+        return highs.getObjectiveValue()
+    width = highs.getNumCol()
+    highs.changeColsCost(width, np.arange(width, dtype=np.int32), np.zeros(width))
+    highs.clearSolver()
+    return "unbounded" if is_solved() else "infeasible"
 
 
-def compare(seed):
-    """One of `RIGHT` if SDDP agrees with the extensive form, and else what went wrong."""
-    rng = np.random.default_rng(seed)
-    states, horizon, has_recourse = rng.integers(1, 4), rng.integers(1, 5), rng.random() < 0.5
-    stages = [random_stage(rng, states, has_recourse) for _ in range(horizon + 1)]
-    shape = stages, rng.integers(0, 3, states), pyo.minimize if rng.random() < 0.6 else pyo.maximize
-    tree, starts = random_tree(rng, horizon)
-    risk = [pc.Expectation(), pc.CVaR(0.4, 0.5), pc.WorstCase()][rng.choice(3, p=[0.7, 0.2, 0.1])]
-    solver = "highs" if rng.random() < 0.2 else None
-    plain, (scaled, unit) = build_model(*shape)[0], build_model(*shape, rng)
+class Case:
+    """A clean model with its optimum, and the same model as a modeller might write it."""
 
-    expected = solve_extensive_form(plain, tree=tree, x0=starts[0], risk=risk)
+    def __init__(self, seed, magnitudes):
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        rng = self.rng
+        states, horizon, has_recourse = rng.integers(1, 4), rng.integers(1, 5), rng.random() < 0.5
+        self.stages = [random_stage(rng, states, has_recourse) for _ in range(horizon + 1)]
+        self.initial = rng.integers(0, 3, states)
+        self.sense = pyo.minimize if rng.random() < 0.6 else pyo.maximize
+        self.make_tree, self.starts = random_trees(rng, horizon)
+        self.risk = [pc.Expectation(), pc.CVaR(0.4, 0.5), pc.WorstCase()][rng.choice(3, p=[0.7, 0.2, 0.1])]
+        self.solver = "highs" if rng.random() < 0.2 else None
+        self.tree, self.written, self.kinds = self.make_tree(), self.stages, []
+        self.optimum = self.solve(self.stages, risk=self.risk)
+        if magnitudes and self.optimum != "unbounded":
+            self.add_huge_numbers()
+
+    def solve(self, stages, tree=None, start=None, **options):
+        model = build_model(stages, self.initial, self.sense)[0]
+        x0 = self.starts[0] if start is None else start
+        return solve_extensive_form(model, tree=tree or self.make_tree(), x0=x0, **options)
+
+    def add_huge_numbers(self):
+        rng, horizon = self.rng, len(self.stages) - 1
+        self.kinds = sorted(rng.choice(KINDS, rng.choice([1, 1, 2, 4]), replace=False).tolist())
+        if "big-Ms" in self.kinds:
+            later = rng.integers(horizon + 1) * (rng.random() < 0.3)
+            self.stages[later] = with_switches(rng, self.stages[later], len(self.initial))
+            self.optimum = self.solve(self.stages, risk=self.risk)
+            self.written = [replace(stage, big_m=huge(rng)) for stage in self.stages]
+        if "penalties" in self.kinds and self.optimum != "infeasible":
+            self.penalty = huge(rng)
+            self.written = [with_penalties(stage, self.penalty) for stage in self.written]
+        if "limits" in self.kinds:
+            limit = huge(rng)
+            self.written = [with_idle_limits(rng, stage, limit) for stage in self.written]
+        if "outliers" in self.kinds:
+            # The first value moves right-hand sides and bounds. The second also moves prices and coefficients.
+            self.outlier = rng.choice([-1, 1], (horizon, 2)) * (rng.random((horizon, 2)) < [0.8, 0.1])
+            self.tree = self.make_tree(self.outlier * huge(rng))
+
+    def is_unbounded_somewhere(self):
+        """A policy needs a decision for every start and sample, also one that the risk measure ignores.
+
+        A ray may also be found before the infeasibility that makes it moot.
+        """
+        return any(isinstance(self.solve(self.stages, start=x0), str) for x0 in self.starts)
+
+    def other_optima(self):
+        """Those of plain models that differ less from the one written, should a huge number matter after all."""
+        if "big-Ms" in self.kinds:
+            yield self.solve([replace(stage, big_m=20 * SMALL_M) for stage in self.stages], risk=self.risk)
+        if "penalties" in self.kinds and self.optimum != "infeasible" and self.penalty < 1e12:
+            yield self.solve([with_penalties(stage, self.penalty) for stage in self.stages], risk=self.risk)
+
+
+def compare(seed, magnitudes=False):
+    """One of `RIGHT` if SDDP agrees with the extensive form, and else what it did instead."""
+    case = Case(seed, magnitudes)
+    # Most modellers who write 1e9 for "no limit" have numbers near 1 elsewhere.
+    model, unit = build_model(case.written, case.initial, case.sense, None if case.kinds and seed % 2 else case.rng)
+    options = {"x0": case.starts[0], "risk": case.risk, "solver": case.solver, "seed": seed, "threads": 1}
     try:
-        sddp = pyo.TransformationFactory("covariate.sddp")
-        policy = sddp.apply_to(scaled, tree=tree, x0=starts[0], risk=risk, solver=solver, seed=seed, threads=1)
+        with warnings.catch_warnings(record=True):
+            policy = pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=case.tree, **options)
     except pc.InfeasibleError as error:
-        return "infeasible" if expected == "infeasible" else f"wrongly infeasible: {error}"
+        return "infeasible" if case.optimum == "infeasible" else f"WRONG: {case.kinds}: {error}"
     except pc.ModelError as error:
-        # A policy needs a decision for every start and sample, also one that the risk measure ignores. And a ray may
-        # be found before the infeasibility that makes it moot.
-        verdicts = {solve_extensive_form(plain, tree=tree, x0=x0) for x0 in starts}
-        return "unbounded" if "unbounded" in str(error) and verdicts & RIGHT else f"wrongly refused: {error}"
-    bound = policy.bound / unit
-    if isinstance(expected, str) or abs(bound - expected) > TOLERANCE * max(abs(expected), 1):
-        return f"wrong bound: {bound}, {policy.status}, against {expected}"
-    return "optimal" if policy.status == "converged" else f"right, but {policy.status}"
+        is_right = "unbounded" in str(error) and case.is_unbounded_somewhere()
+        return "unbounded" if is_right else f"refused: {case.kinds}: {error}"
+
+    sign, converged = int(case.sense), policy.status == "converged"
+    bound, cost = policy.bound / unit, policy.history.statistical_bound.iloc[-1] / unit
+    for optimum in chain([case.optimum], case.other_optima()):
+        if not isinstance(optimum, str):
+            slack = TOLERANCE * max(abs(optimum), 1)
+            if converged and abs(bound - optimum) <= slack:
+                return "optimal"
+            if not converged and sign * bound - slack <= sign * optimum <= sign * cost + slack:
+                is_integer = any(stage.switches for stage in case.stages[1:])
+                return "within its gap" if is_integer else f"unfinished: {case.kinds}: {policy.status}, {policy.gap}"
+    return f"WRONG: {case.kinds}: {policy.status} from {bound} to {cost}, against {case.optimum}"
+
+
+def verdict_of(seed, magnitudes):
+    try:
+        return compare(seed, magnitudes)
+    except Exception as error:
+        return f"CRASH: {error!r}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--clean", action="store_true", help="leave the huge numbers out")
     options = parser.parse_args()
-    counts = Counter()
-    for seed in tqdm(range(options.first_seed, options.first_seed + options.models), disable=None):
-        try:
-            verdict = compare(seed)
-        except Exception as error:
-            verdict = f"crash: {error!r}"
+    counts, seeds = Counter(), range(options.first_seed, options.first_seed + options.models)
+    run = Parallel(options.jobs, return_as="generator")
+    verdicts = run(delayed(verdict_of)(seed, not options.clean) for seed in seeds)
+    for seed, verdict in zip(tqdm(seeds, disable=None), verdicts, strict=True):
         counts[verdict.partition(":")[0]] += 1
         if verdict not in RIGHT:
             tqdm.write(f"seed {seed}: {verdict}")
+            sys.stdout.flush()
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()))
-    raise SystemExit(not set(counts) <= RIGHT)
+    raise SystemExit(bool(counts["WRONG"] + counts["CRASH"]))
 
 
 if __name__ == "__main__":

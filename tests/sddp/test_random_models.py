@@ -11,3 +11,10 @@ def test_sddp_equals_the_extensive_form(first):
 
 def test_a_box_too_large_for_highs_is_no_proof_of_a_ray():
     assert soak.compare(472) == "optimal"
+
+
+@pytest.mark.parametrize("first", range(100, 160, 15))
+def test_huge_numbers_that_should_not_matter_do_not(first):
+    verdicts = {seed: soak.compare(seed, magnitudes=True) for seed in range(first, first + 15)}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in soak.RIGHT} == {}
+    assert "optimal" in verdicts.values()
