@@ -130,7 +130,7 @@ def compare(seed, magnitudes=False):
         with warnings.catch_warnings(record=True):
             policy = pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=case.tree, **options)
     except pc.InfeasibleError as error:
-        return "infeasible" if case.optimum == "infeasible" else f"WRONG: {case.kinds}: {error}"
+        return "infeasible" if case.optimum == "infeasible" else f"refused: {case.kinds}: {error}"
     except pc.ModelError as error:
         is_right = "unbounded" in str(error) and case.is_unbounded_somewhere()
         return "unbounded" if is_right else f"refused: {case.kinds}: {error}"

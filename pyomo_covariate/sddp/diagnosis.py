@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.errors import InfeasibleError, ModelError
+from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Nodes
@@ -13,7 +13,7 @@ from pyomo_covariate.solvers.conflicts import conflict, held_at, is_solved, list
 from pyomo_covariate.solvers.stage import NumericalError
 
 
-def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
+def infeasible_start(graph: Graph, start: int) -> CovariateError:
     """Follow the feasibility cuts that leave a start no decision, down to constraints that conflict."""
     approximation = graph.approximation
     t, node, state, route = 0, start, approximation.initial, []
@@ -30,7 +30,14 @@ def infeasible_start(graph: Graph, start: int) -> InfeasibleError:
         lengths = np.nan_to_num(stage.distances(batch.only(blocked)).length, nan=np.inf)
         t, node, state = after, int(children[blocked][lengths.argmax()]), best
         route.append(str(node))
-    where = approximation, t, graph.nodes[t], node, state
+    where, program = (approximation, t, graph.nodes[t], node, state), approximation.stages[t].program
+    if not (route or program.nonlinear) and is_solved(
+        held_at(program.without_cost(), graph.nodes[t].data[node], state)
+    ):
+        return NumericalError(
+            f"{_task(*where)}: the solver finds no decision, though no constraints can be shown to conflict. Look for "
+            "a huge or tiny coefficient in the model, and for an outlier in the data"
+        )
     message = f"{_task(*where)}: {conflict_at(*where)}."
     if route:
         origin = f"the start of path {graph.first_path[start]}" if len(graph.targets.nodes) > 1 else "stage 0"

@@ -80,7 +80,8 @@ class StageModel:
             for task in np.argwhere(is_suspect):
                 solutions.overwrite(task, self.solve_again(asked.only(task)))
         if not batch.warm and len(self.choice.easing.penalised):
-            surcharges = self.choice.easing.surcharges(self.program, batch.nodes.data[batch.node], solutions.columns)
+            data, smallest = batch.nodes.data[batch.node], self.choice.smallest_number
+            surcharges = self.choice.easing.surcharges(self.program, data, solutions.columns, smallest)
             solutions.cost += surcharges
             self.choice.tally.surcharged += int(np.count_nonzero(surcharges))
         if asked is not batch:
@@ -155,7 +156,11 @@ class StageModel:
 
     @cached_property
     def _audit(self) -> Audit:
-        return Audit(self.program, _BREACH[self.choice.outside_engine is not None], self.choice.smallest_number)
+        return Audit(
+            replace(self.program, cost=self.eased_program.cost),
+            _BREACH[self.choice.outside_engine is not None],
+            self.choice.smallest_number,
+        )
 
     @cached_property
     def has_lifted_limits(self) -> bool:

@@ -9,6 +9,11 @@ def test_sddp_equals_the_extensive_form(first):
     assert "optimal" in verdicts.values()
 
 
+@pytest.mark.parametrize("seed", [1322, 1743, 2046])
+def test_one_odd_number_does_not_set_the_units_of_its_neighbours(seed):
+    assert soak.compare(seed, magnitudes=True) == "optimal"
+
+
 def test_a_box_too_large_for_highs_is_no_proof_of_a_ray():
     assert soak.compare(472) == "optimal"
 

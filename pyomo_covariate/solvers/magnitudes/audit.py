@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
 from pyomo_covariate.native.compiling import entry
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Solutions
 from pyomo_covariate.solvers.magnitudes.easing import FAR, whole_columns
@@ -29,7 +29,7 @@ class Findings(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    numbers: FloatArray  # the lower ends of the rows and then the columns, their upper ends, and the matrix
+    numbers: FloatArray  # the lower ends of the rows and then the columns, their upper ends, the matrix, the costs
     target: IntArray  # `numbers[target] = factor * data[source]`
     source: IntArray
     factor: FloatArray
@@ -38,6 +38,7 @@ class _Stage(NamedTuple):
     is_big_m: BoolArray
     incoming: IntArray
     is_integer: BoolArray
+    has_linear_cost: bool
     tolerance: float
     smallest: float
 
@@ -52,7 +53,14 @@ def smallest_number(stages: Sequence[StageProgram], data: Sequence[FloatArray]) 
 class Audit:
     def __init__(self, program: StageProgram, tolerance: float, smallest: float) -> None:
         self._program = program
-        parts = program.row_lower, program.lower, program.row_upper, program.upper, program.matrix
+        parts: tuple[Coefficients, ...] = (
+            program.row_lower,
+            program.lower,
+            program.row_upper,
+            program.upper,
+            program.matrix,
+        )
+        parts += (program.cost, program.offset)
         starts = np.cumsum([0, *(len(part.base) for part in parts)])
         self._stage = _Stage(
             np.concatenate([part.base for part in parts]),
@@ -64,16 +72,18 @@ class Audit:
             whole_columns(program)[program.matrix_columns] & (np.abs(program.matrix.base) > FAR**0.5),
             np.array(program.incoming, np.int64),
             np.array(program.integer, bool),
+            not (len(program.quadratic.base) or program.nonlinear_objective),
             tolerance,
             smallest,
         )
 
     def __call__(self, batch: Batch, solutions: Solutions) -> Findings:
+        """It also sets each linear cost to that of the columns as they are reported, rounded and within bounds."""
         count, stage = len(batch.node), self._stage
         findings = Findings(np.full(count, -1), np.zeros(count), np.zeros(count, bool))
         scratch = np.empty((3, len(self._program.row_names) + len(stage.is_integer)))
         given = map(np.ascontiguousarray, (batch.nodes.data, batch.node, batch.states, solutions.columns))
-        _audit(stage, stage.numbers.copy(), *given, solutions.status, scratch, findings)
+        _audit(stage, stage.numbers.copy(), *given, solutions.status, solutions.cost, scratch, findings)
         return findings
 
     def name(self, culprit: int) -> str:
@@ -90,6 +100,7 @@ def _audit(
     states: FloatArray,
     columns: FloatArray,
     status: IntArray,
+    costs: FloatArray,
     scratch: FloatArray,
     findings: Findings,
 ) -> None:
@@ -117,6 +128,10 @@ def _audit(
             else:
                 levels[row] += term
                 sizes[row] += abs(term)
+        if stage.has_linear_cost:
+            first_price, costs[task] = 2 * count + len(stage.entry_row), numbers[len(numbers) - 1]
+            for column in range(count - rows):
+                costs[task] += numbers[first_price + column] * levels[rows + column]
         worst, is_slight = 1.0, True
         for i in range(count):
             breach = max(numbers[i] - switched[i] - levels[i], levels[i] - (numbers[count + i] - switched[i]))

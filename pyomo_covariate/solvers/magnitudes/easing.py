@@ -42,10 +42,10 @@ class Easing:
     def with_every_limit(self) -> Easing:
         return replace(self, far=np.inf, idle={})
 
-    def surcharges(self, program: StageProgram, data: FloatArray, columns: FloatArray) -> FloatArray:
-        """What each answer costs beyond its eased cost."""
+    def surcharges(self, program: StageProgram, data: FloatArray, columns: FloatArray, smallest: float) -> FloatArray:
+        """What each answer costs beyond its eased cost. `smallest` is the model's least right-hand side."""
         amounts = np.nan_to_num(columns[:, self.penalised])
-        amounts[np.abs(amounts) < _UNPAID] = 0.0
+        amounts[np.abs(amounts) < _UNPAID * min(1e3 * smallest, 1.0)] = 0.0
         if not amounts.any():
             return np.zeros(len(columns))
         return (program.cost.at(data)[:, self.penalised] * amounts) @ (1 - self.discounts)

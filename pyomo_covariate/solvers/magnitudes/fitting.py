@@ -20,9 +20,9 @@ from pyomo_covariate.solvers.magnitudes.log_fit import ONE, Part, Wishes
 
 _HEADROOM_BITS = 10
 _COST = 1  # the unknown that ties the prices together
-# The kinds of wish. From `_LIMIT` on they are anchors, by how much they say of the size of a solution: a limit allows
-# 0, a given number is forced or else data, and a demand is both.
-_ENTRY, _PRICE, _LIMIT, _GIVEN, _DEMAND = range(5)
+# The kinds of wish. From `_MARGIN` on they are anchors, by how much they say of the size of a solution. A margin is a
+# bound that only keeps a column off 0, a limit allows 0, a given number does not, and a demand is such a one from data.
+_ENTRY, _PRICE, _MARGIN, _LIMIT, _GIVEN, _DEMAND = range(6)
 
 
 def typical(coefficients: Coefficients, data: FloatArray) -> FloatArray:
@@ -72,10 +72,10 @@ def _wishes_of(stage: StageProgram, data: FloatArray, column: IntArray, row: Int
         for weight, ends, units in ((0.5, side, row), (0.05, bound, column)):
             values = typical(ends, data)
             is_forced = way * values > 0
-            kinds = _LIMIT + is_forced * (ends is side)  # a bound that only keeps a column off 0 says little
+            kinds = np.where(is_forced, _GIVEN if ends is side else _MARGIN, _LIMIT)
             if len(ends.where):  # data that are mostly 0 may have an outlier for their median
                 is_usual = 2 * np.count_nonzero(ends.varying(data), axis=0) > len(data) + (len(data) > 1)
-                kinds[ends.where] = np.where(is_usual, _GIVEN + is_forced[ends.where], _LIMIT)
+                kinds[ends.where] = np.where(is_usual & is_forced[ends.where], _DEMAND, _LIMIT)
             parts.append((weight, np.abs(values), ONE, units, kinds))
     return parts
 
@@ -85,19 +85,21 @@ def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[Flo
     entries = wishes.only(wishes.kind == _ENTRY)
     exponents = entries.fit(count)
     group = connected_components(csr_array((entries.weight, (entries.times, entries.over)), (count, count)))[1]
-    bits, is_anchor = wishes.misfit(exponents), (wishes.kind >= _LIMIT) & (wishes.over != ONE)
+    bits, is_anchor = wishes.misfit(exponents), (wishes.kind >= _MARGIN) & (wishes.over != ONE)
 
     def least(values: FloatArray, owners: IntArray, which: BoolArray) -> FloatArray:
         found = np.full(count, np.inf)
         np.minimum.at(found, group[owners[which]], values[which])
         return found
 
-    demanded = -least(-bits, wishes.over, is_anchor & (wishes.kind == _DEMAND))
+    is_demand = is_anchor & (wishes.kind == _DEMAND)
+    demanded = _lower_medians(bits[is_demand], group[wishes.over[is_demand]], count)
     level = np.where(np.isfinite(demanded), demanded, least(bits, wishes.over, is_anchor & (wishes.kind == _GIVEN)))
     # A group with nothing but limits is as large as the least of them, or as its prices make it beside the others.
     cheapest = least(bits, wishes.times, (wishes.kind == _PRICE) & (wishes.times != ONE))
     is_priced = np.isfinite(level + cheapest)
-    by_limits = least(bits, wishes.over, is_anchor)
+    by_limits = least(bits, wishes.over, is_anchor & (wishes.kind == _LIMIT))
+    by_limits = np.where(np.isfinite(by_limits), by_limits, least(bits, wishes.over, is_anchor))
     if is_priced.any():
         by_price = np.median((level + cheapest)[is_priced]) - cheapest
         by_limits = np.where(np.isfinite(by_price) & (by_limits > by_price + headroom), by_price, by_limits)
@@ -108,3 +110,10 @@ def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[Flo
     prices = wishes.only(wishes.kind == _PRICE)
     exponents[_COST] += np.median(prices.misfit(exponents)) if len(prices.bits) else 0.0
     return exponents, is_anchor & (wishes.misfit(exponents) > headroom)
+
+
+def _lower_medians(values: FloatArray, groups: IntArray, count: int) -> FloatArray:
+    """Infinite for a group with no values."""
+    medians, (present, sizes) = np.full(count, np.inf), np.unique(groups, return_counts=True)
+    medians[present] = values[np.lexsort((values, groups))][np.cumsum(sizes) - sizes + (sizes - 1) // 2]
+    return medians
