@@ -23,7 +23,7 @@ from pyomo_covariate.solvers.stage import StageModel
 _WEIGHTS = 1.5, 2.0, 3.0, 4.0, 6.0, 8.0
 _PATHS = 500, 50  # on the kernel, and off it
 _FEWEST_PATHS = 20
-_PILOT_DIVISOR = 25
+_PILOT_DIVISOR = 10
 
 
 class _Emphasised(StageModel):
