@@ -193,3 +193,22 @@ def test_training_leaves_highs_free_to_run_on_any_number_of_threads():
         ef = pyo.TransformationFactory("covariate.extensive_form").create_using(model, tree=tree)
         pyo.SolverFactory("highs").solve(ef, options={"threads": threads})
         assert pyo.value(ef.objective) == pytest.approx(25.3)
+
+
+def test_a_ray_of_no_cost_stays_on_the_kernel():
+    """A higher peak costs now just what it saves later, and nothing bounds the cost-to-go."""
+
+    def stage(b, t):
+        b.peak, b.need = pc.State(initial=0, bounds=(0, None)), pc.Uncertain(default=0)
+        b.buy, b.sell = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)
+        b.covers = pyo.Constraint(expr=b.peak.outgoing >= b.need)
+        b.rises = pyo.Constraint(expr=b.peak.outgoing >= b.peak.incoming)
+        b.trade = pyo.Constraint(expr=b.buy - b.sell == b.need)
+        b.cost = pyo.Objective(expr=b.peak.outgoing - b.peak.incoming + 2 * (b.buy - b.sell))
+
+    needs = np.random.default_rng(0).uniform(1, 2, (3, 12))
+    policy = train(staged(stage, 4), independent("need", *needs))
+    peaks = np.maximum.reduce(np.meshgrid(*needs))
+    assert policy.bound == pytest.approx(peaks.mean() + 2 * needs.mean(axis=1).sum())
+    tally = policy._rule.approximation.tally
+    assert tally.fell_back < 0.02 * tally.on_kernel

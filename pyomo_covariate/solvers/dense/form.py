@@ -174,8 +174,13 @@ class DenseForm:
             pieces = _pieces(merged)
             curve += pieces
             counts.append(len(pieces))
-        curve += [(-np.inf, 1.0, 0.0), (np.inf, 1.0, 0.0), *[(-np.inf, 0.0, 0.0), (np.inf, 0.0, 0.0)] * height]
-        return np.cumsum([0, *counts, *[2] * (height + 1)], dtype=np.int64), np.array(curve).T
+        curve += [
+            (-np.inf, 1.0, 0.0),
+            (0.0, 1.0, 0.0),
+            (np.inf, 1.0, 0.0),
+            *[(-np.inf, 0.0, 0.0), (np.inf, 0.0, 0.0)] * height,
+        ]
+        return np.cumsum([0, *counts, 3, *[2] * height], dtype=np.int64), np.array(curve).T
 
     def _varying(self, entries: IntArray, shifts: IntArray) -> Varying:
         program, first, plain = self._program, self.shape.first, self._plain

@@ -24,6 +24,7 @@ from pyomo_covariate.solvers.dense.simplex import (
     compute_values,
     install_cut,
     reoptimise,
+    retreat_from_infinity,
     start_cold,
 )
 
@@ -136,6 +137,7 @@ def _load(shape: Shape, varying: Varying, numbers: Numbers, data: FloatArray, st
         numbers.whole[varying.target[i]] = varying.factor[i] * data[varying.source[i]]
     points, logicals = numbers.points, shape.first[shape.width]
     points[shape.first[shape.width - 1]] = floor
+    points[shape.first[shape.width - 1] + 1] = 0.0 if floor == -np.inf else np.inf  # a place to rest, if it has none
     for row in range(shape.rows):
         points[logicals + 2 * row], points[logicals + 2 * row + 1] = numbers.row_lower[row], numbers.row_upper[row]
     for i in range(len(shape.shift_row)):
@@ -175,6 +177,9 @@ def _solve(
             proven = status == INFEASIBLE and proves_infeasible(shape, numbers, tableau, scratch, row, side)
             return INFEASIBLE if proven else FAILED, 0.0, 0.0, rounds
         cost, is_far = _gather(shape, numbers, tableau, scratch)
+        if is_far and retreat_from_infinity(shape, numbers, tableau):
+            compute_values(shape, numbers, tableau, scratch)
+            continue
         coefficient = 0.0
         if worst_violation(ahead.feasibility, samples, scratch.state, scratch.cut) == 0.0:
             future = cost_to_go(ahead.optimality, ahead.risk, samples, weights, scratch.state, children, scratch.cut)

@@ -16,6 +16,7 @@ FAR = 1e7  # stands in for an infinite bound that a variable must rest on; no an
 PRIMAL_TOLERANCE = 1e-9
 RELATIVE_TOLERANCE = 1e-12  # far less, since a steep cut has a huge intercept beside a small cost-to-go
 _TIE_TOLERANCE = 1e-11
+_FLAT = 1e-10
 _LEAST_PIVOT = 1e-9
 
 
@@ -93,6 +94,20 @@ def _room(shape: Shape, numbers: Numbers, tableau: Tableau, column: int, rate: f
     if rate > 0.0:
         return -numbers.slopes[point - 1] - tableau.prices[column] if point > shape.first[variable] else np.inf
     return numbers.slopes[point] + tableau.prices[column] if point + 1 < shape.first[variable + 1] else np.inf
+
+
+@inner
+def retreat_from_infinity(shape: Shape, numbers: Numbers, tableau: Tableau) -> bool:
+    """Bring back each variable that rests at infinity and gains nothing there, and tell whether there was one."""
+    has_moved = False
+    for column in range(shape.width):
+        variable = tableau.nonbasic[column]
+        end = numbers.points[tableau.point[variable]]
+        if abs(end) == np.inf and _room(shape, numbers, tableau, column, end) <= _FLAT:
+            inward = tableau.point[variable] + (1 if end < 0.0 else -1)
+            if abs(numbers.points[inward]) < np.inf:
+                tableau.point[variable], has_moved = inward, True
+    return has_moved
 
 
 @inner
