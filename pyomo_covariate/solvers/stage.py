@@ -36,10 +36,12 @@ class Distances(NamedTuple):
 
 
 class StageModel:
-    def __init__(self, program: StageProgram, future: CostToGo, choice: SolverChoice) -> None:
+    def __init__(
+        self, program: StageProgram, future: CostToGo, choice: SolverChoice, takes_any_state: bool = False
+    ) -> None:
         self.program, self.future, self.choice = program, future, choice
         self.is_integer = bool(program.integer.any())
-        self._audits_every_solve = False
+        self._takes_any_state, self._audits_every_solve = takes_any_state, False
 
     def variant(self, program: StageProgram) -> StageModel:
         """Another program with the same future, and warm starts of its own."""
@@ -95,7 +97,7 @@ class StageModel:
         (culprit,), (size,), (is_slight,) = self._audit(cold, first)
         passable = first if first.status[0] == OPTIMAL and (is_slight or task.warm) else None
         for choice in self._second_choices(cold, size if culprit >= 0 else 1.0):
-            found = self._solved_by(choice)._solve_eased(cold)
+            found = StageModel(self.program, self.future, choice, self._takes_any_state)._solve_eased(cold)
             found.effort += first.effort
             findings = self._audit(cold, found)
             if found.status[0] == FAILED or (found.status[0] != OPTIMAL and passable is first and is_slight):
@@ -108,11 +110,6 @@ class StageModel:
         if passable is None:
             raise self._failure(int(culprit))
         return passable if task.with_columns else replace(passable, columns=passable.columns[:, :0])
-
-    def _solved_by(self, choice: SolverChoice) -> StageModel:
-        other = object.__new__(type(self))
-        StageModel.__init__(other, self.program, self.future, choice)
-        return other
 
     def _second_choices(self, task: Batch, broken: float) -> list[SolverChoice]:
         """The same units, those of the broken row, and those of the task's largest numbers."""
@@ -129,7 +126,7 @@ class StageModel:
         if not solutions.status.any():
             return solutions
         doubtful = np.flatnonzero(np.isin(solutions.status, (INFEASIBLE, FAILED)))
-        if len(doubtful) and not self.is_integer:
+        if len(doubtful) and not (self.is_integer or self._takes_any_state):
             distances, is_known = self._measure_distances(batch.only(doubtful))
             near = distances.length == 0
             solutions.status[doubtful[~near]] = np.where(is_known[~near], INFEASIBLE, FAILED)
@@ -175,9 +172,8 @@ class StageModel:
             names = [f"{part} {name}" for part in ("given", "raised", "lowered")]
             program = program.with_columns(names, [-np.inf, 0.0, 0.0], np.inf, cost=[0.0, 1.0, 1.0])
             program = program.with_row(f"moved {name}", {own: -1, column: 1, column + 1: 1, column + 2: -1}, 0.0, 0.0)
-        return _Nearest(
-            replace(program, incoming=given), self.future.feasibility_only(), self.choice.without_warm_starts()
-        )
+        future, choice = self.future.feasibility_only(), self.choice.without_warm_starts()
+        return StageModel(replace(program, incoming=given), future, choice, takes_any_state=True)
 
     def _failure(self, culprit: int) -> ModelError:
         if culprit < 0:
@@ -188,10 +184,3 @@ class StageModel:
             f"{self.program.label}: {problem}, even from a cold start and rescaled. Narrow the range of the stage's "
             "coefficients and data, bound its variables, or pass another solver="
         )
-
-
-class _Nearest(StageModel):
-    """Any incoming state suits it, so there is none to move."""
-
-    def _solve_eased(self, batch: Batch) -> Solutions:
-        return self.solver.solve(batch)

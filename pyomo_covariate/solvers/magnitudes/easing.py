@@ -19,7 +19,7 @@ from pyomo_covariate.solvers.magnitudes.fitting import typical
 FAR = 2.0**20  # in scaled units; a limit or a big-M beyond it is not expected to bind
 _SIDES = {"lower": -1, "row_lower": -1, "upper": 1, "row_upper": 1}
 _KEPT_SPREAD = 2.0**5  # penalties this close together keep their ratios, and others only their order
-_UNPAID = 1e-11  # less of a penalised column than this is round-off
+_UNPAID = 1e-7  # less of a penalised column than this is within the solvers' tolerances
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,13 @@ class Easing:
         return replace(self, far=np.inf, idle={})
 
     def surcharges(self, program: StageProgram, data: FloatArray, columns: FloatArray, smallest: float) -> FloatArray:
-        """What each answer costs beyond its eased cost. `smallest` is the model's least right-hand side."""
-        amounts = np.nan_to_num(columns[:, self.penalised])
-        amounts[np.abs(amounts) < _UNPAID * min(1e3 * smallest, 1.0)] = 0.0
+        """What each answer costs beyond its eased cost. `smallest` is the model's least right-hand side.
+
+        A penalised column that is all but 0 is set to 0, or its penalty would make a real cost of round-off.
+        """
+        amounts = columns[:, self.penalised]
+        amounts[np.abs(amounts) < _UNPAID * smallest] = 0.0
+        columns[:, self.penalised], amounts = amounts, np.nan_to_num(amounts)
         if not amounts.any():
             return np.zeros(len(columns))
         return (program.cost.at(data)[:, self.penalised] * amounts) @ (1 - self.discounts)

@@ -71,6 +71,7 @@ def find_units(program: MultistageProgram, data: Sequence[FloatArray], trust: Tr
     if not len(prices):
         return Units(1.0, states, columns, rows)
     usual = np.median(prices[prices <= _USUAL_SPREAD * prices.min()])
+    usual = max(usual, -np.concatenate(linear).min() / _USUAL_SPREAD)  # a price that earns is no penalty
     ceiling = _PENALTY * usual * 2.0**trust.prices
     cost = _cost_unit(prices[prices <= ceiling])
     is_worth_easing = prices.max() > _WORTH_EASING * ceiling
