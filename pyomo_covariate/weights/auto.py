@@ -21,8 +21,12 @@ from pyomo_covariate.weights.scaling import varying
 from pyomo_covariate.weights.scoring import CrossValidation, gain_over
 
 LEAST_SAMPLES = 10
-NEIGHBOR_EXPONENTS = (0.3, 0.45, 0.6, 0.75)
-TRIAL_TREES = 15  # a small forest is enough to tell whether a large one is worth growing
+LEAST_LIMIT = 32  # of the samples in a row; every solve pays for each of them
+# Fewer neighbours can forecast one stage well, but a path then hardly leaves its own past: training is slow, and the
+# policy trusts its view of the later stages too much.
+NEIGHBOR_EXPONENTS = (0.5, 0.6, 0.75)
+FEWEST_NEIGHBORS = 16  # decisions rest on a tail of the scenarios, which the CRPS hardly looks at
+TREES, TRIAL_TREES = 40, 8  # a small forest is enough to tell whether a large one is worth growing
 # Standard errors by which a candidate must win. Many are tried, so the best of them looks better than it is.
 MARGIN_OVER_SAA = 2.0
 MARGIN_OVER_SIMPLER = 1.0
@@ -36,7 +40,8 @@ class AutoWeights(Weights):
     The score is the CRPS of each standardised outcome, which rewards the whole distribution and not only its mean.
     It tries `PredictionWeights`, `KNNWeights`, `KernelWeights` and `ForestWeights`, in that order, and a later family
     must beat the best so far by a standard error. Unless the winner beats `SAAWeights` by two, SAA is used, as it is
-    with fewer than 10 samples. Rows keep at most `max(250, sqrt(N))` samples, apart from ties.
+    with fewer than 10 samples. Very narrow rows slow training as wide ones do. So it tries no fewer neighbours than
+    `sqrt(N)` and `min(16, N / 3)`, and rows keep at most `max(32, 2 * sqrt(N))` samples, apart from ties.
 
     The score knows nothing of your costs, nor of how outcomes move together. Where those decide, compare families
     with `cross_validate` instead.
@@ -71,17 +76,18 @@ def _beats(scores: FloatArray, other: FloatArray, margin: float) -> bool:
 
 
 def _families(folds: CrossValidation, n_samples: int, dimension: int) -> Iterator[Scored]:
-    limit = max(250, math.isqrt(n_samples))
-    sizes = sorted({min(rate(n_samples, 1.0, exponent), limit) for exponent in NEIGHBOR_EXPONENTS})
+    limit = max(LEAST_LIMIT, math.isqrt(4 * n_samples))
+    fewest = min(FEWEST_NEIGHBORS, n_samples // 3)
+    sizes = sorted({min(max(rate(n_samples, 1.0, exponent), fewest), limit) for exponent in NEIGHBOR_EXPONENTS})
     for family in (PredictionWeights(k=1), KNNWeights(k=1)):
         scores = folds.scores_of_variants(family, lambda weigher: [_with_k(weigher, k) for k in sizes])
         yield [(clone(family).set_params(k=k), row) for k, row in zip(sizes, scores, strict=True)]
 
     bandwidth = default_bandwidth(n_samples, dimension)
-    kernels = [KernelWeights(round(factor * bandwidth, 4), max_neighbors=limit) for factor in (0.4, 0.8, 1.6)]
+    kernels = [KernelWeights(round(factor * bandwidth, 4), max_neighbors=limit) for factor in (0.8, 1.6)]
     yield [(kernel, folds.scores(kernel)) for kernel in kernels]
 
-    forest = ForestWeights(min_samples_leaf=rate(n_samples, 1.0, 0.33), max_neighbors=limit)
+    forest = ForestWeights(TREES, min_samples_leaf=rate(n_samples, 1.0, 0.33), max_neighbors=limit)
     yield [(forest, folds.scores(clone(forest).set_params(n_estimators=TRIAL_TREES)))]
 
 
