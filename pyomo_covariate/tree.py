@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.counting import MAX_NODES
+from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
-from pyomo_covariate.chains.learned import LearnedChain, learn_chain
-from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.chains.learned import Fitted, History, LearnedChain, learn_chain
+from pyomo_covariate.core.markov_chain import Chain, step_to
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import number_between
 
@@ -29,14 +32,21 @@ class CovariateScenarioTree:
         weights: An estimator such as `KNNWeights()`, or a list with one for each of the stages 0 to T - 1. Any
             object with `fit(X, y)` and `weights(X_new)` will do. It is cloned, and never changed.
         static: Whether stage 0's covariates stand for those of every stage, in training and in use.
+        forecast: With one, a scenario is today's forecast with a past path's error, and the weights choose among the
+            errors. `True` is a built-in regression. A scikit-learn regressor is cloned for each stage. A dict from
+            an Uncertain's name to a covariate's name or position, or to a list of those, takes your own forecast.
 
     Attributes:
         estimators_: After `fit`, the fitted estimator of each stage.
     """
 
-    def __init__(self, weights: Any, static: bool = False) -> None:
+    def __init__(self, weights: Any, static: bool = False, *, forecast: Any = None) -> None:
         self._weights = weights
         self._static = static
+        self._forecast = None if forecast is False else forecast
+        self._forecast_fit: ForecastFit | None = None
+        self._fits: list[Fitted] = []
+        self._flat: set[str] = set()  # the names whose data came with no axis for the index
         self._chain: LearnedChain | KnownChain | None = None
 
     def fit(self, X: Any, Y: Mapping[str, Any]) -> CovariateScenarioTree:
@@ -56,7 +66,16 @@ class CovariateScenarioTree:
         """
         if isinstance(self._chain, KnownChain):
             raise DataError("a tree from from_transitions has nothing to fit; use CovariateScenarioTree(weights)")
-        self._chain, self.estimators_ = learn_chain(self._weights, X, Y, bool(self._static))
+        if hasattr(self._static, "predict") or isinstance(self._static, Mapping):
+            raise DataError(f"static is {self._static!r:.80}; give a forecast by its name, as forecast=...")
+        if self._forecast is None:
+            self._chain, self._fits = learn_chain(self._weights, X, Y, bool(self._static))
+        else:
+            fit = ForecastFit(self._weights, self._forecast, History.read(X, Y, bool(self._static)))
+            chain = fit.chain()
+            self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
+        self._flat = {name for name, values in Y.items() if np.ndim(values) == 2}
+        self.estimators_ = [fit.estimator for fit in self._fits]
         return self
 
     @classmethod
@@ -79,6 +98,7 @@ class CovariateScenarioTree:
         """
         tree = cls(None)
         tree._chain = known_chain(outcomes, transitions)
+        tree._flat = {name for stage in outcomes for name, values in stage.items() if np.ndim(values) == 1}
         return tree
 
     def weights(self, t: int, x: Any = None) -> FloatArray:
@@ -93,6 +113,16 @@ class CovariateScenarioTree:
         found = chain.transitions_at(t, chain.read_covariates(t, x))
         return found.rows.toarray()[found.row_of[0]]
 
+    def outcomes(self, t: int, x: Any = None) -> dict[str, FloatArray]:
+        """The scenarios of stage `t + 1` that go with `weights(t, x)`, by name, of shape `(N,)` or `(N, size)`.
+
+        With a forecast they are the forecast at `x` with each past error. Without one they are the past outcomes.
+        """
+        chain = chain_of(self)
+        found = chain.transitions_at(t, chain.read_covariates(t, x))
+        outcomes = step_to(chain, t, np.arange(found.rows.shape[1]), found.forecasts)[0]
+        return {name: values[:, 0] if name in self._flat else values for name, values in outcomes.items()}
+
     def expand(self, x0: Any = None, max_nodes: int = MAX_NODES) -> nx.DiGraph:
         """Write out the tree that starts at `x0`, over positive weights.
 
@@ -104,7 +134,7 @@ class CovariateScenarioTree:
 
         Returns:
             A graph with its root at node 0. Nodes carry `stage`, `sample` (None at the root) and `probability`.
-            Edges carry `weight`.
+            Edges carry `weight`. With a forecast, nodes after the root also carry their `outcome` by name.
 
         Raises:
             DataError: If the tree has more than `max_nodes` nodes.
@@ -127,10 +157,13 @@ class CovariateScenarioTree:
             the mean of `1 / sum(w ** 2)`. `gain` is the share of SAA's cross-validated CRPS that the weights save,
             and `gain_error` its standard error. Both are NaN for a known chain, and where the weights cannot be
             fitted on four fifths of the samples.
+
+            With a forecast, `forecast_gain` is the share that it saves with equal weights, and `gain` is the share of
+            the rest that the weights save. `errors` tells whether they are `"added"` or `"scaled"`.
         """
         from pyomo_covariate.chains.summary import summarize
 
-        return summarize(chain_of(self), getattr(self, "estimators_", ()))
+        return summarize(chain_of(self), self._fits, self._forecast_fit)
 
     def __repr__(self) -> str:
         chain = self._chain
@@ -138,10 +171,15 @@ class CovariateScenarioTree:
             most = max(step.rows.shape[1] for step in chain.steps)
             return f"<CovariateScenarioTree: a known chain, stages 0 to {len(chain.steps)}, up to {most} outcomes each>"
         settings = f"{self._weights!r}{', static' if self._static else ''}"
+        settings += "" if self._forecast is None else f", forecast={self._forecast!r}"
         if chain is None:
             return f"<CovariateScenarioTree: {settings}, not fitted>"
         paths = f"{len(chain.covariates[0])} paths of {', '.join(chain.outcomes[0])}"
         return f"<CovariateScenarioTree: {settings}, stages 0 to {len(chain.outcomes)}, {paths}>"
+
+
+def forecast_fit_of(tree: CovariateScenarioTree) -> ForecastFit | None:
+    return tree._forecast_fit
 
 
 def chain_of(tree: object) -> Chain:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyomo.environ as pyo
+from sklearn.linear_model import LinearRegression
 
 import pyomo_covariate as pc
 
@@ -119,11 +120,13 @@ def build_model(stages, initial, sense, rng=None):
     return m, quantity * price
 
 
-def random_trees(rng, horizon):
+def random_trees(rng, horizon, forecast=False):
     """A function that makes the tree, and its starts. Given an outlier, it adds a path that those cannot reach."""
     paths = rng.integers(2, 4 if horizon > 3 else 6)
     noise = rng.integers(-2, 3, (paths, horizon, 2)) / 2
     kind = rng.choice(["neighbours", "neighbours", "saa", "chain"])
+    if forecast:
+        return _forecast_tree(rng, horizon, kind == "saa")
     if kind == "chain":
         weights = [rng.random((paths if t else 1, paths)) ** 4 + 1e-3 for t in range(horizon)]
     else:
@@ -140,6 +143,16 @@ def random_trees(rng, horizon):
         return tree.fit(np.vstack([X, *[np.full(horizon, 100.0)] * extra]), {"noise": Y})
 
     return make, list(X[:, 0]) if kind == "neighbours" else [None]
+
+
+def _forecast_tree(rng, horizon, is_saa):
+    """Half of them have positive values, which may get scaled errors. The first start is not in the data."""
+    X = rng.uniform(0, 1, (4, 1, 2)) + rng.uniform(0, 0.3, (4, horizon, 2))
+    noise = X * rng.uniform(0.7, 1.3, X.shape) - rng.choice([0, 0.6])
+    forecast = [True, LinearRegression(), {"noise": [0, 1]}][rng.integers(3)]
+    tree = pc.CovariateScenarioTree(pc.SAAWeights() if is_saa else pc.KNNWeights(k=2), forecast=forecast)
+    tree.fit(X, {"noise": noise})
+    return lambda: tree, [rng.uniform(0, 1.3, 2), *X[:, 0]]
 
 
 def huge(rng, size=None):

@@ -66,14 +66,14 @@ def solve_extensive_form(m, **options):
 class Case:
     """A clean model with its optimum, and the same model as a modeller might write it."""
 
-    def __init__(self, seed, magnitudes):
+    def __init__(self, seed, magnitudes, forecast=False):
         self.seed, self.rng = seed, np.random.default_rng(seed)
         rng = self.rng
         states, horizon, has_recourse = rng.integers(1, 4), rng.integers(1, 5), rng.random() < 0.5
         self.stages = [random_stage(rng, states, has_recourse) for _ in range(horizon + 1)]
         self.initial = rng.integers(0, 3, states)
         self.sense = pyo.minimize if rng.random() < 0.6 else pyo.maximize
-        self.make_tree, self.starts = random_trees(rng, horizon)
+        self.make_tree, self.starts = random_trees(rng, horizon, forecast)
         self.risk = [pc.Expectation(), pc.CVaR(0.4, 0.5), pc.WorstCase()][rng.choice(3, p=[0.7, 0.2, 0.1])]
         self.solver = "highs" if rng.random() < 0.2 else None
         self.tree, self.written, self.kinds = self.make_tree(), self.stages, []
@@ -120,14 +120,14 @@ class Case:
             yield self.solve([with_penalties(stage, self.penalty) for stage in self.stages], risk=self.risk)
 
 
-def compare(seed, magnitudes=False):
+def compare(seed, magnitudes=False, forecast=False):
     """One of `RIGHT` if SDDP agrees with the extensive form, and else what it did instead."""
-    case = Case(seed, magnitudes)
+    case = Case(seed, magnitudes, forecast)
     # Most modellers who write 1e9 for "no limit" have numbers near 1 elsewhere.
     model, unit = build_model(case.written, case.initial, case.sense, None if case.kinds and seed % 2 else case.rng)
     options = {"x0": case.starts[0], "risk": case.risk, "solver": case.solver, "seed": seed, "threads": 1}
     try:
-        with warnings.catch_warnings(record=True):
+        with warnings.catch_warnings(record=True) as caught:
             policy = pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=case.tree, **options)
     except pc.InfeasibleError as error:
         return "infeasible" if case.optimum == "infeasible" else f"refused: {case.kinds}: {error}"
@@ -145,12 +145,13 @@ def compare(seed, magnitudes=False):
             if not converged and sign * bound - slack <= sign * optimum <= sign * cost + slack:
                 is_integer = any(stage.switches for stage in case.stages[1:])
                 return "within its gap" if is_integer else f"unfinished: {case.kinds}: {policy.status}, {policy.gap}"
-    return f"WRONG: {case.kinds}: {policy.status} from {bound} to {cost}, against {case.optimum}"
+    verdict = "wrong, with a warning" if any("lose digits" in str(each.message) for each in caught) else "WRONG"
+    return f"{verdict}: {case.kinds}: {policy.status} from {bound} to {cost}, against {case.optimum}"
 
 
-def verdict_of(seed, magnitudes):
+def verdict_of(seed, magnitudes, forecast):
     try:
-        return compare(seed, magnitudes)
+        return compare(seed, magnitudes, forecast)
     except Exception as error:
         return f"CRASH: {error!r}"
 
@@ -161,10 +162,13 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--clean", action="store_true", help="leave the huge numbers out")
+    parser.add_argument("--forecast", action="store_true", help="use trees with a forecast, and no huge numbers")
     options = parser.parse_args()
     counts, seeds = Counter(), range(options.first_seed, options.first_seed + options.models)
     run = Parallel(options.jobs, return_as="generator")
-    verdicts = run(delayed(verdict_of)(seed, not options.clean) for seed in seeds)
+    verdicts = run(
+        delayed(verdict_of)(seed, not (options.clean or options.forecast), options.forecast) for seed in seeds
+    )
     for seed, verdict in zip(tqdm(seeds, disable=None), verdicts, strict=True):
         counts[verdict.partition(":")[0]] += 1
         if verdict not in RIGHT:

@@ -10,14 +10,14 @@ from pyomo_covariate.basestock.ordering import Lever
 from pyomo_covariate.basestock.training import Training
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.matched_problem import Problem, read_start
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.compile import compile_model, linear_form
+from pyomo_covariate.modeling.compile import compile_checked, linear_form
+from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.solvers.selection import refuse_integer_quadratic
-from pyomo_covariate.tree import chain_of
 
 
 def train_basestock(model: Any, config: ConfigDict) -> Policy:
@@ -26,10 +26,10 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
             "covariate.basestock needs order= and level=, each a function of a stage's block: "
             "order=lambda b: b.advance, level=lambda b: b.stock.outgoing + b.advance"
         )
-    chain = chain_of(config.tree)
-    problem = Problem(compile_model(model, chain.outcomes), chain)
+    checked, chain = check_against_tree(model, config.tree, config.x0, can_follow=False)
+    problem = Problem(compile_checked(checked, False, ()), chain)
     refuse_integer_quadratic(problem.program)
-    start = problem.start_covariates(config.x0)
+    start = read_start(chain, config.x0)
     levers = [_read_lever(model, t, stage, config) for t, stage in enumerate(problem.program.stages[:-1])]
     if all(lever.order is None for lever in levers):
         raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")

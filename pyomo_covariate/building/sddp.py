@@ -10,12 +10,13 @@ from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.wrapping import wrap
-from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.matched_problem import Problem, read_start
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.files.checkpoint import Checkpoint
-from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.modeling.compile import compile_checked
+from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.risk import measures_by_stage
@@ -28,20 +29,15 @@ from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Training
 from pyomo_covariate.sddp.warm_start import reuse_cuts
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
-from pyomo_covariate.tree import chain_of
 
 
 def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     started = clock()
-    chain, earlier = chain_of(config.tree), _earlier_cuts(config.warm_start)
-    program = compile_model(
-        model,
-        chain.outcomes,
-        allow_nonlinear=config.solver not in BUILT_IN_SOLVERS,
-        state_order=earlier.problem.program.state_names if earlier else (),
-    )
-    problem = Problem(program, chain)
-    start = problem.start_covariates(config.x0)
+    earlier = _earlier_cuts(config.warm_start)
+    checked, chain = check_against_tree(model, config.tree, config.x0)
+    state_order = earlier.problem.program.state_names if earlier else ()
+    program = compile_checked(checked, config.solver not in BUILT_IN_SOLVERS, state_order)
+    problem, start = Problem(program, chain), read_start(chain, config.x0)
     approximation = _approximate(model, problem, config)
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, start)
     if earlier:

@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
-from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
@@ -24,12 +23,10 @@ def wrap(
     start: FloatArray | None,
     threads: int | None,
 ) -> Policy:
-    """The model gets a solution only if there is one start, or all starts have the same weights."""
+    """The model gets a solution only if there is one start, or all starts have the same weights and forecasts."""
     first = problem.first_transitions(start)
-    if len(np.unique(first.row_of)) == 1:
-        situation = Situations(
-            0, problem.y[0], problem.program.initial[None], Transitions(first.rows, first.row_of[:1])
-        )
+    if len(first.distinct()[0]) == 1:
+        situation = Situations(0, problem.y[0], problem.program.initial[None], first.only(np.zeros(1, np.int64)))
         with Workers() as workers:
             columns = rule.choose(situation, workers).columns[0].tolist()
         load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_outcomes
-from pyomo_covariate.core.markov_chain import Outcomes, Transitions
+from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located
 from pyomo_covariate.weights.rows import as_distributions, distinct_rows, share_equal_rows
@@ -21,6 +21,7 @@ class KnownChain:
     outcomes: Sequence[Outcomes]
     steps: Sequence[Transitions]
     static: bool = False
+    motions: Sequence[Motion] = ()
 
     def is_constant(self, t: int) -> bool:
         return self.steps[t].rows.shape[0] == 1

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.markov_chain import Outcomes
+from pyomo_covariate.core.markov_chain import Entry, Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, encoding_of, label
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located, whole_number
@@ -126,3 +126,8 @@ def read_point(x: Any, encoding: Encoding | None, dimension: int) -> FloatArray:
 def as_matrix(outcomes: Outcomes) -> FloatArray:
     """One stage's outcomes side by side, by sorted name so that the order of a dict changes nothing."""
     return np.hstack([outcomes[name] for name in sorted(outcomes)])
+
+
+def entries_of(outcomes: Outcomes) -> list[Entry]:
+    """What each column of `as_matrix` holds."""
+    return [(name, position) for name in sorted(outcomes) for position in range(outcomes[name].shape[1])]

@@ -8,22 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.paths import as_matrix
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.forecast_fit import ForecastFit
+from pyomo_covariate.chains.learned import Fitted, LearnedChain
+from pyomo_covariate.chains.paths import entries_of
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.saa import SAAWeights
-from pyomo_covariate.weights.scoring import CrossValidation, gain_over
+from pyomo_covariate.weights.scoring import MOST_HELD_OUT, CrossValidation, gain_over
 
 
-def summarize(chain: Chain, estimators: Sequence[Any]) -> pd.DataFrame:
+def summarize(chain: Chain, fits: Sequence[Fitted], forecast: ForecastFit | None) -> pd.DataFrame:
     records = []
     for t in range(len(chain.outcomes)):
         step = chain.transitions(t)
         name, gain, error = "known", np.nan, np.nan
         if isinstance(chain, LearnedChain):
-            name = describe(getattr(estimators[t], "best_estimator_", estimators[t]))
-            gain, error = _gain(chain, t, estimators[t])
+            name = describe(getattr(fits[t].estimator, "best_estimator_", fits[t].estimator))
+            gain, error = (0.0, 0.0) if chain.is_constant(t) else _gain(fits[t], len(entries_of(chain.outcomes[t])))
         records.append(
             {
                 "weights": name,
@@ -34,7 +36,12 @@ def summarize(chain: Chain, estimators: Sequence[Any]) -> pd.DataFrame:
                 "gain_error": error,
             }
         )
-    return pd.DataFrame(records).rename_axis("stage")
+    table = pd.DataFrame(records).rename_axis("stage")
+    if forecast is not None:
+        kinds = sorted({"scaled" if flag else "added" for flag in forecast.form.is_scaled})
+        table["forecast_gain"] = [_forecast_gain(forecast, t) for t in table.index]
+        table["errors"] = " and ".join(kinds)
+    return table
 
 
 def describe(estimator: Any) -> str:
@@ -45,13 +52,29 @@ def describe(estimator: Any) -> str:
     return type(estimator).__name__
 
 
-def _gain(chain: LearnedChain, t: int, estimator: Any) -> tuple[float, float]:
-    if chain.is_constant(t):
-        return 0.0, 0.0
-    if len(chain.covariates[t]) < 2:
+def _gain(fit: Fitted, scored: int) -> tuple[float, float]:
+    if len(fit.features) < 2:
         return np.nan, np.nan
-    folds = CrossValidation(chain.covariates[t], as_matrix(chain.outcomes[t]))
+    folds = CrossValidation(fit.features, fit.targets, scored)
     try:
-        return gain_over(folds.scores(SAAWeights()), folds.scores(estimator))
+        return gain_over(folds.scores(SAAWeights()), folds.scores(fit.estimator))
     except DataError:  # a size that fits all the samples can be too large for a fold
         return np.nan, np.nan
+
+
+def _forecast_gain(fit: ForecastFit, t: int) -> float:
+    """The CRPS of all errors laid on each path's forecast, against that of all past outcomes."""
+    rows = np.random.default_rng(0).permutation(len(fit.outcomes[t]))[: MOST_HELD_OUT // 4]
+    outcomes, forecasts = fit.outcomes[t][rows], fit.forecasts[t][rows]
+    others = ~np.eye(len(rows), dtype=bool)
+    scenarios = fit.form.laid_on(fit.form.errors(outcomes, forecasts), forecasts[:, None])
+    plain = np.broadcast_to(outcomes, scenarios.shape)
+    spread = np.where(outcomes.std(axis=0) > 0, outcomes.std(axis=0), np.inf)
+    scores = [_crps(own[others].reshape(len(rows), len(rows) - 1, -1), outcomes) / spread for own in (plain, scenarios)]
+    return gain_over(*(score.mean(axis=1) for score in scores))[0]
+
+
+def _crps(scenarios: FloatArray, observed: FloatArray) -> FloatArray:
+    count = scenarios.shape[1]
+    ranks = (2 * np.arange(count) + 1 - count)[:, None] / count**2
+    return np.abs(scenarios - observed[:, None]).mean(axis=1) - (ranks * np.sort(scenarios, axis=1)).sum(axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,8 +55,39 @@ class Coefficients:
         scales = np.broadcast_to(scale, self.base.shape)
         return replace(self, base=self.base * scales, factor=self.factor * scales[self.where])
 
+    def from_data(self, positions: IntArray, sources: IntArray, factors: ArrayLike = 1.0) -> Coefficients:
+        """With these positions read from the data."""
+        rest = self.overwritten(positions, 0.0)
+        factor = np.append(rest.factor, np.broadcast_to(factors, len(positions)))
+        return Coefficients(rest.base, np.append(rest.where, positions), np.append(rest.source, sources), factor)
+
+    def taken(self, positions: IntArray) -> Coefficients:
+        """Only the entries at these positions, which must rise."""
+        kept = np.isin(self.where, positions)
+        return Coefficients(
+            self.base[positions], np.searchsorted(positions, self.where[kept]), self.source[kept], self.factor[kept]
+        )
+
+    def joined(self, other: Coefficients) -> Coefficients:
+        return self.followed_by(other.base).from_data(len(self.base) + other.where, other.source, other.factor)
+
     def followed_by(self, constants: ArrayLike) -> Coefficients:
         return replace(self, base=np.concatenate([self.base, np.asarray(constants, float)]))
+
+
+class LinearParts(NamedTuple):
+    """Formula `k` is `clip(intercepts[k] + slopes[k] @ y, floors[k], caps[k])` if `is_linear[k]`, and else all 0."""
+
+    is_linear: BoolArray
+    intercepts: FloatArray
+    slopes: FloatArray
+    floors: FloatArray
+    caps: FloatArray
+
+    @classmethod
+    def none(cls, formulas: int = 0, size: int = 0) -> LinearParts:
+        unclipped = np.full(formulas, -np.inf), np.full(formulas, np.inf)
+        return cls(np.zeros(formulas, bool), np.zeros(formulas), np.zeros((formulas, size)), *unclipped)
 
 
 @dataclass(frozen=True)
@@ -93,6 +125,7 @@ class StageProgram:
     evaluate: Callable[[FloatArray], FloatArray]  # from `y`, (n, q), to data, (n, formulas); picklable
     fingerprint: str  # equal for stages that state the same problem
     uncertain_names: tuple[str, ...] = ()  # of each entry of `y`: "inflow[SE]"
+    linear_parts: Callable[[], LinearParts] = field(default=LinearParts.none)  # of those formulas
     nonlinear: tuple[str, ...] = ()  # the components that the arrays leave out; only a Pyomo solver takes them
     nonlinear_objective: str | None = None  # which of those is the objective
 

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Outcomes = Mapping[str, FloatArray]  # each Uncertain's name, to shape (samples, size)
+Entry = tuple[str, int]  # an Uncertain's name in the data, and a position in it
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,49 @@ class Transitions:
 
     rows: csr_array
     row_of: IntArray
+    forecasts: FloatArray | None = None  # by node, of the entries that follow their forecast
+
+    def only(self, nodes: IntArray) -> Transitions:
+        return Transitions(self.rows, self.row_of[nodes], None if self.forecasts is None else self.forecasts[nodes])
+
+    def distinct(self) -> tuple[IntArray, IntArray]:
+        """The first of each set of nodes that face the same future, and the sizes of the sets."""
+        if self.forecasts is None:
+            return np.unique(self.row_of, return_index=True, return_counts=True)[1:]
+        return np.unique(np.column_stack([self.row_of, self.forecasts]), True, False, True, axis=0)[1:]
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How the samples of a stage move with `u`, the forecast that the node before hands on.
+
+    Sample `j` has the values `base[j] + slope[j] * u`, and hands on the forecast `next_base[j] + next_slope[j] * u`.
+    Both are linear in `u`, which keeps the cost-to-go convex in it. Each array has a column for each entry.
+    """
+
+    entries: tuple[Entry, ...]
+    base: FloatArray
+    slope: FloatArray
+    next_base: FloatArray
+    next_slope: FloatArray
+    seen: FloatArray  # three rows: the least, the mean and the greatest `u` in the data
+
+    @property
+    def usual(self) -> FloatArray:
+        return self.seen[1]
+
+    def beyond(self, stretches: FloatArray) -> FloatArray:
+        """Forecasts that many times as far from the mean as any in the data, upward or downward."""
+        least, mean, greatest = self.seen
+        far = mean + stretches * np.where(stretches > 0, greatest - mean, mean - least)
+        return np.where(least > 0, np.maximum(far, least / 2), far)
+
+    def moved(self, outcomes: Outcomes, samples: IntArray, forecasts: FloatArray) -> Outcomes:
+        own = {name: values[samples] for name, values in outcomes.items()}
+        return with_columns(own, self.entries, self.base[samples] + self.slope[samples] * forecasts)
+
+    def handed_on(self, samples: IntArray, forecasts: FloatArray) -> FloatArray:
+        return self.next_base[samples] + self.next_slope[samples] * forecasts
 
 
 class Chain(Protocol):
@@ -37,11 +83,15 @@ class Chain(Protocol):
     def static(self) -> bool:
         """Whether stage 0's covariates stand for those of every stage."""
 
+    @property
+    def motions(self) -> Sequence[Motion]:
+        """One for each of `outcomes`, or none if nothing follows a forecast."""
+
     def is_constant(self, t: int) -> bool:
         """Whether the weights that leave stage `t` are the same for all covariates, unseen ones too."""
 
     def transitions(self, t: int) -> Transitions:
-        """From each sample of stage `t`; at stage 0, from each start in the data."""
+        """From each sample of stage `t`, with no forecasts; at stage 0, from each start in the data."""
 
     def transitions_at(self, t: int, covariates: FloatArray) -> Transitions:
         """From each row of covariates, as `read_covariates` or `read_paths` gave them."""
@@ -57,3 +107,21 @@ class Chain(Protocol):
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         """Which rows lie far outside the training data."""
+
+
+def step_to(
+    chain: Chain, t: int, samples: IntArray, forecasts: FloatArray | None
+) -> tuple[Outcomes, FloatArray | None]:
+    """The outcomes of some samples of the stage after `t`, given their parents' forecasts, and their own forecasts."""
+    if forecasts is None:
+        return {name: values[samples] for name, values in chain.outcomes[t].items()}, None
+    motion = chain.motions[t]
+    return motion.moved(chain.outcomes[t], samples, forecasts), motion.handed_on(samples, forecasts)
+
+
+def with_columns(outcomes: Outcomes, entries: Sequence[Entry], values: FloatArray) -> Outcomes:
+    """A copy in which the entries have these values, a column each."""
+    changed = {name: table.copy() for name, table in outcomes.items()}
+    for (name, position), column in zip(entries, values.T, strict=True):
+        changed[name][:, position] = column
+    return changed

@@ -37,20 +37,21 @@ class Problem:
         """From the given start, or else from each start in the data."""
         return self.chain.transitions(0) if start is None else self.chain.transitions_at(0, start)
 
-    def start_covariates(self, x0: Any) -> FloatArray | None:
-        if x0 is None:
-            return None
-        try:
-            return self.chain.read_covariates(0, x0)
-        except DataError as error:
-            raise DataError(f"x0: {error}") from None
-
     def describe(self, t: int, y: FloatArray, state: FloatArray, sample: int | None = None) -> str:
         """For errors: "stage 3, sample 1 (need = 15), with incoming state stock = 2"."""
         stage = self.program.stages[t]
         values = f" ({_listed(stage.uncertain_names, y)})" if len(y) else ""
         numbered = "" if sample is None else f", sample {sample}"
         return f"{stage.label}{numbered}{values}, with incoming state {_listed(self.program.state_names, state)}"
+
+
+def read_start(chain: Chain, x0: Any) -> FloatArray | None:
+    if x0 is None:
+        return None
+    try:
+        return chain.read_covariates(0, x0)
+    except DataError as error:
+        raise DataError(f"x0: {error}") from None
 
 
 def _listed(names: Sequence[str], values: FloatArray) -> str:

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.forecast import ForecastChain
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
+from pyomo_covariate.files.forecasts import dump_forecast, load_forecast
 from pyomo_covariate.files.user_objects import UnavailableTypeError
 from pyomo_covariate.files.weighers import TABLE, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
@@ -32,11 +35,16 @@ def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             encoding = chain.encodings[t]
             stage["covariates"] = writer.array(chain.covariates[t])
             stage["encoding"] = None if encoding is None else encoding.to_json()
+            if isinstance(chain, ForecastChain):
+                stage["features"] = writer.array(chain.features[t])
             with located(f"stage {t}"):
                 stage["weights"] = writer.record(chain.weighers[t])
         stages.append(stage)
     kind = "known" if isinstance(chain, KnownChain) else "learned"
-    return {"kind": kind, "static": chain.static, "stages": stages}, writer.arrays
+    meta = {"kind": kind, "static": chain.static, "stages": stages}
+    if isinstance(chain, ForecastChain):
+        meta |= {"kind": "forecast", "forecast": dump_forecast(chain, writer)}
+    return meta, writer.arrays
 
 
 def check_storable(chain: Chain) -> None:
@@ -49,10 +57,14 @@ def load_chain(meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[st
     reader = Reader(arrays, [trusted] if isinstance(trusted, str | type) else list(trusted))
     try:
         kind, stages = entry(meta, "kind", str), entry(meta, "stages", list)
-        require(kind in ("known", "learned") and stages, "it has no stages, or is of an unknown kind")
+        require(kind in ("known", "learned", "forecast") and stages, "it has no stages, or is of an unknown kind")
         if kind == "known":
             return _load_known(reader, stages)
-        return _load_learned(reader, stages, entry(meta, "static", bool))
+        static = entry(meta, "static", bool)
+        if kind == "learned":
+            return _load_learned(reader, stages, static)
+        features = [reader.array(stage, "features", TABLE) for stage in stages]
+        return load_forecast(meta.get("forecast"), reader, _load_learned(reader, stages, static, features), features)
     except UnavailableTypeError:
         raise
     except DataError as error:
@@ -75,16 +87,18 @@ def _load_known(reader: Reader, stages: list[Any]) -> KnownChain:
     return KnownChain(outcomes, steps)
 
 
-def _load_learned(reader: Reader, stages: list[Any], static: bool) -> LearnedChain:
+def _load_learned(
+    reader: Reader, stages: list[Any], static: bool, features: list[FloatArray] | None = None
+) -> LearnedChain:
     covariates = [reader.array(stage, "covariates", TABLE) for stage in stages]
     n_samples = len(covariates[0])
     outcomes, encodings, weighers = [], [], []
-    for stage, table in zip(stages, covariates, strict=True):
+    for stage, table, seen in zip(stages, covariates, features or covariates, strict=True):
         outcomes.append(_load_outcomes(reader, stage, n_samples))
         has_values = outcomes[-1] and all(values.size for values in outcomes[-1].values())
-        require(has_values and len(table) == n_samples, "the stages differ in their number of samples")
+        require(has_values and len(table) == len(seen) == n_samples, "the stages differ in their number of samples")
         encoding = None if stage.get("encoding") is None else Encoding.from_json(stage["encoding"])
         require(encoding is None or len(encoding.names) == table.shape[1], "the covariates' names do not fit them")
         encodings.append(encoding)
-        weighers.append(reader.weigher(stage.get("weights"), table))
-    return LearnedChain(outcomes, covariates, encodings, weighers, static)
+        weighers.append(reader.weigher(stage.get("weights"), seen))
+    return LearnedChain(outcomes, covariates, encodings, weighers, static, ())

@@ -111,7 +111,8 @@ def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> li
     """Version 1 took floors from the bounds in the data, and stored no cut that was only as high. They become cuts."""
     problem, units = approximation.problem, approximation.units
     programs = [stage.program for stage in approximation.stages]
-    floors = cost_floors(programs, problem, incoming_boxes(programs, problem, approximation.initial, from_data=True))
+    boxes = incoming_boxes(programs, approximation.data, problem.order, approximation.initial, from_data=True)
+    floors = cost_floors(programs, approximation.data, problem.order, boxes)
     raised = [t for t in problem.order.leading if floors[t] > approximation.stages[t].future.optimality.cuts.floor]
     for t in raised:
         future = approximation.stages[t].future

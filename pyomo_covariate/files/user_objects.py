@@ -5,7 +5,8 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -58,15 +59,28 @@ def load_object(data: bytes, trusted: Iterable[str | type]) -> Any:
 
 def check_unchanged(weigher: Any, covariates: FloatArray, data: bytes) -> None:
     """Another scikit-learn may load an estimator and then fail on it or misread it, so try it on its own samples."""
-    releases = _saved_releases(data)
-    if releases.get("scikit-learn") in (None, version("scikit-learn")):
-        return
-    try:
-        weigher.transitions(covariates[:2])
-        if isinstance(weigher, Predicted):
-            saved = weigher.neighbors.points
+    with _on_trial(data) as is_foreign:
+        if is_foreign:
+            weigher.transitions(covariates[:2])
+        if is_foreign and isinstance(weigher, Predicted):
             points = weigher.neighbors.scaling(weigher.predictor.predict(covariates))
-            require(np.allclose(points, saved, rtol=1e-5, atol=1e-5), "its predictions have changed")
+            require(np.allclose(points, weigher.neighbors.points, rtol=1e-5, atol=1e-5), "its predictions have changed")
+
+
+def check_predictions(predictor: Any, covariates: FloatArray, saved: FloatArray, data: bytes) -> None:
+    """Like `check_unchanged`, for the regressor of a forecast."""
+    with _on_trial(data) as is_foreign:
+        if is_foreign:
+            is_same = np.allclose(predictor.predict(covariates), saved, rtol=1e-5, atol=1e-5 * np.abs(saved).max())
+            require(is_same, "its predictions have changed")
+
+
+@contextmanager
+def _on_trial(data: bytes) -> Iterator[bool]:
+    """Tells whether the bytes are from another scikit-learn, and blames any error on that."""
+    releases = _saved_releases(data)
+    try:
+        yield releases.get("scikit-learn") not in (None, version("scikit-learn"))
     except Exception as error:
         raise _unavailable("do not work here as they did", error, releases) from error
 

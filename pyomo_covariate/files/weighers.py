@@ -16,7 +16,9 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
-from pyomo_covariate.files.user_objects import check_unchanged, dump_object, load_object
+from pyomo_covariate.files.user_objects import check_predictions, check_unchanged, dump_object, load_object
+from pyomo_covariate.forecasts.forecasters import Given
+from pyomo_covariate.forecasts.ridge import Affine
 from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.custom import Custom
 from pyomo_covariate.weights.kernel import Kernel
@@ -43,6 +45,8 @@ LAYOUTS: dict[str, tuple[type, dict[str, Any]]] = {
     "linear": (Linear, {"scaling": ["scaling"], "coefficients": TABLE}),
     "regressor": (Regressor, {"estimator": object, "n_predicted": int}),
     "predicted": (Predicted, {"predictor": ["linear", "regressor"], "neighbors": ["neighbors"]}),
+    "affine": (Affine, {"linear": ["linear"], "intercepts": VECTOR}),
+    "given": (Given, {"columns": INDICES}),
     "custom": (Custom, {"estimator": object, "n_samples": int}),
 }
 KINDS = {record: kind for kind, (record, _) in LAYOUTS.items()}
@@ -108,6 +112,15 @@ class Reader:
         if self._user_object is not None:
             check_unchanged(weigher, covariates, self._user_object)
         return weigher
+
+    def predictor(self, saved: Any, covariates: FloatArray, predicted: FloatArray) -> Any:
+        """`predicted` is what it gave for the first rows of the covariates."""
+        self._user_object = None
+        predictor = self.record(saved, ["affine", "regressor", "given"])
+        predictor.check(covariates.shape[1], predicted.shape[1])
+        if self._user_object is not None:
+            check_predictions(predictor, covariates[: len(predicted)], predicted, self._user_object)
+        return predictor
 
     def transitions(self, saved: Any, n_nodes: int) -> Transitions:
         starts, samples, row_of = (self.array(saved, name, INDICES) for name in ("starts", "samples", "row_of"))

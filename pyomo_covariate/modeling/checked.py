@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -48,6 +48,15 @@ def check_model(model: Any, outcomes: Sequence[Outcomes] | None) -> CheckedModel
     _warn_of_loose_states(algebras)
     start = np.array([_at_default(value, stages[0]) for value in initial], float)
     return CheckedModel(layout, written, stages, start)
+
+
+def with_outcomes(checked: CheckedModel, outcomes: Sequence[Outcomes]) -> CheckedModel:
+    """For other values of the same data."""
+    stages = [checked.stages[0]]
+    for stage, outcome in zip(checked.stages[1:], outcomes, strict=True):
+        samples = np.hstack([stage.data.samples[:, :0], *(outcome[name] for name in stage.data.sizes)])
+        stages.append(replace(stage, data=replace(stage.data, samples=samples), formulas=stage.evaluate(samples)))
+    return replace(checked, stages=tuple(stages))
 
 
 def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:

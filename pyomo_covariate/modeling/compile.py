@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         evaluate=stage.evaluate,
         fingerprint=fingerprint(checked, t),
         uncertain_names=tuple(entry_names[place] for place in range(len(stage.data.default))),
+        linear_parts=partial(stage.evaluate.linear_parts, len(stage.data.default)),
         nonlinear=nonlinear,
         nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import (
     Block,
@@ -24,17 +25,17 @@ from pyomo.core import (
 from pyomo.core.base.set import Any as AnyIndex
 
 from pyomo_covariate.chains.expansion import expand
-from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.checked import CheckedModel, check_model
+from pyomo_covariate.modeling.checked import CheckedModel
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model
+from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.risk import CVaR, Expectation, RiskMeasure, WorstCase, measures_by_stage
 
 Terms = list[tuple[float, Any]]  # a weighted sum, kept flat so that a long horizon makes no deep expression
 
 
-def build_extensive_form(model: Any, chain: Chain, x0: Any, max_nodes: float, risk: Any) -> Any:
-    checked = check_model(model, chain.outcomes)
+def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk: Any) -> Any:
+    checked, chain = check_against_tree(model, tree, x0)
     measures = measures_by_stage(risk, len(chain.outcomes))
     for measure in measures:
         if not isinstance(measure, (Expectation, CVaR, WorstCase)):
@@ -57,7 +58,10 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
         node = copiers[place["stage"]].copy()
         node.attach(container, number)
         data = checked.stages[place["stage"]].data
-        node.fill(data.sizes, data.samples[place["sample"] or 0])
+        if "outcome" in place:
+            node.fill(data.sizes, np.concatenate([np.zeros(0), *(place["outcome"][name] for name in data.sizes)]))
+        else:
+            node.fill(data.sizes, data.samples[place["sample"] or 0])
         nodes.append(node)
     return form, nodes
 

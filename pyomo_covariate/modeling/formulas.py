@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import LinearParts
 from pyomo_covariate.errors import DataError
 
 # An operation and the earlier steps that it reads; or one of the `LEAVES`, and a value, text or position.
@@ -145,6 +146,28 @@ class Evaluator:
             row, formula = np.argwhere(~np.isfinite(data))[0]
             raise self._undefined(list(self.owners)[formula], int(row), y[row])
         return data
+
+    def linear_parts(self, size: int) -> LinearParts:
+        lines: dict[int, FloatArray] = {}  # the slopes of a step, and then its intercept
+        for position, (operation, operands) in self.steps.items():
+            if operation == "number":
+                lines[position] = np.append(np.zeros(size), operands)
+            elif operation == "uncertain":
+                lines[position] = np.eye(1, size + 1, self.place_in_y[operands])[0]
+            elif operation in ("add", "multiply") and all(operand in lines for operand in operands):
+                left, right = sorted((lines[operand] for operand in operands), key=lambda line: line[:-1].any())
+                if operation == "add" or not left[:-1].any():
+                    lines[position] = left + right if operation == "add" else left[-1] * right
+        parts = LinearParts.none(len(self.owners), size)
+        for formula, step in enumerate(self.owners):
+            operation, operands = self.steps[step]
+            if operation in ("max", "min") and len(operands) == 2 and self.steps[operands[0]][0] == "number":
+                (parts.floors if operation == "max" else parts.caps)[formula] = self.steps[operands[0]][1]
+                step = operands[1]  # a bound within a domain
+            if step in lines:
+                parts.is_linear[formula] = True
+                parts.slopes[formula], parts.intercepts[formula] = lines[step][:-1], lines[step][-1]
+        return parts
 
     def _undefined(self, step: int, row: int, y: FloatArray) -> DataError:
         steps = [self.steps.get(position, ("number", 0.0)) for position in range(step + 1)]

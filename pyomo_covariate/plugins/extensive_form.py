@@ -44,10 +44,9 @@ class ExtensiveForm(Transformation):
         """
         # Imported here to keep SciPy and scikit-learn out of `import pyomo_covariate`.
         from pyomo_covariate.modeling.extensive_form import build_extensive_form
-        from pyomo_covariate.tree import chain_of
 
         config = read_options(self.CONFIG, options)
-        return build_extensive_form(model, chain_of(config.tree), config.x0, config["max_nodes"], config.risk)
+        return build_extensive_form(model, config.tree, config.x0, config["max_nodes"], config.risk)
 
     def apply_to(self, model: Any, **options: Any) -> None:
         """Refused, because the extensive form would take the place of the model's stages."""

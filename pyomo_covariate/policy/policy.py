@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +12,15 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
-from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.markov_chain import Transitions, step_to
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
-from pyomo_covariate.errors import CovariateWarning, DataError, InfeasibleError, ModelError
+from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
+from pyomo_covariate.policy.cautions import Cautions, forecast_lines
 from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
 from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
 from pyomo_covariate.policy.simulation import Simulation
@@ -61,7 +61,7 @@ class Policy:
         threads: int | None = None,
     ) -> None:
         self._problem, self._rule, self._report, self._start, self._threads = problem, rule, report, start, threads
-        self._has_warned = False
+        self._cautions = Cautions()
 
     @property
     def bound(self) -> float | None:
@@ -155,6 +155,7 @@ class Policy:
         problem = self._problem
         covariates, outcomes = problem.chain.read_paths(X, Y)
         paths = len(covariates[0])
+        self._cautions.of_outcomes(problem.chain, outcomes)
 
         def steps() -> Iterator[Step]:
             y = np.repeat(problem.y[0], paths, axis=0)
@@ -175,14 +176,16 @@ class Policy:
         problem, chain, rng = self._problem, self._problem.chain, np.random.default_rng(seed)
 
         def steps() -> Iterator[Step]:
-            step = problem.first_transitions(self._start)
-            nodes, y = rng.integers(len(step.row_of), size=n), np.repeat(problem.y[0], n, axis=0)
-            t = 0
+            first = problem.first_transitions(self._start)
+            t, y, step = 0, np.repeat(problem.y[0], n, axis=0), first.only(rng.integers(len(first.row_of), size=n))
             while not problem.order.is_last(t):
-                yield t, y, Transitions(step.rows, step.row_of[nodes])
-                t, nodes = problem.order.after(t), PackedTransitions.of(step).draw(nodes, rng.random(n))
-                y = problem.y[t][nodes]
-                step = step if problem.order.is_last(t) else chain.transitions(t)
+                yield t, y, step
+                samples = PackedTransitions.of(step).draw(np.arange(n), rng.random(n))
+                outcomes, forecasts = step_to(chain, t, samples, step.forecasts)
+                t = problem.order.after(t)
+                y = problem.y_of(t, outcomes, n)
+                if not problem.order.is_last(t):
+                    step = replace(chain.transitions(t).only(samples), forecasts=forecasts)
             yield t, y, None
 
         return self._roll_out(steps(), on_infeasible, duals)
@@ -226,7 +229,7 @@ class Policy:
         program = self._problem.program
         sense, states = "minimising" if program.sign > 0 else "maximising", len(program.state_names)
         title = f"Policy by covariate.{self._rule.method}, {sense} over {len(program.stages)} stages"
-        lines = self._report.lines(getattr(self._rule, "risk", ()))
+        lines = self._report.lines(getattr(self._rule, "risk", ())) + forecast_lines(self._problem.chain)
         return "\n  ".join([f"{title} with {states} state{'s' * (states != 1)}", *lines])
 
     def _roll_out(self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str]) -> Simulation:
@@ -263,12 +266,5 @@ class Policy:
     def _transitions(self, t: int, covariates: FloatArray, depth: int = 4) -> Transitions:
         """`depth` is how many calls up the user's own line is."""
         chain = self._problem.chain
-        if not self._has_warned and (is_far := chain.is_far(t, covariates)).any():
-            self._has_warned = True
-            warnings.warn(
-                f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
-                "weights rest on paths that are not like them. Check their units and order. This warning comes once",
-                CovariateWarning,
-                stacklevel=depth,
-            )
+        self._cautions.of_covariates(chain, t, covariates, self._start, depth + 1)
         return chain.transitions_at(t, covariates)

@@ -37,9 +37,7 @@ def roll_out(
         stage = stages[t]
         if not records:
             totals, alive, states = np.zeros(len(y)), np.arange(len(y)), np.tile(problem.program.initial, (len(y), 1))
-        situations = Situations(
-            t, y[alive], states, transitions and Transitions(transitions.rows, transitions.row_of[alive])
-        )
+        situations = Situations(t, y[alive], states, transitions and transitions.only(alive))
         choices = rule.choose(situations, workers)
         if on_infeasible == "raise" and not choices.feasible.all():
             path = int(choices.feasible.argmin())

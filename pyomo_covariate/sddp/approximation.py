@@ -18,6 +18,7 @@ from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.risk import RiskMeasure
 from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
+from pyomo_covariate.sddp.following import Following
 from pyomo_covariate.sddp.integer.binarizing import Binarization
 from pyomo_covariate.solvers.base import Engine, Nodes
 from pyomo_covariate.solvers.magnitudes.easing import FAR
@@ -58,25 +59,29 @@ class Approximation:
         self.outside = make_engine
         if make_engine is None:
             refuse_integer_quadratic(problem.program, ", or pass a solver= that can")
-        self.binarization = Binarization(problem.program, problem.data, formulation.binarize)
+        self.following = Following(problem)
+        self.data = self.following.data  # by stage and sample
+        self.binarization = Binarization(self.following.program, self.data, formulation.binarize)
         working = self.binarization.program
         # An outside solver sees the user's own expressions, so it gets the user's own units.
-        self.units = Units.unchanged(working) if make_engine else find_units(working, problem.data, formulation.trust)
+        self.units = Units.unchanged(working) if make_engine else find_units(working, self.data, formulation.trust)
         self.initial = working.initial / self.units.states
         programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
         self.is_aggregated = [problem.chain.is_constant(t) for t in order.leading]
         self.risk = [
-            compile_risk(measure, problem.y[order.after(t)], self.units.cost)
+            compile_risk(measure, self.following.usual_y(order.after(t)), self.units.cost)
             for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
         far = np.inf if make_engine else FAR * 2.0**formulation.trust.limits
         choice = SolverChoice(formulation.solver is None, warm_bytes=_WARM_BYTES // len(programs))
-        choices = choice.fitted(programs, problem.data, far, self.units.highest_price)
+        choices = choice.fitted(programs, self.data, far, self.units.highest_price)
         eased = [own.easing.apply(stage) for own, stage in zip(choices, programs, strict=True)]
         # A binary state stays binary under an uncertain bound.
-        self.boxes = incoming_boxes(eased, problem, self.initial, from_data=eased[0].integer[eased[0].outgoing])
+        self.boxes = incoming_boxes(
+            eased, self.data, order, self.initial, from_data=eased[0].integer[eased[0].outgoing]
+        )
         self.tally = choice.tally
         self.has_eased_prices = any(len(own.easing.penalised) for own in choices)
         self.stages = [
@@ -94,9 +99,11 @@ class Approximation:
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
         futures, floors = (
             [CostToGo.empty(1, states, 0.0)] * len(programs),
-            cost_floors(programs, problem, incoming_boxes(programs, problem, self.initial, from_data=False)),
+            cost_floors(
+                programs, self.data, order, incoming_boxes(programs, self.data, order, self.initial, from_data=False)
+            ),
         )
-        farthest = _farthest_state(programs, problem.data)
+        farthest = _farthest_state(programs, self.data)
         for t in order.leading:
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
@@ -116,11 +123,15 @@ class Approximation:
             return Nodes(y, data, PackedTransitions.to_one(len(y)))
         return Nodes(y, data, PackedTransitions.of(transitions))
 
-    def to_working(self, states: FloatArray) -> FloatArray:
-        return np.ascontiguousarray(self.binarization.encode(states) / self.units.states)
+    def to_working(self, states: FloatArray, forecasts: FloatArray | None = None) -> FloatArray:
+        working = self.binarization.encode(self.following.with_hidden(states, forecasts))
+        return np.ascontiguousarray(working / self.units.states)
 
     def to_user(self, states: FloatArray) -> FloatArray:
-        return self.binarization.decode(states * self.units.states)
+        return self.binarization.decode(states * self.units.states)[:, : len(self.problem.program.initial)]
+
+    def forecasts_in(self, states: FloatArray) -> FloatArray:
+        return (states * self.units.states)[:, len(self.initial) - len(self.following.entries) :]
 
     def to_objective(self, value: float) -> float:
         return float(value * self.units.cost * self.problem.program.sign) + 0.0

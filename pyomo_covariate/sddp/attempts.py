@@ -28,7 +28,7 @@ def train(
     has_warned = approximation.outside is not None
     while True:
         programs = [stage.relaxation.eased_program for stage in approximation.stages]
-        has_warned = has_warned or warn_of_wide_ranges(programs, approximation.problem.data)
+        has_warned = has_warned or warn_of_wide_ranges(programs, approximation.data)
         training, trust = make_training(approximation, history), approximation.formulation.trust
         try:
             return training.run(after_iteration)

@@ -15,6 +15,7 @@ from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
 from pyomo_covariate.sddp.integer.emphasis import emphasised
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.conflicts import listed
 from pyomo_covariate.solvers.stage import StageModel
 
 
@@ -45,7 +46,11 @@ class CutRule:
             len(self.approximation.stages[situations.t].future.feasibility)
             and least_violating_state(*where) is not None
         ):
-            return "every decision leads to a state from which a later stage can be infeasible"
+            reason = "every decision leads to a state from which a later stage can be infeasible"
+            if situations.transitions is None or situations.transitions.forecasts is None:
+                return reason
+            forecast = listed([f"{value:.6g}" for value in situations.transitions.forecasts[which]])
+            return f"{reason}, once past outcomes are moved to today's forecast of {forecast}"
         return conflict_at(*where)
 
     def bound(self, situations: Situations) -> FloatArray:
@@ -56,11 +61,11 @@ class CutRule:
         approximation, none = self.approximation, np.zeros((1, 0))
         future, links = approximation.stages[t].future, approximation.nodes(t, none, none, transitions).links
         values, slopes = np.zeros(len(states)), np.full(states.shape, np.nan)
-        for i, state in enumerate(approximation.to_working(states)):
+        for i, state in enumerate(approximation.to_working(states, transitions.forecasts)):
             value, cut, violation, _ = future.cuts_at(links, 0, state)
             values[i] = np.inf if violation > 0 else max(value, future.floor)
             if not approximation.binarization:  # slopes in the bits say nothing of the state's
-                slopes[i] = cut[1:] / approximation.units.states
+                slopes[i] = (cut[1:] / approximation.units.states)[: states.shape[1]]
         return values * approximation.units.cost, slopes * approximation.units.cost
 
     def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
@@ -83,7 +88,9 @@ class CutRule:
 
     def _batch(self, situations: Situations, workers: Workers) -> Batch:
         approximation, t, y = self.approximation, situations.t, situations.y
-        nodes = approximation.nodes(t, y, approximation.problem.data_of(t, y), situations.transitions)
+        transitions = situations.transitions
+        data = approximation.following.data_at(t, y, None if transitions is None else transitions.forecasts)
+        nodes = approximation.nodes(t, y, data, transitions)
         return Batch(nodes, np.arange(len(y)), approximation.to_working(situations.states), workers, with_columns=True)
 
     def _solve(self, stages: Sequence[StageModel], t: int, batch: Batch) -> Solutions:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.forecast import IGNORES, ForecastChain
 from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.graph import Graph
@@ -45,7 +46,21 @@ def infeasible_start(graph: Graph, start: int) -> CovariateError:
             f" The earlier stages cannot avoid this: from {origin}, through "
             f"sample{'s' * (len(route) > 1)} {listed(route)}, they come no nearer to a feasible state."
         )
+    message += _blame_forecast(graph, t, state)
     return InfeasibleError(f"{message} Relax one of these, or add a slack variable with a cost")
+
+
+def _blame_forecast(graph: Graph, t: int, state: FloatArray) -> str:
+    """Say so if the stage is feasible for all that really happened, from the same state."""
+    approximation, chain = graph.approximation, graph.approximation.problem.chain
+    if t == 0 or not isinstance(chain, ForecastChain) or set(chain.roles) == {IGNORES}:
+        return ""
+    real = chain.real_outcomes[graph.order.before(t)]
+    y, program = approximation.problem.y_of(t, real, graph.samples(t)), approximation.stages[t].program.without_cost()
+    data = approximation.following.data_at(t, y, None)
+    if all(is_solved(held_at(program, row, state)) for row in data):
+        return " That outcome is a past one moved by the forecast, and no real outcome makes this stage infeasible."
+    return " That outcome is a past one moved by the forecast."
 
 
 def conflict_at(approximation: Approximation, t: int, nodes: Nodes, node: int, state: FloatArray) -> str:
@@ -89,4 +104,7 @@ def _task(
     approximation: Approximation, t: int, nodes: Nodes, node: int, state: FloatArray, numbered: bool = True
 ) -> str:
     incoming = approximation.to_user(state[None])[0]
-    return approximation.problem.describe(t, nodes.y[node], incoming, node if t and numbered else None)
+    y = nodes.y[node]
+    if t and numbered and approximation.following.entries:
+        y = approximation.following.y_at(t, np.array([node]), approximation.forecasts_in(state[None]))[0]
+    return approximation.problem.describe(t, y, incoming, node if t and numbered else None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.stage_order import StageOrder
 
 _LOWEST_USEFUL_FLOOR = -1e7
 
@@ -16,30 +16,36 @@ Box = tuple[FloatArray, FloatArray]
 
 
 def incoming_boxes(
-    stages: Sequence[StageProgram], problem: Problem, initial: FloatArray, from_data: BoolArray | bool
+    stages: Sequence[StageProgram],
+    data: Sequence[FloatArray],
+    order: StageOrder,
+    initial: FloatArray,
+    from_data: BoolArray | bool,
 ) -> list[Box]:
     """By stage, the least and the greatest incoming state.
 
     A bound that depends on an Uncertain counts only for the states `from_data`, since new data can put it anywhere.
     """
     boxes = [(initial, initial)] * len(stages)
-    for t in problem.order.leading:
-        stage, data = stages[t], problem.data[t]
-        lowest, highest = stage.lower.extremes(data)[0], stage.upper.extremes(data)[1]
+    for t in order.leading:
+        stage = stages[t]
+        lowest, highest = stage.lower.extremes(data[t])[0], stage.upper.extremes(data[t])[1]
         is_open = [np.isin(stage.outgoing, end.where) & np.logical_not(from_data) for end in (stage.lower, stage.upper)]
-        boxes[problem.order.after(t)] = (
+        boxes[order.after(t)] = (
             np.where(is_open[0], -np.inf, lowest[stage.outgoing]),
             np.where(is_open[1], np.inf, highest[stage.outgoing]),
         )
     return boxes
 
 
-def cost_floors(stages: Sequence[StageProgram], problem: Problem, boxes: Sequence[Box]) -> list[float]:
+def cost_floors(
+    stages: Sequence[StageProgram], data: Sequence[FloatArray], order: StageOrder, boxes: Sequence[Box]
+) -> list[float]:
     """By stage, a lower bound on the cost-to-go."""
     floors = [0.0] * len(stages)
-    for t in reversed(problem.order.leading):
-        after = problem.order.after(t)
-        floor = floors[after] + _least_cost(stages[after], problem.data[after], *boxes[after])
+    for t in reversed(order.leading):
+        after = order.after(t)
+        floor = floors[after] + _least_cost(stages[after], data[after], *boxes[after])
         floors[t] = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
     return floors
 

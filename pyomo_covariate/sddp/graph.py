@@ -43,29 +43,31 @@ class Graph:
         self.effort = 0
         self.round_off = _ROUND_OFF * _least_price(approximation)
         self.round_off *= min(1e3 * approximation.stages[0].choice.smallest_number, 1.0)  # if the units are too large
-        problem = approximation.problem
-        in_data = problem.chain.transitions(0)
-        rows, self.first_path, counts = np.unique(in_data.row_of, return_index=True, return_counts=True)
-        self.targets = Starts(np.arange(len(rows)), counts / counts.sum())
-        self.others: Starts | None = None
-        first = in_data.rows[rows]
-        if x0 is not None and not problem.chain.is_constant(0):
-            today = problem.chain.transitions_at(0, x0)
-            first = vstack([first, today.rows[today.row_of]], format="csr")
-            self.targets, self.others = Starts(np.array([len(rows)]), np.ones(1)), self.targets
-
+        problem, first = approximation.problem, self._find_starts(x0)
         self.links: list[PackedTransitions] = []
         self.nodes = []
-        for t, (y, data) in enumerate(zip(problem.y, problem.data, strict=True)):
+        for t, (y, data) in enumerate(zip(problem.y, approximation.data, strict=True)):
             transitions = None if t == 0 or self.order.is_last(t) else problem.chain.transitions(t)
             if t == 0:
-                transitions = Transitions(first, np.arange(first.shape[0]))
-                y, data = (np.repeat(default, first.shape[0], axis=0) for default in (y, data))
+                transitions, y = first, np.repeat(y, len(first.row_of), axis=0)
+                data = approximation.following.data_at(0, y, first.forecasts)
             self.nodes.append(approximation.nodes(t, y, data, transitions))
             if transitions is not None:
                 self.links.append(
                     PackedTransitions.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links
                 )
+
+    def _find_starts(self, x0: FloatArray | None) -> Transitions:
+        chain = self.approximation.problem.chain
+        in_data = chain.transitions(0)
+        self.first_path, counts = in_data.distinct()
+        self.targets = Starts(np.arange(len(counts)), counts / counts.sum())
+        self.others: Starts | None = None
+        parts = [in_data.only(self.first_path)]
+        if x0 is not None and (chain.motions or not chain.is_constant(0)):
+            parts.append(chain.transitions_at(0, x0))
+            self.targets, self.others = Starts(np.array([len(counts)]), np.ones(1)), self.targets
+        return _stacked(parts)
 
     def samples(self, t: int) -> int:
         return len(self.nodes[t].data)
@@ -109,10 +111,18 @@ class Graph:
         return float(total)
 
 
+def _stacked(parts: list[Transitions]) -> Transitions:
+    offsets = np.cumsum([0, *(part.rows.shape[0] for part in parts)])
+    row_of = np.concatenate([part.row_of + offset for part, offset in zip(parts, offsets, strict=False)])
+    forecasts = [part.forecasts for part in parts if part.forecasts is not None]
+    rows = vstack([part.rows for part in parts], format="csr")
+    return Transitions(rows, row_of, np.vstack(forecasts) if forecasts else None)
+
+
 def _least_price(approximation: Approximation) -> float:
     """At most 1. A penalty can make the unit of cost so large that all real costs would pass for round-off."""
     least = 1.0
-    for stage, data in zip(approximation.stages, approximation.problem.data, strict=True):
+    for stage, data in zip(approximation.stages, approximation.data, strict=True):
         for part in (stage.program.cost, stage.program.quadratic):
             prices = np.abs(part.extremes(data)).max(axis=0)
             least = prices[prices > 0].min(initial=least)

@@ -42,6 +42,14 @@ class Pacing:
         return done == 0 or (is_affordable and (done < 3 + len(self._graph.order.leading) // 4 or done % 3 == 0))
 
     @property
+    def explorations(self) -> int:
+        """Of far forecasts. An integer stage might be infeasible out there in a way that no cut can say."""
+        approximation = self._graph.approximation
+        if not approximation.following.entries or any(stage.is_integer for stage in approximation.stages):
+            return 0
+        return (4 if self._paths == self._most_paths else 1) if 0 < self._iterations < _SHAPING_ITERATIONS else 0
+
+    @property
     def should_measure(self) -> bool:
         return self._iterations > self._unchecked_iterations and self._monitor.is_due
 

@@ -18,6 +18,8 @@ from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
 _RAY_PATHS = 32
+_EXPLORING_PATHS = 8
+_STRETCH = 0.8, 5.0
 _THREADED_CUTS = 100  # fewer are added before a helper has joined in
 
 
@@ -72,6 +74,20 @@ class Passes:
             self._cut_aggregate(t, states)
         else:
             self._cut_samples(t, samples, states)
+
+    def explore(self) -> None:
+        """Sweep along paths whose forecasts lie beyond those in the data, where a drifting series will take them."""
+        graph, approximation = self.graph, self.graph.approximation
+        paths, hidden = _EXPLORING_PATHS, len(approximation.following.entries)
+        stretches = self._rng.choice([-1, 1, 1], (paths, 1)) * self._rng.uniform(*_STRETCH, (paths, hidden))
+        nodes, states, trials = graph.targets.draw(paths, self._rng), graph.initial_states(paths), []
+        for t, motion in zip(graph.order.leading, approximation.problem.chain.motions, strict=True):
+            solutions = graph.solve(t, nodes, states, warm=True)
+            trials.append(trial := passed_on(t, nodes, solutions))
+            stretches = stretches[solutions.has_state]
+            trial.states[:, -hidden:] = motion.beyond(stretches) / approximation.units.states[-hidden:]
+            nodes, states = graph.draw_children(trial, self._rng), trial.states
+        self.sweep(trials)
 
     def bound(self) -> float:
         targets = self.graph.targets

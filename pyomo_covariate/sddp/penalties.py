@@ -19,14 +19,17 @@ class PenaltyWatch:
         self._approximation, self._monitor = approximation, monitor
         self._surcharged = 0
         self._paying: list[Check] = []
+        self._cuts = 0
 
     def shows_in(self, bound: float) -> bool:
-        return self._approximation.has_eased_prices and abs(bound) > self._approximation.units.highest_price / 4
+        return self._approximation.has_eased_prices and bound > self._approximation.units.highest_price / 4
 
     def start_measuring(self) -> None:
         self._surcharged = self._approximation.tally.surcharged
 
-    def end_measuring(self, check: Check) -> None:
+    def end_measuring(self, check: Check, cuts_added: int) -> None:
+        if self._monitor.is_exact and cuts_added > self._cuts:  # on a small tree, wait until nothing is left to learn
+            self._paying, self._cuts = [], cuts_added
         if self._approximation.tally.surcharged > self._surcharged and check.gap > self._monitor.tolerance:
             self._paying.append(check)
 

@@ -93,7 +93,7 @@ class Training:
     def _seconds_to_keep(self) -> float:
         if self._stopping.time_limit is None or not self._may_emphasise:
             return 0.0
-        return min(1.5 * self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
+        return min(self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
 
     def _iterate(self) -> str | None:
         """One iteration of Algorithm 1. It returns the status, if training ends here."""
@@ -107,6 +107,8 @@ class Training:
         else:
             passes.backward(passes.forward(pacing.draw_starts(self._rng)))
         pacing.count_iteration(graph.effort - effort)
+        for _ in range(pacing.explorations):
+            passes.explore()
         self._bound = max(self._bound, passes.bound())
         if self._penalties.shows_in(self._bound):
             raise PenaltyIsPaid
@@ -134,7 +136,7 @@ class Training:
         wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
         check = self._measured = monitor.confirmed(wanted)
         self._is_refuted = monitor.refutes_bound(check)
-        self._penalties.end_measuring(check)
+        self._penalties.end_measuring(check, self._passes.cuts_added)
         if self._doubts_bound and check.gap <= monitor.tolerance:
             self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
         return check

@@ -26,7 +26,7 @@ class Grid(NamedTuple):
 
 def grids_of(approximation: Approximation) -> dict[str, Grid]:
     """What the bits of each binarized state mean."""
-    program, binarization = approximation.problem.program, approximation.binarization
+    program, binarization = approximation.following.program, approximation.binarization
     names = binarization.program.state_names
     is_bit = binarization.program.stages[0].outgoing >= len(program.stages[0].column_names)
     lowest, highest = binarization.decode(np.array([np.zeros(len(names)), np.ones(len(names))])).tolist()
@@ -88,6 +88,8 @@ class _Pair:
             return f"the model differs at {stage.label}"
         if not _same_outcomes(old, old_child, new, child):
             return f"the data differ at {stage.label}"
+        if not _same_motion(old, t + self.shift, new, t):
+            return f"the forecasts differ at {stage.label}"
         if child == new.problem.horizon:
             return None
         # A bound that was given is built into the cuts before it. One that is only given now takes nothing from them.
@@ -138,6 +140,14 @@ def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) 
         and len(old.problem.y[before]) == len(new.problem.y[t])
         and all(np.array_equal(earlier[name], now[name]) for name in names)
     )
+
+
+def _same_motion(old: Approximation, before: int, new: Approximation, t: int) -> bool:
+    if old.following.entries != new.following.entries or not new.following.entries:
+        return old.following.entries == new.following.entries
+    earlier, now = old.problem.chain.motions[before], new.problem.chain.motions[t]
+    lines = "base", "slope", "next_base", "next_slope"
+    return all(np.array_equal(getattr(earlier, name), getattr(now, name)) for name in lines)
 
 
 def _same_rows(old: Transitions, new: Transitions) -> bool:

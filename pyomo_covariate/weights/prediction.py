@@ -81,7 +81,7 @@ def _fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> Linear:
     return Linear(scaling, np.atleast_2d(ridge.coef_).T.copy())
 
 
-def _fit_regressor(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Regressor:
+def fit_regressor(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Regressor:
     if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
         raise DataError(f"regressor must be an instance with fit and predict, such as Ridge(); got {regressor!r:.80}")
     fitted, n_predicted = clone(regressor, safe=False), outcomes.shape[1]
@@ -138,7 +138,7 @@ class PredictionWeights(Weights):
             predictor = _fit_ridge(covariates, outcomes)
             scaling = Scaling(np.zeros(outcomes.shape[1]), np.ones(outcomes.shape[1]))
         else:
-            predictor = _fit_regressor(self.regressor, covariates, outcomes)
+            predictor = fit_regressor(self.regressor, covariates, outcomes)
             scaling = Scaling.of(outcomes)
         # Predictions are not standardised again, so an outcome that cannot be predicted counts for little.
         points = scaling(predictor.predict(covariates))

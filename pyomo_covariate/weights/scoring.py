@@ -42,8 +42,9 @@ def crps(forecasts: Transitions, samples: FloatArray, observed: FloatArray) -> F
 class CrossValidation:
     """Scores of estimators on the same folds, so that they can be compared sample by sample."""
 
-    def __init__(self, covariates: FloatArray, outcomes: FloatArray) -> None:
-        self._covariates, self._outcomes, self._standardized = covariates, outcomes, standardized(outcomes)
+    def __init__(self, covariates: FloatArray, outcomes: FloatArray, scored: int | None = None) -> None:
+        """Only the first `scored` columns of the outcomes count, though the estimators see all."""
+        self._covariates, self._outcomes, self._standardized = covariates, outcomes, standardized(outcomes[:, :scored])
         shuffled = np.random.default_rng(0).permutation(len(covariates))
         folds = np.array_split(shuffled, min(N_FOLDS, len(shuffled)))
         needed = folds[: -(-MOST_HELD_OUT // len(folds[0]))]

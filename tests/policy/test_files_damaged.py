@@ -14,7 +14,7 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.files.container import read_container
 from tests.chains.test_storage import slots
-from tests.policy.data.models import behaviour, depot, lots, model_of, shop
+from tests.policy.data.models import behaviour, depot, lots, market, market_paths, model_of, shop
 
 DATA = Path(__file__).with_name("data")
 MODELS = {"cuts": model_of(depot), "binarized": model_of(lots), "basestock": model_of(shop)}
@@ -185,3 +185,27 @@ def test_nonsense_under_right_checksums_gives_only_our_errors(path, name, rounds
         except pc.CovariateError:
             refusals += 1
     assert rounds / 2 < refusals < rounds
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_nonsense_in_a_forecast_gives_only_our_errors(path):
+    sound, rng, model, refusals = (
+        read_container(DATA / "forecast_v2.policy"),
+        np.random.default_rng(0),
+        model_of(market),
+        0,
+    )
+    for _ in range(100):
+        manifest, arrays = copy.deepcopy(sound[0]), dict(sound[1])
+        tree_arrays = {key: values for key, values in arrays.items() if key.startswith("tree/")}
+        spoil(manifest["tree"], tree_arrays, rng)
+        write_policy(
+            path, manifest, {key: values for key, values in arrays.items() if not key.startswith("tree/")} | tree_arrays
+        )
+        try:
+            policy = pc.Policy.load(path, model)
+            policy.sample(3, on_infeasible="record")
+            policy.simulate(*market_paths(n=3), on_infeasible="record")
+        except pc.CovariateError:
+            refusals += 1
+    assert 50 < refusals < 100

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.policy.data.models import contract, fair, fair_tree, model_of, paths, train, tree_of
+from tests.policy.data.models import contract, fair, fair_tree, market, model_of, paths, train, tree_of
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 DATA = Path(__file__).with_name("data")
@@ -67,3 +67,16 @@ def test_version_1_opens_though_its_big_m_was_frozen():
         earlier = pc.Policy.load(DATA / "frozen_v1.policy", model)
     expected = 100 + np.minimum(paths()[1]["demand"], 400).mean(axis=0).sum()
     assert train(model, tree_of(pc.SAAWeights()), warm_start=earlier).bound == pytest.approx(expected)
+
+
+def test_a_file_with_a_forecast_still_decides_as_it_did():
+    """Never write it again."""
+    policy, recorded = (
+        pc.Policy.load(DATA / "forecast_v2.policy", model_of(market)),
+        json.loads((DATA / "forecast_v2.json").read_text()),
+    )
+    assert (policy.bound, policy.status) == (recorded["bound"], recorded["status"])
+    for case in recorded["decisions"]:
+        decision = policy.decide(**case["given"])
+        assert decision.state == pytest.approx(case["state"], abs=1e-5)
+        assert [decision.cost, decision.cost_to_go] == pytest.approx([case["cost"], case["cost_to_go"]], abs=1e-5)

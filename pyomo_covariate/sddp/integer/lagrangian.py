@@ -45,12 +45,7 @@ class PricedStage:
             program = program.with_columns([name], low, high, integer=bool(is_integer))
             program = program.with_row(name, {int(own): 1.0, len(program.column_names) - 1: -1.0}, 0.0, 0.0)
         prices = graph.nodes[t].data.shape[1] + np.arange(len(self._copies))  # they follow each node's own data
-        cost = replace(
-            program.cost,
-            where=np.append(program.cost.where, self._copies),
-            source=np.append(program.cost.source, prices),
-            factor=np.append(program.cost.factor, -np.ones(len(prices))),
-        )
+        cost = program.cost.from_data(self._copies, prices, -1.0)
         self._stage = stage.variant(replace(program, cost=cost, incoming=program.incoming[:0]))
 
     def charge(self, effort: int) -> None:

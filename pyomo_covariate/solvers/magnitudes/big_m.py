@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions, StageSolver
 from pyomo_covariate.solvers.magnitudes.easing import FAR
@@ -179,11 +179,11 @@ class BigMSolver:
         is_upper, is_free = self._way > 0, ~np.isin(self._columns, program.incoming)
         return replace(
             program.relaxed() if self.relaxes else program,
-            matrix=_from_data(program.matrix, self._entries, big_ms),
-            row_lower=_from_data(program.row_lower, self._rows[~is_upper], ends[~is_upper]),
-            row_upper=_from_data(program.row_upper, self._rows[is_upper], ends[is_upper]),
-            lower=_from_data(program.lower, self._columns[is_free], lowest[is_free]),
-            upper=_from_data(program.upper, self._columns[is_free], highest[is_free]),
+            matrix=program.matrix.from_data(self._entries, big_ms),
+            row_lower=program.row_lower.from_data(self._rows[~is_upper], ends[~is_upper]),
+            row_upper=program.row_upper.from_data(self._rows[is_upper], ends[is_upper]),
+            lower=program.lower.from_data(self._columns[is_free], lowest[is_free]),
+            upper=program.upper.from_data(self._columns[is_free], highest[is_free]),
         )
 
     def _too_many_branches(self, column: int) -> ModelError:
@@ -205,9 +205,3 @@ def _pop(queue: list[_Branch], ceiling: float, most: int) -> list[_Branch]:
     while queue and len(branches) < most and queue[0].bound < _just_under(ceiling):
         branches.append(heapq.heappop(queue))
     return branches
-
-
-def _from_data(coefficients: Coefficients, positions: IntArray, sources: IntArray) -> Coefficients:
-    rest = coefficients.overwritten(positions, 0.0)
-    factor = np.append(rest.factor, np.ones(len(positions)))
-    return Coefficients(rest.base, np.append(rest.where, positions), np.append(rest.source, sources), factor)

@@ -99,3 +99,15 @@ def contract(b, t):
     b.make = pc.Decision(bounds=(0, 900))
     b.choice = Disjunction(expr=[[b.make - b.demand >= 0], [b.make == 0]])
     b.cost = pyo.Objective(expr=b.make + 400 * b.choice.disjuncts[1].binary_indicator_var)
+
+
+def market(b, t):
+    """The shop at an uncertain price. With a forecast, its demand follows and its price is re-centred."""
+    shop(b, t)
+    b.price = pc.Uncertain(default=1)
+    b.cost.expr += 0.1 * b.price * b.buy
+
+
+def market_paths(**options):
+    X, Y = paths(**options)
+    return X, Y | {"price": 1 + 0.5 * X[..., 1] + 1e-4 * Y["demand"]}

@@ -1,0 +1,118 @@
+"""A tree's forecasts, and the chain that they give for a model.
+
+Which values can follow their forecast depends on where the model uses them, and the weights depend on that. So the
+weights are fitted once for each way in which models use the tree.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain, features_of
+from pyomo_covariate.chains.learned import Fitted, History, estimators_by_stage, fit_stage
+from pyomo_covariate.chains.paths import as_matrix, entries_of
+from pyomo_covariate.core.markov_chain import Entry, Motion, with_columns
+from pyomo_covariate.forecasts.errors import Form, fit_lines
+from pyomo_covariate.forecasts.forecasters import Forecast, check_option, fit_direct, fit_next, forecast_columns
+from pyomo_covariate.weights.saa import SAAWeights
+
+_NOTABLE_SURPRISE = 0.5  # of the error; weights count all columns alike, so a smaller one would only mislead them
+
+
+class ForecastFit:
+    """Its arrays are by stage, path and entry."""
+
+    def __init__(self, weights: Any, forecast: Any, history: History) -> None:
+        check_option(forecast)
+        self._history, self._option = history, copy.deepcopy(forecast)
+        self._estimators = copy.deepcopy(estimators_by_stage(weights, len(history.outcomes)))
+        every_entry = entries_of(history.outcomes[0])
+        self.columns = forecast_columns(forecast, every_entry)
+        self.entries = [every_entry[column] for column in self.columns]
+        self._everything = np.array([as_matrix(stage) for stage in history.outcomes])
+        self.outcomes = self._everything[:, :, self.columns]
+        self.next = fit_next(forecast, self.entries, history.covariates, history.encodings, list(self.outcomes))
+        forecasts = np.array([stage.held_out for stage in self.next])
+        self.form = Form.of(self.outcomes, forecasts)
+        self._floors = self.form.floors(self.outcomes)
+        self.forecasts = np.maximum(forecasts, self._floors[:, None])
+        self._lines = fit_lines(self.form, self.outcomes, self.forecasts)
+        self._fits: dict[tuple[str, ...], list[Fitted]] = {}
+
+    def chain(self, stuck: Collection[Entry] = (), start: FloatArray | None = None) -> ForecastChain:
+        """The `stuck` entries cannot follow their forecast. They are re-centred on the start, if there is one."""
+        other = IGNORES if start is None else CENTRED
+        roles = tuple(other if entry in stuck else FOLLOWS for entry in self.entries)
+        history, fits = self._history, self.fits(roles)
+        outcomes, centres = history.outcomes, np.zeros(self._floors.shape)
+        if start is not None and CENTRED in roles:
+            centres = self._path_from(start)
+            moved = self.form.laid_on(self.form.errors(self.outcomes, self._past_paths), centres[:, None])
+            values = np.where(np.array(roles) == CENTRED, moved, self.outcomes)
+            outcomes = [with_columns(real, self.entries, own) for real, own in zip(outcomes, values, strict=True)]
+        return ForecastChain(
+            outcomes,
+            history.covariates,
+            history.encodings,
+            [fit.weigher for fit in fits],
+            history.static,
+            self._motions(np.array(roles) == FOLLOWS),
+            history.outcomes,
+            self.entries,
+            roles,
+            self.form,
+            [stage.predictor for stage in self.next],
+            np.maximum(self._floors, self._lines.lowest),
+            centres,
+            [fit.features for fit in fits],
+        )
+
+    def fits(self, roles: tuple[str, ...]) -> list[Fitted]:
+        """The weights learn what the forecast leaves open: its error, and how the next forecast will differ."""
+        if roles not in self._fits:
+            follows, is_centred = np.array(roles) == FOLLOWS, np.array(roles) == CENTRED
+            errors = np.where(follows, self.form.errors(self.outcomes, self.forecasts), self.outcomes)
+            revisions, targets = np.zeros(errors.shape), self._everything.copy()
+            if is_centred.any():
+                errors = np.where(is_centred, self.form.errors(self.outcomes, self._past_paths), errors)
+                revisions = self.form.errors(self.forecasts, self._past_paths)
+            targets[:, :, self.columns] = errors
+            sees_x, fits = is_centred.sum() < targets.shape[2], []
+            for t, (estimator, covariates) in enumerate(zip(self._estimators, self._history.covariates, strict=True)):
+                surprises = self._lines.surprises[t]
+                surprises = surprises[:, follows & (surprises.std(axis=0) > _NOTABLE_SURPRISE * errors[t].std(axis=0))]
+                features = features_of(covariates, revisions[t], is_centred, sees_x)
+                estimator = estimator if t or sees_x else SAAWeights()  # nothing has been revised yet
+                fits.append(fit_stage(t, estimator, features, np.hstack([targets[t], surprises])))
+            self._fits[roles] = fits
+        return self._fits[roles]
+
+    def ahead(self, t: int) -> Forecast:
+        """Of all stages after the next, side by side, from the covariates of stage `t`."""
+        return fit_direct(self._option, self._history.covariates[t], np.hstack(list(self.outcomes[t + 1 :])))
+
+    @cached_property
+    def _from_start(self) -> list[Forecast]:
+        return [self.next[0], self.ahead(0)] if len(self.next) > 1 else [self.next[0]]
+
+    @cached_property
+    def _past_paths(self) -> FloatArray:
+        return self._by_stage([part.held_out for part in self._from_start])
+
+    def _path_from(self, start: FloatArray) -> FloatArray:
+        return self._by_stage([part.predictor.predict(start) for part in self._from_start])[:, 0]
+
+    def _by_stage(self, parts: list[FloatArray]) -> FloatArray:
+        return np.maximum(np.array(np.hsplit(np.hstack(parts), len(self.next))), self._floors[:, None])
+
+    def _motions(self, follows: BoolArray) -> list[Motion]:
+        entries = tuple(entry for entry, flag in zip(self.entries, follows, strict=True) if flag)
+        seen = np.stack([self.forecasts.min(axis=1), self.forecasts.mean(axis=1), self.forecasts.max(axis=1)], axis=1)
+        parts = [part[..., follows] for part in (*self._lines[:4], seen)]
+        return [Motion(entries, *stage) for stage in zip(*parts, strict=True)] if entries else []

@@ -1,0 +1,126 @@
+"""How a past error is laid on a new forecast: added to it, or as a share of it.
+
+All arrays are by stage, path and entry. A path at its own forecast is always what really happened.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+
+_LEAST_SHARE = 0.02  # of a stage's mean; no forecast of positive values is lower
+_OFFSETS = np.array([0.0, 0.15, 0.5, 1.5])  # as shares of the mean
+_STEEPEST = 4.0  # an outcome that was many times its forecast would else be as many times any other
+
+
+class Form(NamedTuple):
+    """By entry. A scaled error is a share of its forecast plus the offset, since even a forecast of 0 can be off."""
+
+    is_positive: BoolArray  # never negative in the data
+    is_scaled: BoolArray
+    offsets: FloatArray
+
+    @classmethod
+    def of(cls, outcomes: FloatArray, forecasts: FloatArray) -> Form:
+        """Errors are scaled if that makes them clearly more likely (by BIC), under a Laplace law for each stage."""
+        is_positive, means = outcomes.min(axis=(0, 1)) >= 0, outcomes.mean(axis=(0, 1))
+        counts = (np.ptp(outcomes, axis=1) > 0)[:, None] & is_positive
+        errors = np.abs(outcomes - forecasts) + 1e-12 * np.abs(means) + 1e-100
+        gains = []
+        for share in _OFFSETS:
+            sizes = np.where(counts, np.maximum(forecasts, _least(outcomes)[:, None]) + share * means, 1.0)
+            by_stage = np.log(errors.mean(axis=1) / (errors / sizes).mean(axis=1)) - np.log(sizes).mean(axis=1)
+            gains.append(by_stage.sum(axis=0))
+        is_scaled = outcomes.shape[1] * np.max(gains, axis=0) > np.log(outcomes[..., 0].size)
+        return cls(is_positive, is_scaled, _OFFSETS[np.argmax(gains, axis=0)] * means * is_scaled)
+
+    def floors(self, outcomes: FloatArray) -> FloatArray:
+        """By stage and entry."""
+        return np.where(self.is_positive, _least(outcomes), -np.inf)
+
+    def errors(self, outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
+        return (outcomes - forecasts) / self.sizes(forecasts)
+
+    def laid_on(self, errors: FloatArray, forecasts: FloatArray) -> FloatArray:
+        errors = np.where(self.is_scaled, np.minimum(errors, _STEEPEST - 1), errors)
+        values = forecasts + errors * self.sizes(forecasts)
+        return np.where(self.is_positive, np.maximum(values, 0.0), values)
+
+    def sizes(self, forecasts: FloatArray) -> FloatArray:
+        """What errors are a share of."""
+        sizes = forecasts + self.offsets
+        return np.where(self.is_scaled & (sizes > 0), sizes, 1.0)
+
+
+class Lines(NamedTuple):
+    """See `Motion`."""
+
+    base: FloatArray
+    slope: FloatArray
+    next_base: FloatArray
+    next_slope: FloatArray
+    lowest: FloatArray  # by stage and entry, the least forecast for which positive values stay positive
+    surprises: FloatArray  # what the next forecast did beyond following this one, in the units of the errors
+
+
+def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray) -> Lines:
+    """A line that would turn negative for a low forecast is flattened until it does not."""
+    lowest = np.clip((forecasts - outcomes).max(axis=1), 0.0, forecasts.min(axis=1).clip(min=0) / 2)
+    lowest = np.where(form.is_scaled, np.minimum(lowest, form.offsets), lowest)
+    room = np.where(form.is_positive, forecasts - lowest[:, None], 0.0)
+
+    def flattened(slopes: FloatArray, heights: FloatArray) -> FloatArray:
+        return np.minimum(slopes, np.divide(heights, room, out=np.full(room.shape, np.inf), where=room > 0))
+
+    ratios = 1 + form.errors(outcomes, forecasts)
+    slope = flattened(np.where(form.is_scaled, np.minimum(ratios, _STEEPEST), 1.0), outcomes)
+
+    following, next_lowest = (np.concatenate([part[1:], np.zeros_like(part[:1])]) for part in (forecasts, lowest))
+    now, then = (np.where(form.is_scaled, np.log(form.sizes(part)), part) for part in (forecasts, following))
+    least, most = np.where(form.is_positive, 0.0, -np.inf), np.where(form.is_scaled, 1.0, np.inf)
+    persistence = _persistence(now, then).clip(least, most)
+    persistence[-1] = 0.0  # the last stage hands nothing on
+    next_slope = persistence * form.sizes(following) / form.sizes(forecasts)
+    next_slope = flattened(next_slope, following - next_lowest[:, None])
+    return Lines(
+        _base(outcomes, slope, forecasts),
+        slope,
+        _base(following, next_slope, forecasts),
+        next_slope,
+        np.where(form.is_positive, lowest, -np.inf),
+        then - persistence * now,
+    )
+
+
+def _least(outcomes: FloatArray) -> FloatArray:
+    return _LEAST_SHARE * outcomes.mean(axis=1)
+
+
+def _persistence(now: FloatArray, then: FloatArray) -> FloatArray:
+    """The slope of each forecast on the one before it.
+
+    Noise in the earlier one flattens a plain regression, and a lasting shift would then fade within a few stages. So
+    the forecast before both serves as an instrument, where it is a strong one.
+    """
+    now, then = now - now.mean(axis=1, keepdims=True), then - then.mean(axis=1, keepdims=True)
+    earlier = np.concatenate([np.zeros_like(now[:1]), now[:-1]])
+
+    def moment(left: FloatArray, right: FloatArray) -> FloatArray:
+        return (left * right).mean(axis=1, keepdims=True)
+
+    def ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
+        return top / np.where(bottom > 0, bottom, np.inf)
+
+    variance = moment(now, now) + 1e-3 * moment(then, then)  # a forecast that hardly varies says nothing of the next
+    plain, steepest = ratio(moment(now, then), variance), np.sqrt(ratio(moment(then, then), variance))
+    is_strong = moment(earlier, now) > 0.5 * np.sqrt(moment(earlier, earlier) * variance)
+    return np.where(is_strong, np.clip(ratio(moment(earlier, then), moment(earlier, now)), plain, steepest), plain)
+
+
+def _base(values: FloatArray, slopes: FloatArray, forecasts: FloatArray) -> FloatArray:
+    """A line through 0 gets a base of exactly 0, or the solvers would take its round-off for data."""
+    base = values - slopes * forecasts
+    return np.where(np.abs(base) > 1e-13 * np.abs(values), base, 0.0)

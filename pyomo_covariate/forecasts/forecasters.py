@@ -1,0 +1,122 @@
+"""The `forecast` option: the built-in regression, a user's regressor, or a user's own forecast column."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.markov_chain import Entry
+from pyomo_covariate.data.covariates import Encoding, fold
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.forecasts.ridge import Affine, fit_ridge, fit_stages
+from pyomo_covariate.weights.checks import located, require
+from pyomo_covariate.weights.prediction import Regressor, fit_regressor
+
+LEAST_PATHS = 3
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Given:
+    """The forecasts are among the covariates."""
+
+    columns: IntArray
+
+    def predict(self, covariates: FloatArray) -> FloatArray:
+        return covariates[:, self.columns]
+
+    def check(self, n_covariates: int, n_predicted: int) -> None:
+        fits = self.columns.shape == (n_predicted,) and ((self.columns >= 0) & (self.columns < n_covariates)).all()
+        require(fits, "the forecast is no covariate")
+
+
+Predictor = Affine | Regressor | Given
+
+
+class Forecast(NamedTuple):
+    predictor: Predictor
+    held_out: FloatArray  # for each path, from a fit that has not seen it
+
+
+def check_option(forecast: Any) -> None:
+    is_regressor = not isinstance(forecast, type) and hasattr(forecast, "fit") and hasattr(forecast, "predict")
+    if not (forecast is True or is_regressor or (isinstance(forecast, Mapping) and forecast)):
+        raise DataError(
+            f"forecast is {forecast!r:.80}; give True, a scikit-learn regressor such as Ridge(), or a dict from an "
+            "Uncertain's name to the covariate that forecasts it"
+        )
+
+
+def forecast_columns(forecast: Any, entries: Sequence[Entry]) -> list[int]:
+    """Which of the entries get a forecast."""
+    names = list(dict.fromkeys(name for name, _ in entries))
+    for name in forecast if isinstance(forecast, Mapping) else ():
+        require(name in names, f"forecast names {name!r}, but Y has {names}")
+    return [i for i, (name, _) in enumerate(entries) if not isinstance(forecast, Mapping) or name in forecast]
+
+
+def fit_next(
+    forecast: Any,
+    entries: Sequence[Entry],
+    covariates: Sequence[FloatArray],
+    encodings: Sequence[Encoding | None],
+    outcomes: Sequence[FloatArray],
+) -> list[Forecast]:
+    """For each stage, the forecast of the next one's `outcomes`, whose columns are the `entries`."""
+    if not all(table.shape[1] for table in covariates):
+        raise DataError("a forecast needs covariates at every stage; give X, or leave forecast out")
+    if len(outcomes[0]) < LEAST_PATHS:
+        raise DataError(f"a forecast needs at least {LEAST_PATHS} paths, and there are {len(outcomes[0])}")
+    if forecast is True:
+        return [Forecast(*stage) for stage in fit_stages(covariates, outcomes)]
+    stages = []
+    for t, (x, encoding, y) in enumerate(zip(covariates, encodings, outcomes, strict=True)):
+        with located(f"stage {t}"):
+            if isinstance(forecast, Mapping):
+                given = Given(_positions(forecast, entries, encoding, x.shape[1]))
+                stages.append(Forecast(given, given.predict(x)))
+            else:
+                stages.append(fit_direct(forecast, x, y))
+    return stages
+
+
+def fit_direct(forecast: Any, covariates: FloatArray, outcomes: FloatArray) -> Forecast:
+    """Any outcomes from one stage's covariates. A user's own column says nothing of them, so it gets the ridge."""
+    if forecast is True or isinstance(forecast, Mapping):
+        return Forecast(*fit_ridge(covariates, outcomes))
+    held_out = np.empty(outcomes.shape)
+    # Runs of paths, since neighbours in a series are so alike that one would give the other away.
+    for rows in np.array_split(np.arange(len(outcomes)), min(_FOLDS, len(outcomes))):
+        others = fit_regressor(forecast, np.delete(covariates, rows, 0), np.delete(outcomes, rows, 0))
+        held_out[rows] = others.predict(covariates[rows])
+    return Forecast(fit_regressor(forecast, covariates, outcomes), held_out)
+
+
+def _positions(
+    forecast: Mapping[str, Any], entries: Sequence[Entry], encoding: Encoding | None, width: int
+) -> IntArray:
+    positions = []
+    for name, place in entries:
+        columns = list(forecast[name]) if isinstance(forecast[name], list | tuple) else [forecast[name]]
+        size = sum(other == name for other, _ in entries)
+        require(
+            len(columns) == size, f"forecast gives {name!r} {len(columns)} covariate(s); list {size}, one per value"
+        )
+        positions.append(_position(columns[place], encoding, width))
+    return np.array(positions, np.int32)
+
+
+def _position(column: Any, encoding: Encoding | None, width: int) -> int:
+    if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < width:
+        return int(column)
+    if encoding is None:
+        raise DataError(f"forecast names {column!r}, but X has no column names; give a position from 0 to {width - 1}")
+    found = [i for i, name in enumerate(encoding.names) if name == column]
+    found = found or [i for i, name in enumerate(encoding.names) if fold(name) == fold(column)]
+    require(len(found) == 1, f"forecast names {column!r}, but the covariates are {encoding.names}")
+    return found[0]

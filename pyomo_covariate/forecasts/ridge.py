@@ -1,0 +1,80 @@
+"""The built-in regression: ridge for each stage, shrunk toward the slopes that all stages share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.linear_model import RidgeCV
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.weights.checks import require
+from pyomo_covariate.weights.prediction import Linear
+from pyomo_covariate.weights.scaling import Scaling
+
+_PENALTIES = np.logspace(-5, 2, 15)  # per sample, on standardised columns
+_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Affine:
+    linear: Linear
+    intercepts: FloatArray
+
+    def predict(self, covariates: FloatArray) -> FloatArray:
+        return self.linear.predict(covariates) + self.intercepts
+
+    def check(self, n_covariates: int, n_predicted: int) -> None:
+        self.linear.check(n_covariates, n_predicted)
+        require(self.intercepts.shape == (n_predicted,), "the regression's intercepts are of the wrong shape")
+
+
+def fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> tuple[Affine, FloatArray]:
+    """The regression, and what it would predict for each sample without having seen it."""
+    scaling, count = Scaling.of(covariates), len(covariates)
+    points = scaling(covariates)
+    slopes, penalties = _slopes(points, outcomes)
+    fitted = Affine(Linear(scaling, slopes), outcomes.mean(axis=0) - points.mean(axis=0) @ slopes)
+    directions, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    leverages = 1 / count + directions**2 @ (sizes[:, None] ** 2 / (sizes[:, None] ** 2 + penalties))
+    return fitted, outcomes - (outcomes - fitted.predict(covariates)) / (1 - leverages)
+
+
+def fit_stages(covariates: Sequence[FloatArray], outcomes: Sequence[FloatArray]) -> list[tuple[Affine, FloatArray]]:
+    """Each outcome takes the shared slopes only if they lower its errors."""
+    alone = [fit_ridge(x, y) for x, y in zip(covariates, outcomes, strict=True)]
+    if len(covariates) < 2 or len({x.shape for x in covariates}) > 1:
+        return alone
+    x, y = np.stack(covariates, axis=1), np.stack(outcomes, axis=1)
+    shared, explained = _shared_slopes(x, y), np.empty(y.shape)
+    for fold in np.array_split(np.arange(len(x)), min(_FOLDS, len(x))):
+        explained[fold] = (x[fold] - x.mean(axis=0)) @ _shared_slopes(np.delete(x, fold, 0), np.delete(y, fold, 0))
+    held_out = explained + np.stack([fit_ridge(x[:, t], (y - explained)[:, t])[1] for t in range(len(alone))], axis=1)
+    own_errors = y - np.stack([predicted for _, predicted in alone], axis=1)
+    shares = np.abs(y - held_out).sum(axis=(0, 1)) < np.abs(own_errors).sum(axis=(0, 1))
+    stages = []
+    for t, slopes in enumerate([shared * shares] * len(alone)):
+        centre = Scaling.of(x[:, t]).center
+        rest = fit_ridge(x[:, t], y[:, t] - (x[:, t] - centre) @ slopes)[0]
+        factor = rest.linear.scaling.factor[:, None]
+        total = rest.linear.coefficients + slopes / np.where(factor > 0, factor, np.inf)
+        fitted = Affine(Linear(rest.linear.scaling, total), rest.intercepts)
+        stages.append((fitted, np.where(shares, held_out[:, t], alone[t][1])))
+    return stages
+
+
+def _shared_slopes(x: FloatArray, y: FloatArray) -> FloatArray:
+    """Of the distances from each stage's own means, in the data's units."""
+    x, y = ((part - part.mean(axis=0)).reshape(-1, part.shape[2]) for part in (x, y))
+    scaling = Scaling.of(x)
+    return _slopes(scaling(x), y)[0] * scaling.factor[:, None]
+
+
+def _slopes(points: FloatArray, outcomes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """And the penalty of each outcome, which is chosen by leave-one-out error."""
+    width = outcomes.shape[1]
+    if not points.any():
+        return np.zeros((points.shape[1], width)), np.ones(width)
+    ridge = RidgeCV(_PENALTIES * len(points), alpha_per_target=width > 1).fit(points, outcomes)
+    return np.atleast_2d(ridge.coef_).T.copy(), np.broadcast_to(ridge.alpha_, width)

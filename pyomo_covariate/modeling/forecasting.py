@@ -1,0 +1,83 @@
+"""Which uncertain values can follow a forecast, and the chain that a model gets from a tree.
+
+A value can follow where it stands linearly in right-hand sides, bounds and the objective's constant. Anywhere else, it
+would multiply a variable or bend, and the cost-to-go would not be convex in its forecast.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.chains.forecast import IGNORES
+from pyomo_covariate.core.markov_chain import Chain, Entry
+from pyomo_covariate.core.matched_problem import read_start
+from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage, check_model, with_outcomes
+from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
+from pyomo_covariate.modeling.polynomials import degree
+from pyomo_covariate.tree import chain_of, forecast_fit_of
+
+
+def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = True) -> tuple[CheckedModel, Chain]:
+    """Values that cannot follow their forecast are re-centred on `x0`. Without `can_follow`, none can."""
+    chain = chain_of(tree)
+    checked, fit = check_model(model, chain.outcomes), forecast_fit_of(tree)
+    if fit is None:
+        return checked, chain
+    stuck = stuck_entries(checked) if can_follow else dict.fromkeys(fit.entries, "this method decides by one level")
+    if not (stuck := {entry: stuck[entry] for entry in fit.entries if entry in stuck}):
+        return checked, chain
+    own = fit.chain(stuck, read_start(chain, x0))
+    if names := own.names(IGNORES):
+        warnings.warn(
+            f"{', '.join(names[:5])} cannot follow the forecast within one policy, as {next(iter(stuck.values()))}. "
+            "The past outcomes are used as they were. To re-centre them on today's forecast, pass x0",
+            CovariateWarning,
+            stacklevel=4,
+        )
+    return with_outcomes(checked, own.outcomes), own
+
+
+def stuck_entries(checked: CheckedModel) -> dict[Entry, str]:
+    """Each with the first reason."""
+    stuck: dict[Entry, str] = {}
+    for stage in checked.stages[1:]:
+        tape, data = stage.algebra.expander.tape.steps, stage.data
+        entries = [(name, position) for name, size in data.sizes.items() for position in range(size)]
+        owners: dict[int, str] = {}
+        for owner, values in _out_of_reach(stage):
+            owners |= {value.step: owner for value in values if isinstance(value, Formula) and value.step not in owners}
+        for step, owner in owners.items():
+            reason = f"it multiplies a variable, or is not linear, in {owner} of {stage.algebra.layout.label}"
+            for operation, entry in steps_behind(tape, [step]).values():
+                if operation == "uncertain":
+                    stuck.setdefault(entries[data.place_in_y[entry]], reason)
+    return stuck
+
+
+def _out_of_reach(stage: CheckedStage) -> Iterator[tuple[str, list[Coefficient]]]:
+    """By component, the coefficients that a forecast cannot move."""
+    algebra, parts = stage.algebra, stage.evaluate.linear_parts(len(stage.data.default))
+    formula_of = {step: formula for formula, step in enumerate(stage.evaluate.owners)}
+
+    def bends(value: Coefficient, bounded_from: int = 0) -> bool:
+        """A variable's lower bound may be the greater of two, since it can then become two constraints."""
+        if not isinstance(value, Formula):
+            return False
+        formula, way = formula_of[value.step], bounded_from * np.sign(value.factor)
+        has_floor, has_cap = np.isfinite(parts.floors[formula]), np.isfinite(parts.caps[formula])
+        return not parts.is_linear[formula] or (has_floor and way != 1) or (has_cap and way != -1)
+
+    for name, lower, upper, _ in algebra.columns:
+        yield f"a bound of Var '{name}'", [end for end, way in ((lower, 1), (upper, -1)) if bends(end, way)]
+    for name, lower, upper, body in algebra.rows:
+        yield (
+            f"Constraint '{name}'",
+            [*body.values(), *(end for end in (lower, upper) if degree(body) > 1 or bends(end))],
+        )
+    terms = algebra.objective
+    yield "the objective", [value for key, value in terms.items() if key or degree(terms) > 2 or bends(value)]

@@ -1,0 +1,77 @@
+"""What a policy tells of data that it was not made for. Each warning comes once."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
+from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.errors import CovariateWarning
+
+_WELL_OUTSIDE = 0.05  # of the range's width
+_NOTABLE_SHARE = 0.05  # of the values, beyond what chance would give
+_LEAST_VALUES = 10
+_MEANINGS = {
+    FOLLOWS: "followed by",
+    CENTRED: "re-centred on x0, and for that start alone, for",
+    IGNORES: "NOT followed by",
+}
+
+
+class Cautions:
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def of_covariates(self, chain: Chain, t: int, covariates: FloatArray, start: FloatArray | None, depth: int) -> None:
+        if "far" not in self._given and (is_far := chain.is_far(t, covariates)).any():
+            self._warn(
+                "far",
+                f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
+                "weights rest on paths that are not like them. Check their units and order",
+                depth,
+            )
+        is_centred = isinstance(chain, ForecastChain) and CENTRED in chain.roles
+        if t == 0 and is_centred and start is not None and not np.allclose(covariates, start, rtol=1e-9, atol=0):
+            self._warn(
+                "start",
+                "this policy's scenarios were re-centred on the x0 of its training, and these covariates differ. "
+                "Train again with x0 set to them",
+                depth,
+            )
+
+    def of_outcomes(self, chain: Chain, outcomes: Sequence[Outcomes]) -> None:
+        """Weights only choose among past outcomes, so they lag a series that has drifted."""
+        if type(chain) is not LearnedChain or "drift" in self._given:
+            return
+        for name in chain.outcomes[0]:
+            past, new = (np.array([stage[name] for stage in part]) for part in (chain.outcomes, outcomes))
+            low, high = past.min(axis=1, keepdims=True), past.max(axis=1, keepdims=True)
+            margin = _WELL_OUTSIDE * (high - low) + 1e-9 * np.abs(high)
+            counts = ((new < low - margin) | (new > high + margin)).sum(axis=(0, 1))
+            share = counts.max() / (new.shape[0] * new.shape[1])
+            if counts.max() >= _LEAST_VALUES and share > _NOTABLE_SHARE + 6 / (past.shape[1] + 1):
+                self._warn(
+                    "drift",
+                    f"{share:.0%} of the values of {name!r} lie well outside the training data's range, which weights "
+                    "cannot reach beyond. If the series drifts, fit the tree with forecast=True",
+                    3,
+                )
+                return
+
+    def _warn(self, kind: str, message: str, depth: int) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            warnings.warn(f"{message}. This warning comes once", CovariateWarning, stacklevel=depth + 1)
+
+
+def forecast_lines(chain: Chain) -> list[str]:
+    if not isinstance(chain, ForecastChain):
+        return []
+    return [
+        f"forecast: {words} {', '.join(names)}" for role, words in _MEANINGS.items() if (names := chain.names(role))
+    ]
