@@ -187,15 +187,16 @@ def main(arguments: list[str] | None = None) -> None:
             "kernel": pc.KernelWeights(),
             "prediction": pc.PredictionWeights(),
             "auto": pc.AutoWeights(),
+            "auto, forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True),
         }
     # Folds are runs of years, because a dry year tends to follow a dry year. A common gap trains all weights
-    # equally well, which a common number of iterations would not.
-    results = pc.cross_validate(m, X, Y, candidates, cv=options.folds, gap=options.fold_gap)
-    print(f"\nHeld-out years in {options.folds} folds, with 95% intervals\n{'':14}{'cost, millions':26}saving on SAA")
+    # equally well, which a common number of iterations would not. A forecast doubles the states, and ends at the limit.
+    results = pc.cross_validate(m, X, Y, candidates, cv=options.folds, gap=options.fold_gap, iteration_limit=1200)
+    print(f"\nHeld-out years in {options.folds} folds, with 95% intervals\n{'':16}{'cost, millions':26}saving on SAA")
     for label, row in results.iterrows():
         cost = f"{row['mean'] / 1e6:.2f} ({row.low / 1e6:.2f} to {row.high / 1e6:.2f})"
         saving = "" if label == "SAA" else f"{row.saving:.1%} ({row.saving_low:.1%} to {row.saving_high:.1%})"
-        print(f"{label:14}{cost:26}{saving}".rstrip())
+        print(f"{label:16}{cost:26}{saving}".rstrip())
 
 
 if __name__ == "__main__":

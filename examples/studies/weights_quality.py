@@ -35,6 +35,7 @@ FAMILIES = {
     "honest forest": pc.ForestWeights(honest=True),
     "prediction": pc.PredictionWeights(),
     "auto": pc.AutoWeights(),
+    "forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True),
 }
 
 
@@ -47,7 +48,8 @@ def draw(n_paths: int, seed: tuple[int, int], noise: bool) -> tuple[Any, Any]:
 
 def held_out_cost(weights: Any, training: tuple[Any, Any], test: tuple[Any, Any]) -> tuple[float, float]:
     """The mean cost on the test paths, and the processor seconds that training took once the weights were fitted."""
-    tree = pc.CovariateScenarioTree(weights).fit(*training)
+    tree = weights if isinstance(weights, pc.CovariateScenarioTree) else pc.CovariateScenarioTree(weights)
+    tree.fit(*training)
     start = time.process_time()
     policy = pyo.TransformationFactory("covariate.sddp").apply_to(build_model(), tree=tree, progress=False)
     seconds = time.process_time() - start

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +17,7 @@ from tqdm import tqdm
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
+from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
@@ -48,7 +50,9 @@ def cross_validate(
     groups: Any = None,
     transformation: str = "covariate.sddp",
     point_forecast: bool = False,
+    careful_planner: bool = False,
     perfect_foresight: bool = False,
+    recenter: bool = True,
     on_infeasible: str = "raise",
     progress: bool | None = None,
     **options: Any,
@@ -72,13 +76,18 @@ def cross_validate(
         transformation: `"covariate.sddp"` or `"covariate.basestock"`.
         point_forecast: Add the row `"point forecast"`. At each stage it forecasts all later values by ridge
             regression on that stage's covariates, plans as if they were certain, and carries out one stage.
+        careful_planner: Add the row `"careful planner"`, which is the one to beat. Its forecasts are not clipped to
+            the training range, and get the safety margin that does best on the training paths. They are made as
+            those of the first candidate that has a `forecast`, or else by the built-in regression.
         perfect_foresight: Add the row `"perfect foresight"`: the best plan for each path when all of it is known.
+        recenter: Where a candidate has a forecast that the model cannot follow, as with a price, train a policy for
+            each held-out path, with its `x0`. False trains one per fold, which is quicker and ignores that forecast.
         on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost for that path.
         progress: Whether to show a bar. By default it shows on a terminal.
         **options: Those of the transformation, but not `tree`, `x0`, `checkpoint` or `warm_start`.
 
     Returns:
-        A row for each label, the best candidate first and the two marks last. `mean` is in the user's sign, with the
+        A row for each label, the best candidate first and the marks last. `mean` is in the user's sign, with the
         95% interval `low` to `high`. `saving` is the gain over the baseline as a share of its absolute mean, positive
         when better, with the paired interval `saving_low` to `saving_high`. It is NaN if that mean is 0 or infinite.
         `status` and `gap` are the worst of the candidate's folds. A `CovariateWarning` tells of unfinished training.
@@ -91,9 +100,15 @@ def cross_validate(
     trees, paths = _trees(candidates), Paths.read(X, Y)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
     program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in BUILT_IN_SOLVERS)
-    wanted = _marks(program, trees, point_forecast=point_forecast, perfect_foresight=perfect_foresight)
+    wanted = _marks(
+        program,
+        trees,
+        point_forecast=point_forecast,
+        careful_planner=careful_planner,
+        perfect_foresight=perfect_foresight,
+    )
     contenders: dict[Hashable, CovariateScenarioTree | Mark] = {**trees, **wanted}
-    study = Study(model, paths, folds, list(contenders.items()), transformation, options, on_infeasible)
+    study = Study(model, paths, folds, list(contenders.items()), transformation, options, on_infeasible, bool(recenter))
 
     # Fold by fold, so that a faulty candidate fails early.
     jobs = [(contender, fold) for fold in range(len(folds)) for contender in range(len(contenders))]
@@ -139,11 +154,15 @@ def _trees(candidates: Any) -> dict[Hashable, CovariateScenarioTree]:
                 raise DataError("a tree from from_transitions learns nothing from the folds; simulate its policy")
             for estimator in tree._weights if isinstance(tree._weights, list | tuple) else [tree._weights]:
                 require_estimator(estimator)
-        trees[label] = CovariateScenarioTree(tree._weights, tree._static)
+            if tree._forecast is not None:
+                check_option(tree._forecast)
+        trees[label] = CovariateScenarioTree(tree._weights, tree._static, forecast=tree._forecast)
     return trees
 
 
-def _marks(program: MultistageProgram, labels: Mapping[Hashable, Any], **wanted: Any) -> dict[Hashable, Mark]:
+def _marks(
+    program: MultistageProgram, trees: Mapping[Hashable, CovariateScenarioTree], **wanted: Any
+) -> dict[Hashable, Mark]:
     found: dict[Hashable, Mark] = {}
     for name, is_wanted in wanted.items():
         label = name.replace("_", " ")
@@ -151,7 +170,7 @@ def _marks(program: MultistageProgram, labels: Mapping[Hashable, Any], **wanted:
             raise ModelError(f"{name} is {is_wanted!r:.80}; give True or False")
         if not is_wanted:
             continue
-        if label in labels:
+        if label in trees:
             raise DataError(f"a candidate has the label {label!r}, which {name}=True needs; rename the candidate")
         is_integer = any(stage.integer.any() for stage in program.stages)
         for stage in program.stages:
@@ -159,6 +178,9 @@ def _marks(program: MultistageProgram, labels: Mapping[Hashable, Any], **wanted:
                 kind = "is nonlinear" if stage.nonlinear else "is quadratic, in a model with integer variables"
                 raise ModelError(f"{name} plans with HiGHS, but {stage.label} {kind}; leave {name} out")
         found[label] = getattr(marks, name)
+        if name == "careful_planner":
+            forecast = next((tree._forecast for tree in trees.values() if tree._forecast is not None), True)
+            found[label] = partial(marks.careful_planner, forecast=forecast)
     return found
 
 

@@ -5,13 +5,20 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 from pyomo_covariate.errors import CovariateWarning
-from pyomo_covariate.studies.jobs import Ending
 
 _FINISHED = "heuristic", "converged", "gap"
 _BEST_FIRST = (None, *_FINISHED, "stalled", "gap_open", "stall", "stop", "iteration_limit", "time_limit")
 _HARMLESS_GAP = 0.01
+
+
+class Ending(NamedTuple):
+    """How a policy's training ended. A mark is not trained, and has neither."""
+
+    status: str | None = None
+    gap: float | None = None
 
 
 def worst_ending(endings: Sequence[Ending]) -> Ending:

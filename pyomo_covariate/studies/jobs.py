@@ -13,27 +13,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from pyomo.core.base.transformation import TransformationFactory
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
+from pyomo_covariate.modeling.checked import check_model
 from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.modeling.forecasting import stuck_entries
 from pyomo_covariate.solvers.outside import SolverName
+from pyomo_covariate.studies.endings import Ending, worst_ending
 from pyomo_covariate.studies.folds import Fold, Paths
-from pyomo_covariate.tree import CovariateScenarioTree
+from pyomo_covariate.tree import CovariateScenarioTree, forecast_fit_of
 
 Mark = Callable[[MultistageProgram, Paths, Fold, str], FloatArray]
 Job = tuple[int, int]  # the positions of a contender and of a fold
-
-
-class Ending(NamedTuple):
-    """How a policy's training ended. A mark is not trained, and has neither."""
-
-    status: str | None = None
-    gap: float | None = None
 
 
 class Result(NamedTuple):
@@ -51,6 +48,7 @@ class Study:
     transformation: str
     options: Mapping[str, Any]
     on_infeasible: str
+    recenter: bool
 
     def place(self, job: Job) -> str:
         return f"candidate {self.contenders[job[0]][0]!r}, fold {job[1]}"
@@ -72,14 +70,29 @@ class Study:
             program = compile_model(self.model, self.paths.outcomes)
             return contender(program, self.paths, fold, self.on_infeasible), Ending()
         tree = copy.deepcopy(contender).fit(*self.paths.take(fold.train))
+        if not self._needs_each_start(tree):
+            return self._train_and_run(tree, fold.test, None)
+        starts = self.paths.covariates[0] if self.paths.covariates else np.zeros((self.paths.count, 0))
+        runs = [self._train_and_run(tree, row, np.asarray(starts[row])) for row in fold.test[:, None]]
+        return np.concatenate([costs for costs, _ in runs]), worst_ending([ending for _, ending in runs])
+
+    def _needs_each_start(self, tree: CovariateScenarioTree) -> bool:
+        if (fit := forecast_fit_of(tree)) is None or not self.recenter:
+            return False
+        if self.transformation == "covariate.basestock":
+            return True
+        return not stuck_entries(check_model(self.model, self.paths.outcomes)).keys().isdisjoint(fit.entries)
+
+    def _train_and_run(self, tree: CovariateScenarioTree, rows: IntArray, x0: Any) -> tuple[FloatArray, Ending]:
         # A clone, because training may load a solution into the model.
-        policy = TransformationFactory(self.transformation).apply_to(self.model.clone(), tree=tree, **self.options)
+        transformation = TransformationFactory(self.transformation)
+        policy = transformation.apply_to(self.model.clone(), tree=tree, x0=x0, **self.options)
         if policy.status == "interrupted":
             raise KeyboardInterrupt
         try:
-            costs = policy.simulate(*self.paths.take(fold.test), on_infeasible=self.on_infeasible).costs
+            costs = policy.simulate(*self.paths.take(rows), on_infeasible=self.on_infeasible).costs
         except InfeasibleError as error:
-            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {fold.test[int(found[1])]}", str(error))
+            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {rows[int(found[1])]}", str(error))
             raise InfeasibleError(in_users_rows) from None
         return costs, Ending(policy.status, policy.gap)
 

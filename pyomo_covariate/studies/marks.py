@@ -1,8 +1,9 @@
-"""The two marks that people hold a policy against: planning on a point forecast, and perfect foresight."""
+"""The marks that people hold a policy against: planning on a forecast, with or without a margin, and foresight."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.linear_model import RidgeCV
@@ -11,14 +12,18 @@ from sklearn.preprocessing import StandardScaler
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.studies.outlook import Outlook
 from pyomo_covariate.studies.planning import Planner, Steps
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 from pyomo_covariate.weights.saa import SAAWeights
 
 _PENALTIES = np.logspace(-3, 5, 17)
+_MARGINS = 0.0, 0.5, -0.5, 1.0, -1.0, 1.5, -1.5  # in standard deviations of the forecast's error
+_TUNING_PATHS = 40
 _ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give such a path an infinite cost"
 
 
@@ -36,19 +41,50 @@ def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_i
 def point_forecast(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
     """The cost of each held-out path to someone who forecasts anew at every stage, and plans as if sure."""
     problem = _problem(program, paths)
-    planner = Planner(program, [problem.data[0], *(stage[fold.train] for stage in problem.data[1:])])
-    costs, states = np.zeros(len(fold.test)), np.tile(program.initial, (len(fold.test), 1))
-    for t in range(problem.horizon + 1):
-        ahead = [problem.data_of(later, y) for later, y in enumerate(_forecast(problem, paths, fold, t), t + 1)]
+    plans = [_forecast(problem, paths, fold, t) for t in range(problem.horizon)]
+    return program.sign * _follow(problem, _planner(problem, fold), fold.test, plans, on_infeasible) + 0.0
+
+
+def careful_planner(
+    program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str, forecast: Any = True
+) -> FloatArray:
+    """Like `point_forecast`, with forecasts that are not clipped, plus the margin that does best in training."""
+    problem, outlook = _problem(program, paths), Outlook(forecast, paths, fold)
+    planner = _planner(problem, fold)
+
+    def costs(rows: IntArray, stages: list[list[Outcomes]], on_infeasible: str) -> FloatArray:
+        plans = [
+            [problem.y_of(later, y, len(rows)) for later, y in enumerate(own, t + 1)] for t, own in enumerate(stages)
+        ]
+        return _follow(problem, planner, rows, plans, on_infeasible)
+
+    tried = np.unique(np.linspace(0, len(fold.train) - 1, _TUNING_PATHS).round().astype(np.int64))
+    tuning = [costs(fold.train[tried], outlook.in_training(tried, margin), "record") for margin in _MARGINS]
+    scores = [(np.isinf(own).sum(), own[np.isfinite(own)].sum()) for own in tuning]
+    margin = _MARGINS[scores.index(min(scores))]
+    return program.sign * costs(fold.test, outlook.held_out(margin), on_infeasible) + 0.0
+
+
+def _planner(problem: Problem, fold: Fold) -> Planner:
+    return Planner(problem.program, [problem.data[0], *(stage[fold.train] for stage in problem.data[1:])])
+
+
+def _follow(
+    problem: Problem, planner: Planner, rows: IntArray, plans: Sequence[Sequence[FloatArray]], on_infeasible: str
+) -> FloatArray:
+    """Plan anew at each stage `t`, on `plans[t]`, which has the paths' `y` for each later stage."""
+    costs, states = np.zeros(len(rows)), np.tile(problem.program.initial, (len(rows), 1))
+    for t, plan in enumerate([*plans, []]):
+        data = [_at(problem, t, rows), *(problem.data_of(later, y) for later, y in enumerate(plan, t + 1))]
         alive = np.flatnonzero(np.isfinite(costs))
-        steps = _replan(planner, t, states[alive], [rows[alive] for rows in (_at(problem, t, fold.test), *ahead)])
+        steps = _replan(planner, t, states[alive], [table[alive] for table in data])
         if np.isnan(steps.cost).any() and on_infeasible == "raise":
             i = alive[np.isnan(steps.cost).argmax()]
-            situation = problem.describe(t, problem.y[t][fold.test[i] if t else 0], states[i])
-            raise InfeasibleError(f"path {fold.test[i]}, {situation}: no decision is feasible. {_ADVICE}")
-        costs[alive] += np.nan_to_num(steps.cost, nan=np.inf)
+            situation = problem.describe(t, problem.y[t][rows[i] if t else 0], states[i])
+            raise InfeasibleError(f"path {rows[i]}, {situation}: no decision is feasible. {_ADVICE}")
+        costs[alive] += np.where(np.isnan(steps.cost), np.inf, steps.cost)
         states[alive] = steps.outgoing
-    return program.sign * costs + 0.0
+    return costs
 
 
 def _problem(program: MultistageProgram, paths: Paths) -> Problem:
@@ -60,8 +96,6 @@ def _problem(program: MultistageProgram, paths: Paths) -> Problem:
 def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatArray]:
     """The held-out paths' `y` at each stage after `t`, from their covariates at `t`."""
     later = problem.y[t + 1 :]
-    if not later:
-        return []
     past = np.hstack([y[fold.train] for y in later])
     x = np.zeros((paths.count, 0)) if paths.covariates is None else np.asarray(paths.covariates[t])
     forecast = np.tile(past.mean(axis=0), (len(fold.test), 1))

@@ -76,7 +76,8 @@ def plot_path_weights(
 ) -> Axes:
     """Draw the past paths, and bring out those that carry weight at stage `t`, given the covariates `x`.
 
-    The weights are for stage `t + 1` alone, where the dots are. Do not read the rest of a line as a forecast.
+    The weights are for stage `t + 1` alone, where the dots are. Do not read the rest of a line as a forecast. If the
+    tree has a `forecast`, the dots are off their lines, at the values that it moves them to.
 
     Args:
         tree: A tree fitted on paths.
@@ -97,6 +98,7 @@ def plot_path_weights(
     if whole_number(entry, "entry", least=0) >= size:
         raise DataError(f"entry is {entry}, but the entries of {name!r} run from 0 to {size - 1}")
     values = np.column_stack([stage[name][:, entry] for stage in chain.outcomes])
+    scenarios = tree.outcomes(t, x)[name].reshape(len(weights), size)[:, entry]
     stages = np.arange(1, values.shape[1] + 1)
     lines = np.stack(np.broadcast_arrays(stages, values), axis=-1)
     heavy = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
@@ -106,14 +108,14 @@ def plot_path_weights(
     _draw_lines(ax, lines[weights == 0], colors="0.88", linewidths=0.6, zorder=1)
     strength = np.clip(6 / share.sum(), 0.15, 0.6)  # many lines of one weight would be one blot
     _draw_lines(ax, lines[heavy], colors="C0", linewidths=0.4 + 1.2 * share, alpha=strength * (0.2 + 0.8 * share))
-    ax.scatter(np.full(len(heavy), t + 1), values[heavy, t], s=4 + 40 * share, color="C0", edgecolors="w", zorder=4)
+    ax.scatter(np.full(len(heavy), t + 1), scenarios[heavy], s=4 + 40 * share, color="C0", edgecolors="w", zorder=4)
     artists = []
     if np.ptp(share) > 1e-9:  # among equals, none is the heaviest
         for path, color in zip(heavy[:_NAMED_PATHS], ("C1", "C2", "C4"), strict=False):
             artists += ax.plot(stages, values[path], color=color, label=f"path {path}: {weights[path]:.1%}", zorder=3)
     else:
         artists += ax.plot([], [], color="C0", label=f"{weights.max():.1%} each")
-    artists += ax.plot(t + 1, weights @ values[:, t], "D", color="k", mec="w", ms=8, zorder=5, label="weighted mean")
+    artists += ax.plot(t + 1, weights @ scenarios, "D", color="k", mec="w", ms=8, zorder=5, label="weighted mean")
     artists += ax.plot(t + 1, values[:, t].mean(), "s", color=GREY, mec="w", ms=7, zorder=4, label="plain mean")
     title = f"{len(heavy):,} of {len(weights):,} past paths carry weight for stage {t + 1}"
     describe(ax, title, "stage", name if size == 1 else f"{name}, entry {entry}")
