@@ -14,6 +14,7 @@ nav:
       - guides/stages.md
       - guides/data.md
       - guides/weights.md
+      - guides/forecasts.md
       - guides/training.md
       - guides/policy.md
       - guides/integers.md
