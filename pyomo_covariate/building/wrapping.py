@@ -28,6 +28,6 @@ def wrap(
     if len(first.distinct()[0]) == 1:
         situation = Situations(0, problem.y[0], problem.program.initial[None], first.only(np.zeros(1, np.int64)))
         with Workers() as workers:
-            columns = rule.choose(situation, workers).columns[0].tolist()
+            columns = problem.program.stages[0].as_written(rule.choose(situation, workers).columns)[0].tolist()
         load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))
     return Policy(problem, rule, report, start, threads)

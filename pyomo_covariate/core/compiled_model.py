@@ -129,6 +129,16 @@ class StageProgram:
     nonlinear: tuple[str, ...] = ()  # the components that the arrays leave out; only a Pyomo solver takes them
     nonlinear_objective: str | None = None  # which of those is the objective
 
+    # Terms that left a cost variable's definition for the objective: that variable, the term's column, and its factor.
+    moved_terms: tuple[tuple[int, int, float], ...] = ()
+
+    def as_written(self, columns: FloatArray) -> FloatArray:
+        """Rows of values, with those terms back in their cost variables."""
+        columns = columns.copy() if self.moved_terms else columns
+        for total, column, factor in self.moved_terms:
+            columns[:, total] += factor * columns[:, column]
+        return columns
+
     def relaxed(self) -> StageProgram:
         return replace(self, integer=np.zeros_like(self.integer))
 

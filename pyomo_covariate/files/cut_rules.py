@@ -100,8 +100,8 @@ def _load_formulation(meta: Any, horizon: int) -> Formulation:
 
 
 def _load_trust(meta: Any) -> Trust:
-    if "trust" not in meta:  # its cuts are for the penalties as written
-        return EVERY_PRICE
+    if "trust" not in meta:  # its cuts are for the limits and the penalties as written
+        return Trust(EVERY_PRICE.prices, EVERY_PRICE.prices)
     bits = {field.name: entry(meta["trust"], field.name, int) for field in fields(Trust)}
     require(all(0 <= value <= EVERY_PRICE.prices for value in bits.values()), "the trust is out of range")
     return Trust(**bits)

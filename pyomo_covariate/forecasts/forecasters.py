@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,7 +13,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.data.covariates import Encoding, fold
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import CovariateWarning, DataError
 from pyomo_covariate.forecasts.ridge import Affine, fit_ridge, fit_stages
 from pyomo_covariate.weights.checks import located, require
 from pyomo_covariate.weights.prediction import Regressor, fit_regressor
@@ -82,7 +83,23 @@ def fit_next(
                 stages.append(Forecast(given, given.predict(x)))
             else:
                 stages.append(fit_direct(forecast, x, y))
+    if isinstance(forecast, Mapping):
+        _warn_of_wild_forecasts(entries, np.array(outcomes), np.array([stage.held_out for stage in stages]))
     return stages
+
+
+def _warn_of_wild_forecasts(entries: Sequence[Entry], outcomes: FloatArray, forecasts: FloatArray) -> None:
+    errors = np.abs(outcomes - forecasts).mean(axis=(0, 1))
+    spreads = np.abs(outcomes - outcomes.mean(axis=(0, 1))).mean(axis=(0, 1))
+    for (name, _), error, spread in zip(entries, errors, spreads, strict=True):
+        if error > 1.5 * spread > 0:
+            warnings.warn(
+                f"your forecast of {name!r} is off by {error:.3g} on average, and the plain mean only by {spread:.3g}. "
+                "Check that it is the right column, in the same units, and for the next stage",
+                CovariateWarning,
+                stacklevel=5,
+            )
+            return
 
 
 def fit_direct(forecast: Any, covariates: FloatArray, outcomes: FloatArray) -> Forecast:

@@ -16,6 +16,7 @@ from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.components import Decision
 from pyomo_covariate.modeling.convexity import refuse_nonconvex_quadratic, warn_of_nonconvex_terms
+from pyomo_covariate.modeling.cost_variables import with_penalties_as_prices
 from pyomo_covariate.modeling.fingerprint import fingerprint
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.layout import find_stages, read_stage
@@ -115,7 +116,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
     )
     if quadratic:
         refuse_nonconvex_quadratic(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
-    return program
+    return with_penalties_as_prices(program)
 
 
 def _positions(values: Iterable[int]) -> IntArray:

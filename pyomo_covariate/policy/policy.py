@@ -108,12 +108,18 @@ class Policy:
         situation, covariates = self._situation(t, x, y, state)
         with Workers() as workers:
             choices = self._rule.choose(situation, workers)
-        if not choices.feasible[0]:
-            raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
+            if not choices.feasible[0]:
+                raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
         passed_on = State(zip(program.state_names, choices.outgoing[0].tolist(), strict=True))
         passed_on.start = covariates if self._problem.chain.static else None
         return StageDecision(
-            dict(zip(program.stages[t].column_names, choices.columns[0].tolist(), strict=True)),
+            dict(
+                zip(
+                    program.stages[t].column_names,
+                    program.stages[t].as_written(choices.columns)[0].tolist(),
+                    strict=True,
+                )
+            ),
             passed_on,
             float(program.sign * choices.cost[0]) + 0.0,
             float(program.sign * choices.cost_to_go[0]) + 0.0,

@@ -47,7 +47,7 @@ def roll_out(
             )
         shown = _shown_columns(stage, has_decisions)
         costs = np.where(choices.feasible, choices.cost, np.inf)
-        parts = [sign * costs[:, None], situations.y, choices.outgoing, choices.columns[:, shown]]
+        parts = [sign * costs[:, None], situations.y, choices.outgoing, stage.as_written(choices.columns)[:, shown]]
         if dual_rows[t]:
             parts.append(sign * rule.duals(situations, dual_rows[t], workers))
         names = [*stage.uncertain_names, *problem.program.state_names, *(stage.column_names[j] for j in shown)]

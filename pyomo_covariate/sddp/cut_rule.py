@@ -11,6 +11,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.decision_rule import Choices, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.errors import ModelError
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
 from pyomo_covariate.sddp.integer.emphasis import emphasised
@@ -54,7 +55,8 @@ class CutRule:
         return conflict_at(*where)
 
     def bound(self, situations: Situations) -> FloatArray:
-        solutions = self._solve(self.approximation.stages, situations.t, self._batch(situations, Workers()))
+        with Workers() as workers:
+            solutions = self._solve(self.approximation.stages, situations.t, self._batch(situations, workers))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
     def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -95,8 +97,12 @@ class CutRule:
 
     def _solve(self, stages: Sequence[StageModel], t: int, batch: Batch) -> Solutions:
         solutions = stages[t].solve(batch)
-        for task in np.argwhere(solutions.status == UNBOUNDED) if solutions.status.any() else ():
-            solutions.overwrite(task, stages[t].solve_again(batch.only(task)))  # a far limit may end the ray
-            if solutions.status[task] == UNBOUNDED:
-                raise unbounded_stage(self.approximation, t, batch, task.item(), solutions.outgoing[task.item()])
+        if solutions.status.any() and (solutions.status == UNBOUNDED).any():
+            task = int((solutions.status == UNBOUNDED).argmax())
+            error = unbounded_stage(self.approximation, t, batch, task, solutions.outgoing[task])
+            if solutions.has_state[task]:  # the ray runs through the cuts, which are not the model
+                raise ModelError(
+                    f"{error}. If the model is sound, training has not met covariates like these: train on"
+                )
+            raise error
         return solutions

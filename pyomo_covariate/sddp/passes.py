@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
 from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
-from pyomo_covariate.solvers.stage import StageModel
+from pyomo_covariate.solvers.stage import NumericalError, StageModel
 
 _RAY_PATHS = 32
 _EXPLORING_PATHS = 8
@@ -88,6 +89,17 @@ class Passes:
             trial.states[:, -hidden:] = motion.beyond(stretches) / approximation.units.states[-hidden:]
             nodes, states = graph.draw_children(trial, self._rng), trial.states
         self.sweep(trials)
+
+    def stop_rays_at_other_starts(self) -> None:
+        """A sweep does this for the samples of every later stage. A start that is truly unbounded is left so."""
+        graph, future = self.graph, self._stages[0].future
+        if graph.others is not None and future.floor == -np.inf:
+            reach, nodes = future.reach, graph.others.nodes
+            with suppress(NumericalError):
+                self._solve_bounded(
+                    0, self._stages[0], graph.batch(0, nodes, graph.initial_states(len(nodes)), warm=True)
+                )
+            future.reach = reach
 
     def bound(self) -> float:
         targets = self.graph.targets

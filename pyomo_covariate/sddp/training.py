@@ -107,6 +107,8 @@ class Training:
         else:
             passes.backward(passes.forward(pacing.draw_starts(self._rng)))
         pacing.count_iteration(graph.effort - effort)
+        if not self.history:
+            passes.stop_rays_at_other_starts()
         for _ in range(pacing.explorations):
             passes.explore()
         self._bound = max(self._bound, passes.bound())

@@ -301,3 +301,13 @@ def test_a_nonlinear_stage_follows_the_values_in_its_linear_rows():
     costs = orders + 0.01 * (1 + np.exp(orders / 20)) + np.maximum(4 * (demand - orders), 0.1 * (orders - demand))
     assert "followed by 'demand'" in repr(policy)
     assert policy.bound == pytest.approx(costs.mean(axis=1).min(), rel=1e-3)
+
+
+@pytest.mark.parametrize("capacity", [None, 1e9])
+def test_a_policy_for_one_start_serves_an_outlying_start_in_the_data(capacity):
+    X, Y = growth([*np.linspace(20, 100, 39), 999], horizon=2)
+    tree = fitted(X, Y, pc.KNNWeights(k=4))
+    policy = train(shop(3, capacity), tree, x0=[60])
+    orders = policy.simulate(X, Y).to_frame().query("stage == 0").order
+    assert orders.to_numpy() == pytest.approx(X[:, 0], rel=1.5)
+    assert 0 < policy.bound_at(X[-1, :1]) <= soak.solve_extensive_form(shop(3), tree=tree, x0=X[-1, :1]) + 1e-6

@@ -130,3 +130,9 @@ def test_the_summary_tells_what_the_forecast_gains_from_what_the_weights_add():
     assert (summary.forecast_gain > 0.5).tolist() == [True, False, False]
     assert summary.forecast_gain[1:].abs().max() < 0.02
     assert (summary.gain > 0.3).tolist() == [False, True, False]
+
+
+def test_a_users_forecast_in_other_units_warns():
+    X, Y = growth(LEVELS)
+    with pytest.warns(pc.CovariateWarning, match="forecast of 'demand' is off by .* same units"):
+        fitted(X / 1000, Y, forecast={"demand": 0})

@@ -189,7 +189,9 @@ def test_a_state_without_its_end_is_named():
 def test_training_leaves_highs_free_to_run_on_any_number_of_threads():
     model, tree = bakery(8)
     for threads in (1, 3):
-        train(model, tree, solver="highs").decide(0)
+        policy = train(model, tree, solver="highs")
+        policy.decide(0)
+        policy.bound_at(None)
         ef = pyo.TransformationFactory("covariate.extensive_form").create_using(model, tree=tree)
         pyo.SolverFactory("highs").solve(ef, options={"threads": threads})
         assert pyo.value(ef.objective) == pytest.approx(25.3)

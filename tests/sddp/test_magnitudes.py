@@ -289,3 +289,17 @@ def test_basestock_is_right_beside_idle_limits():
     policy = basestock.apply_to(model(1e13), tree=tree, order=lambda b: b.order, level=lambda b: b.stock.outgoing)
     cost = policy.simulate(None, {"need": [[2, 2], [2, 6], [6, 2], [6, 6]]}).mean
     assert cost == pytest.approx(solve_extensive_form(model(None), tree=tree), rel=0.03)
+
+
+@pytest.mark.parametrize("form", ["equal", "at least", "positive", "profit"])
+@pytest.mark.parametrize("penalty", [1e8, 1e12])
+def test_a_penalty_in_the_definition_of_a_cost_variable(penalty, form):
+    model, sign = plant(penalty), -1 if form == "profit" else 1
+    for b in model.stage.values():
+        b.total, terms = pyo.Var(within=POSITIVE if form == "positive" else pyo.Reals), sign * b.cost.expr
+        b.adding = pyo.Constraint(expr=b.total >= terms if form == "at least" else b.total == terms)
+        b.cost.expr, b.cost.sense = b.total, pyo.maximize if form == "profit" else pyo.minimize
+    policy, optimum = train(model, USUAL), solve_extensive_form(plant(None), tree=USUAL)
+    assert (policy.status, policy.bound) == ("converged", pytest.approx(sign * optimum))
+    decision = policy.decide(4, y=9.7, state={"stock": 0})
+    assert [decision.values["total"], decision.cost] == pytest.approx([sign * (2 * penalty + 15.4)] * 2)
