@@ -74,7 +74,7 @@ def main():
         rows[name] = seconds(case, name == "germany") if options.times else costs(case, shared.marks)
     table = pd.DataFrame(rows).T
     if options.times:
-        table["over kNN"] = table["Auto, forecast", "train"] / table["kNN", "train"]
+        table["Auto, forecast", "over kNN"] = table["Auto, forecast", "train"] / table["kNN", "train"]
     else:
         table["over the planner"] = table["Auto, forecast"] / table["planner"]
         print(f"Geometric mean over the planner: {np.exp(np.log(table['over the planner']).mean()):.3f}")

@@ -303,3 +303,19 @@ def test_a_penalty_in_the_definition_of_a_cost_variable(penalty, form):
     assert (policy.status, policy.bound) == ("converged", pytest.approx(sign * optimum))
     decision = policy.decide(4, y=9.7, state={"stock": 0})
     assert [decision.values["total"], decision.cost] == pytest.approx([sign * (2 * penalty + 15.4)] * 2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_penalty_that_more_stock_always_avoids_leaves_no_gap(seed):
+    def stage(b, t):
+        b.stock, b.need = pc.State(initial=0, bounds=(0, None)), pc.Uncertain(default=0)
+        b.order, b.rush = pc.Decision(within=POSITIVE), pc.Decision(within=POSITIVE)
+        left = b.stock.incoming + b.rush - b.need
+        b.serve = pyo.Constraint(expr=left >= 0)
+        b.refill = pyo.Constraint(expr=b.stock.outgoing == 0.8 * left + b.order)
+        b.cost = pyo.Objective(expr=b.order + 1e9 * b.rush + 0.3 * left)
+
+    rng = np.random.default_rng(seed)
+    X = np.linspace(20, 100, 40)[:, None] * rng.normal(1, 0.05, (40, 3))
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k=3)).fit(X, {"need": X * rng.normal(1, 0.12, X.shape)})
+    assert train(staged(stage, 4), tree, x0=[60]).status == "converged"

@@ -46,6 +46,12 @@ def start_cold(shape: Shape, numbers: Numbers, tableau: Tableau) -> None:
 
 
 @inner
+def _tolerance(value: float, price: float) -> float:
+    """How far a variable may be out of range. At a penalty's price, the usual amount would be real money."""
+    return PRIMAL_TOLERANCE / min(max(abs(price) * 1e-2, 1.0), 1e4) + RELATIVE_TOLERANCE * abs(value)
+
+
+@inner
 def _resting_value(point: float) -> float:
     return point if abs(point) < np.inf else np.copysign(FAR, point)
 
@@ -77,7 +83,7 @@ def reoptimise(shape: Shape, numbers: Numbers, tableau: Tableau, scratch: Scratc
             point, value = tableau.point[tableau.basic[i]], scratch.basic_values[i]
             below, above = numbers.points[point] - value, value - numbers.points[point + 1]
             out = max(below, above)
-            if out > excess and out > PRIMAL_TOLERANCE + RELATIVE_TOLERANCE * abs(value):
+            if out > excess and out > _tolerance(value, numbers.slopes[point]):
                 row, side, excess = i, 1.0 if above > below else -1.0, out
         if row < 0:
             return OPTIMAL, 0, 0.0
@@ -125,7 +131,7 @@ def _step(
 
     leaving, onward = tableau.basic[row], int(side)
     piece = tableau.point[leaving]
-    old_slope, negligible = slopes[piece], PRIMAL_TOLERANCE + RELATIVE_TOLERANCE * abs(scratch.basic_values[row])
+    old_slope, negligible = slopes[piece], _tolerance(scratch.basic_values[row], slopes[piece])
     while True:
         # Harris's rule: of the candidates that come first, give or take a tolerance, choose the largest pivot.
         limit = np.inf
