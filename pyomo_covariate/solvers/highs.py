@@ -29,6 +29,7 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    "ipm_iteration_limit": 300,  # beside a huge number it can go on for ever
 }
 _MIP_OPTIONS = {
     "presolve": "choose",

@@ -23,3 +23,7 @@ def test_huge_numbers_that_should_not_matter_do_not(first):
     verdicts = {seed: soak.compare(seed, magnitudes=True) for seed in range(first, first + 15)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in soak.RIGHT} == {}
     assert "optimal" in verdicts.values()
+
+
+def test_an_interior_point_retry_ends():
+    assert soak.compare(20287, magnitudes=True) == "infeasible"
