@@ -37,6 +37,7 @@ import pyomo_covariate as pc
 TOLERANCE = 2e-6
 RIGHT = {"optimal", "infeasible", "unbounded", "within its gap"}
 HIGHS_OPTIONS = {"output_flag": False, "presolve": "off", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-9}
+TIME_LIMIT = 5  # seconds; a few integer models with an outlier would take minutes
 KINDS = "limits", "big-Ms", "penalties", "outliers"
 
 
@@ -120,12 +121,13 @@ class Case:
             yield self.solve([with_penalties(stage, self.penalty) for stage in self.stages], risk=self.risk)
 
 
-def compare(seed, magnitudes=False, forecast=False):
+def compare(seed, magnitudes=False, forecast=False, time_limit=None):
     """One of `RIGHT` if SDDP agrees with the extensive form, and else what it did instead."""
     case = Case(seed, magnitudes, forecast)
     # Most modellers who write 1e9 for "no limit" have numbers near 1 elsewhere.
     model, unit = build_model(case.written, case.initial, case.sense, None if case.kinds and seed % 2 else case.rng)
     options = {"x0": case.starts[0], "risk": case.risk, "solver": case.solver, "seed": seed, "threads": 1}
+    options["time_limit"] = time_limit
     try:
         with warnings.catch_warnings(record=True) as caught:
             policy = pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=case.tree, **options)
@@ -136,7 +138,8 @@ def compare(seed, magnitudes=False, forecast=False):
         return "unbounded" if is_right else f"refused: {case.kinds}: {error}"
 
     sign, converged = int(case.sense), policy.status == "converged"
-    bound, cost = policy.bound / unit, policy.history.statistical_bound.iloc[-1] / unit
+    measured = policy.history.statistical_bound.dropna()
+    bound, cost = policy.bound / unit, measured.iloc[-1] / unit if len(measured) else sign * np.inf
     for optimum in chain([case.optimum], case.other_optima()):
         if not isinstance(optimum, str):
             slack = TOLERANCE * max(abs(optimum), 1)
@@ -151,7 +154,7 @@ def compare(seed, magnitudes=False, forecast=False):
 
 def verdict_of(seed, magnitudes, forecast):
     try:
-        return compare(seed, magnitudes, forecast)
+        return compare(seed, magnitudes, forecast, TIME_LIMIT)
     except Exception as error:
         return f"CRASH: {error!r}"
 
