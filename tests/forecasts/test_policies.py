@@ -28,7 +28,7 @@ def test_sddp_equals_the_extensive_form_on_random_models(first):
     assert "optimal" in verdicts.values()
 
 
-@pytest.mark.parametrize("weights", FAMILIES, ids=repr)
+@pytest.mark.parametrize("weights", FAMILIES, ids=lambda weights: type(weights).__name__)
 def test_every_family_of_weights_takes_a_forecast(weights):
     tree = fitted(*growth(FEW, horizon=2), weights)
     optimum = soak.solve_extensive_form(shop(3, capacity=90), tree=tree, x0=[85])
