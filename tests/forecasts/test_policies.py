@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -20,10 +21,11 @@ FAMILIES = [pc.SAAWeights(), pc.KNNWeights(k=2), pc.KernelWeights(), pc.CARTWeig
 FAMILIES += [pc.PredictionWeights(), pc.AutoWeights(), InverseDistance()]
 
 
-@pytest.mark.filterwarnings("ignore::pyomo_covariate.CovariateWarning")
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_sddp_equals_the_extensive_form_on_random_models(first):
-    verdicts = {seed: soak.compare(seed, forecast=True) for seed in range(first, first + 15)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pc.CovariateWarning)  # some of the given forecasts are poor
+        verdicts = {seed: soak.compare(seed, forecast=True) for seed in range(first, first + 15)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in soak.RIGHT} == {}
     assert "optimal" in verdicts.values()
 
