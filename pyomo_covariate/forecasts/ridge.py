@@ -53,8 +53,8 @@ def fit_stages(covariates: Sequence[FloatArray], outcomes: Sequence[FloatArray])
     held_out = explained + np.stack([fit_ridge(x[:, t], (y - explained)[:, t])[1] for t in range(len(alone))], axis=1)
     own_errors = y - np.stack([predicted for _, predicted in alone], axis=1)
     shares = np.abs(y - held_out).sum(axis=(0, 1)) < np.abs(own_errors).sum(axis=(0, 1))
-    stages = []
-    for t, slopes in enumerate([shared * shares] * len(alone)):
+    stages, slopes = [], shared * shares
+    for t in range(len(alone)):
         centre = Scaling.of(x[:, t]).center
         rest = fit_ridge(x[:, t], y[:, t] - (x[:, t] - centre) @ slopes)[0]
         factor = rest.linear.scaling.factor[:, None]

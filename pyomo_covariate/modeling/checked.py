@@ -14,13 +14,11 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.modeling.algebra import Column, StageAlgebra
-from pyomo_covariate.modeling.formulas import Coefficient, Evaluator, Formula, steps_behind
+from pyomo_covariate.modeling.formulas import CONSTANTS, Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.frozen import thawed_layout
 from pyomo_covariate.modeling.layout import Layout, read_layout
 from pyomo_covariate.modeling.matching import StageData, match_data
 from pyomo_covariate.modeling.polynomials import NONLINEAR
-
-_GIVEN = ("number", "name")
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:
         if step not in of_columns:
             owners.setdefault(step, owner)
         elif operation not in ("column", "if"):  # check the data in a nonlinear term too, unless a test guards it
-            pending += [(part, owner) for part in operands if tape[part][0] not in _GIVEN and part not in seen]
+            pending += [(part, owner) for part in operands if tape[part][0] not in CONSTANTS and part not in seen]
             seen.update(operands)
     names = tuple(name for name, _ in algebra.expander.entries)
     evaluate = Evaluator(algebra.layout.label, steps_behind(tape, owners), owners, data.place_in_y, names)

@@ -25,17 +25,17 @@ from pyomo_covariate.modeling.reads import Traced, variables_in
 
 
 def compile_model(
-    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False, state_order: Sequence[str] = ()
+    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False
 ) -> MultistageProgram:
     """Check a model, against the data if there is any, and turn each stage into arrays. The model is not changed.
 
-    With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`. If
-    `state_order` names the model's states, they come as if it had declared them in that order.
+    With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`.
     """
-    return compile_checked(check_model(model, outcomes), allow_nonlinear, state_order)
+    return compile_checked(check_model(model, outcomes), allow_nonlinear, ())
 
 
 def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str]) -> MultistageProgram:
+    """If `state_order` names the model's states, they come as if it had declared them in that order."""
     stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
     warn_of_nonconvex_terms(checked, stages)
     program = MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)

@@ -15,7 +15,8 @@ from pyomo_covariate.errors import DataError
 
 # An operation and the earlier steps that it reads; or one of the `LEAVES`, and a value, text or position.
 Step = tuple[str, Any]
-LEAVES = ("number", "name", "uncertain", "column")
+CONSTANTS = ("number", "name")
+LEAVES = (*CONSTANTS, "uncertain", "column")
 
 
 def _without_poles(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,7 +118,7 @@ def run(steps: dict[int, Step], leaf: Callable[[str, int], FloatArray]) -> dict[
     values: dict[int, Any] = {}
     with np.errstate(all="ignore"):
         for position, (operation, operands) in steps.items():
-            if operation in ("number", "name"):
+            if operation in CONSTANTS:
                 values[position] = operands
             elif operation in LEAVES:
                 values[position] = leaf(operation, operands)

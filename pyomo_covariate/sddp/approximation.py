@@ -97,12 +97,9 @@ class Approximation:
         problem, order, states = self.problem, self.order, len(self.initial)
         samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures, floors = (
-            [CostToGo.empty(1, states, 0.0)] * len(programs),
-            cost_floors(
-                programs, self.data, order, incoming_boxes(programs, self.data, order, self.initial, from_data=False)
-            ),
-        )
+        futures = [CostToGo.empty(1, states, 0.0)] * len(programs)
+        boxes = incoming_boxes(programs, self.data, order, self.initial, from_data=False)
+        floors = cost_floors(programs, self.data, order, boxes)
         farthest = _farthest_state(programs, self.data)
         for t in order.leading:
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)

@@ -25,7 +25,8 @@ class Outlook:
             [table if table.size else np.zeros((len(table), 1)) for table in part.covariates] for part in (past, new)
         )
         y, self._like = [as_matrix(stage) for stage in past.outcomes], past.outcomes[0]
-        self._entries, columns = entries_of(self._like), forecast_columns(forecast, entries_of(self._like))
+        self._entries = entries_of(self._like)
+        columns = forecast_columns(forecast, self._entries)
         named = [self._entries[column] for column in columns]
         own = fit_next(forecast, named, x, past.encodings, [stage[:, columns] for stage in y])
         every = fit_next(True, self._entries, x, past.encodings, y) if isinstance(forecast, Mapping) else own

@@ -61,9 +61,9 @@ class BigMSolver:
     def solve(self, batch: Batch) -> Solutions:
         """Best first, with some branches of every task in each call of the solver."""
         program, tasks = self._program, len(batch.node)
-        best = Solutions.failed(replace(batch, with_columns=True), len(program.outgoing), len(program.column_names))
         if not tasks:
             return Solutions.failed(batch, len(program.outgoing), len(program.column_names))
+        best = Solutions.failed(replace(batch, with_columns=True), len(program.outgoing), len(program.column_names))
         best.status[:], ceilings = INFEASIBLE, np.full(tasks, np.inf)
         lower, upper = self._implied.own(batch.nodes.data[batch.node], batch.states)
         numbers, efforts = count(), np.zeros(tasks)
