@@ -36,7 +36,13 @@ import pyomo_covariate as pc
 
 TOLERANCE = 2e-6
 RIGHT = {"optimal", "infeasible", "unbounded", "within its gap"}
-HIGHS_OPTIONS = {"output_flag": False, "presolve": "off", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-9}
+HIGHS_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "mip_rel_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,  # the costs of a rare node are tiny
+}
 TIME_LIMIT = 5  # seconds; a few integer models with an outlier would take minutes
 KINDS = "limits", "big-Ms", "penalties", "outliers"
 
@@ -141,6 +147,8 @@ def compare(seed, magnitudes=False, forecast=False, time_limit=None):
     measured = policy.history.statistical_bound.dropna()
     bound, cost = policy.bound / unit, measured.iloc[-1] / unit if len(measured) else sign * np.inf
     for optimum in chain([case.optimum], case.other_optima()):
+        if optimum == "infeasible" and not converged and np.isinf(cost):
+            return f"unfinished: {case.kinds}: {policy.status}, and still infeasible"
         if not isinstance(optimum, str):
             slack = TOLERANCE * max(abs(optimum), 1)
             if converged and abs(bound - optimum) <= slack:

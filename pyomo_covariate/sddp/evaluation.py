@@ -16,6 +16,8 @@ from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
 from pyomo_covariate.solvers.base import OPTIMAL
 from pyomo_covariate.solvers.stage import StageModel
 
+_LARGEST_USUAL_COST = 2.0**10  # of a stage, in scaled units
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -37,6 +39,11 @@ class Evaluation:
         if abs(difference) <= self.round_off:
             return 0.0
         return difference / max(abs(self.promised), 1e-3 * self.size, self.round_off)
+
+
+def size_of(chances: FloatArray, costs: FloatArray) -> float:
+    """An outlier that cancels, or that the risk measure ignores, must not make every gap look small."""
+    return float(chances @ np.minimum(np.abs(costs), _LARGEST_USUAL_COST))
 
 
 def weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArray) -> float:
@@ -67,7 +74,7 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         solved = np.flatnonzero(solutions.status == OPTIMAL)
         costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
-        size += float((chances * np.abs(costs))[solved].sum())
+        size += size_of(chances[solved], costs[solved])
         if not graph.order.is_last(t):
             trials.append(passed_on(t, nodes, solutions))
             parents, children, weights = graph.links[t].edges(nodes[solved])

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import MEAN, adjusted
-from pyomo_covariate.sddp.evaluation import Evaluation, weighed
+from pyomo_covariate.sddp.evaluation import Evaluation, size_of, weighed
 from pyomo_covariate.sddp.graph import Graph, Starts, Trial
 from pyomo_covariate.sddp.steering import Branches, priorities, thin
 from pyomo_covariate.solvers.base import OPTIMAL, Solutions
@@ -76,7 +76,7 @@ class Sampler:
             level.errors = _totals(solutions) - expected
             if t == 0 and starts is not graph.targets:
                 level.errors[~solved] = 0.0
-            size += float(level.weights[solved] @ np.abs(solutions.cost[solved]))
+            size += size_of(level.weights[solved], solutions.cost[solved])
             levels.append(level)
             if graph.order.is_last(t):
                 break

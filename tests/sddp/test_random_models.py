@@ -27,3 +27,11 @@ def test_huge_numbers_that_should_not_matter_do_not(first):
 
 def test_an_interior_point_retry_ends():
     assert soak.compare(20287, magnitudes=True) == "infeasible"
+
+
+def test_an_outlier_that_the_risk_measure_ignores_hides_no_gap():
+    assert soak.compare(26349, magnitudes=True) == "optimal"
+
+
+def test_the_reference_counts_very_rare_nodes():
+    assert soak.compare(24145, magnitudes=True) == "optimal"

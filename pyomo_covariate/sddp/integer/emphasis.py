@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.intervals import margin_of
 from pyomo_covariate.native.compiling import clock
-from pyomo_covariate.sddp.evaluation import Evaluation, path_costs, walk
+from pyomo_covariate.sddp.evaluation import Evaluation, path_costs, size_of, walk
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
@@ -87,7 +87,7 @@ class EmphasisSearch:
             self.evaluation = walk(self._graph, bound, emphasised(self._graph.approximation.stages, self.weight))
         else:
             fresh = self._costs(self.weight, paths, 1)  # the paths that chose the weight would flatter it
-            excess, size = float(fresh.mean()) - bound, float(np.abs(fresh[np.isfinite(fresh)]).sum()) / paths
+            excess, size = float(fresh.mean()) - bound, size_of(np.full(paths, 1 / paths), fresh)
             self.evaluation = Evaluation(excess, margin_of(fresh), bound, size, self._graph.round_off, [])
 
     def _costs(self, weight: float, paths: int | None, purpose: int) -> FloatArray:
