@@ -7,10 +7,12 @@ from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the tr
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
 
 if TYPE_CHECKING:
-    from pyomo_covariate.data import cut_paths, read_paths
+    from pyomo_covariate.data import cut_paths, read_paths, read_series
+    from pyomo_covariate.interchange import read_mspformat, read_stochoptformat, write_stochoptformat
     from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
     from pyomo_covariate.policy import Policy
     from pyomo_covariate.risk import ChiSquared, CVaR, Entropic, Expectation, Wasserstein, WorstCase
+    from pyomo_covariate.studies.backtesting import backtest
     from pyomo_covariate.studies.cross_validation import cross_validate
     from pyomo_covariate.studies.plots import (
         plot_comparison,
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
         plot_cost_to_go,
         plot_fan,
         plot_path_weights,
+        plot_savings,
         plot_tree,
     )
     from pyomo_covariate.studies.regret import regret_bound
@@ -57,6 +60,7 @@ __all__ = [
     "Uncertain",
     "Wasserstein",
     "WorstCase",
+    "backtest",
     "cross_validate",
     "cut_paths",
     "from_stages",
@@ -65,15 +69,22 @@ __all__ = [
     "plot_cost_to_go",
     "plot_fan",
     "plot_path_weights",
+    "plot_savings",
     "plot_tree",
+    "read_mspformat",
     "read_paths",
+    "read_series",
+    "read_stochoptformat",
     "regret_bound",
+    "write_stochoptformat",
 ]
 
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
     "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
-    "data": ["read_paths", "cut_paths"],
+    "data": ["read_paths", "cut_paths", "read_series"],
+    "interchange": ["read_stochoptformat", "write_stochoptformat", "read_mspformat"],
+    "studies.backtesting": ["backtest"],
     "weights": [
         "AutoWeights",
         "CARTWeights",
@@ -93,6 +104,7 @@ _LAZY = {
         "plot_cost_to_go",
         "plot_fan",
         "plot_path_weights",
+        "plot_savings",
         "plot_tree",
     ],
     "studies.regret": ["regret_bound"],
