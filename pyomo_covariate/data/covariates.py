@@ -6,12 +6,13 @@ import math
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.data.labelled import Axes, Labelled, values_along
 from pyomo_covariate.errors import DataError
 
 
@@ -120,18 +121,32 @@ class Encoding:
         return DataError(f"covariate {column!r} is {value!r}, which training never saw; use one of {known}")
 
 
-class Covariates(np.ndarray):
+class Rows(NamedTuple):
+    """Where the rows of a series lie in time.
+
+    Attributes:
+        ticks: How many usual steps each row lies after the series' first, so that a skipped gap shows as a jump.
+        times: Local wall-clock times as `datetime64[s]`, or None if the time column holds no dates.
+    """
+
+    ticks: IntArray
+    times: np.ndarray | None
+
+
+class Covariates(Labelled):
     """A float array that keeps its `Encoding` for as long as its last axis means what the encoding says."""
 
     _encoding: Encoding | None
     _writes: list[bool]  # shared by all views of one buffer, because a write through any of them changes the rest
 
-    def __new__(cls, values: ArrayLike, encoding: Encoding | None) -> Covariates:
+    def __new__(cls, values: ArrayLike, encoding: Encoding | None, axes: Axes | None = None) -> Covariates:
         array = np.asarray(values, dtype=float).view(cls)
         array._encoding = encoding
+        array._axes = axes or {}
         return array
 
     def __array_finalize__(self, source: Any) -> None:
+        super().__array_finalize__(source)
         self._encoding = None
         is_view = isinstance(source, Covariates) and np.may_share_memory(self, source)
         self._writes = source._writes if is_view else []
@@ -149,36 +164,31 @@ class Covariates(np.ndarray):
         self._writes[:] = [True]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
-        def plain(operand: Any) -> Any:
-            return np.asarray(operand) if isinstance(operand, Covariates) else operand
-
         for target in inputs[:1] if method == "at" else options.get("out", ()):
             if isinstance(target, Covariates):
                 target._writes[:] = [True]
-        if "out" in options:
-            options["out"] = tuple(map(plain, options["out"]))
-        return getattr(ufunc, method)(*map(plain, inputs), **{name: plain(value) for name, value in options.items()})
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def sort(self, *args: Any, **options: Any) -> None:
         super().sort(*args, **options)
         self._writes[:] = [True]
 
     def copy(self, order: Any = "C") -> Covariates:
-        return Covariates(np.array(self, order=order), encoding_of(self))
-
-    def __copy__(self) -> Covariates:
-        return self.copy()
-
-    def __deepcopy__(self, memo: Any) -> Covariates:
-        return self.copy()
+        return Covariates(np.array(self, order=order), encoding_of(self), self._axes)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return Covariates, (np.asarray(self), encoding_of(self))
+        return Covariates, (np.asarray(self), encoding_of(self), self._axes)
 
 
 def encoding_of(X: object) -> Encoding | None:
-    """The encoding of an array from `read_paths` or `cut_paths`; None for any other, or once its columns changed."""
+    """The encoding of an array from a reader; None for any other, or once its columns changed."""
     return X._encoding if isinstance(X, Covariates) and not X._writes else None
+
+
+def rows_of(X: object) -> Rows | None:
+    """The rows' places in time, for an array from `read_series`; None for any other."""
+    ticks = values_along(X, "ticks")
+    return None if ticks is None else Rows(ticks, values_along(X, "times"))
 
 
 def _folded(column: str, category: str | None) -> tuple[str, str | None]:
