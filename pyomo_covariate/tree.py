@@ -12,7 +12,9 @@ from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import Fitted, History, LearnedChain, learn_chain
-from pyomo_covariate.core.markov_chain import Chain, step_to
+from pyomo_covariate.chains.phases import shift_to_names
+from pyomo_covariate.chains.series import Series
+from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import number_between
 
@@ -47,16 +49,19 @@ class CovariateScenarioTree:
         self._forecast_fit: ForecastFit | None = None
         self._fits: list[Fitted] = []
         self._flat: set[str] = set()  # the names whose data came with no axis for the index
+        self._has_given_phase = False
+        self._discount: Any = None  # what a file said of it
         self._chain: LearnedChain | KnownChain | None = None
 
-    def fit(self, X: Any, Y: Mapping[str, Any]) -> CovariateScenarioTree:
+    def fit(self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None) -> CovariateScenarioTree:
         """Learn each stage's weights from `N` past paths. The data are copied.
 
         Args:
             X: Covariates of shape `(N, T, d)` or `(N, T)`, or a list of `T` arrays `(N, d_t)`. `X[i, t]` is known
                 at stage `t`. It may be None with `SAAWeights`.
             Y: Each Uncertain's name, to shape `(N, T)` or `(N, T, size)`. `Y[name][i, t]` is revealed at stage
-                `t + 1`.
+                `t + 1`. With `T + 1` columns, the first fills stage 0.
+            first_stage: Whether `Y` has that column. It is needed only where `X` is None.
 
         Returns:
             This tree.
@@ -64,23 +69,62 @@ class CovariateScenarioTree:
         Raises:
             DataError: If shapes disagree, a value is NaN or infinite, or the weights cannot be fitted.
         """
+        self._require_fittable()
+        has_first = None if first_stage is None else bool(first_stage)
+        self._learn(History.read(X, Y, bool(self._static), has_first), has_x=X is not None)
+        self._flat = {name for name, values in Y.items() if np.ndim(values) == 2}
+        return self
+
+    def fit_series(
+        self, X: Any, Y: Mapping[str, Any], period: int = 1, first_stage: int | None = None
+    ) -> CovariateScenarioTree:
+        """Learn a tree that repeats for ever, from one long series. The data are copied.
+
+        The model has `period` stages, and stage 0 follows the last. Each row after the first is a sample of its stage,
+        unless it comes after a gap. Training needs a `discount`.
+
+        Args:
+            X: Covariates of shape `(n, d)` or `(n,)`, as from `read_series`. Row `r` is known at time `r`.
+            Y: Each Uncertain's name, to shape `(n,)` or `(n, size)`. Row `r` is known at time `r` too.
+            period: The number of stages in a cycle. With 1, only the covariates tell the rows apart.
+            first_stage: The position of row 0's stage, by default 0. Leave it out if `X` remembers its times and the
+                stages are named by weekday, month or time of day, or are the hours 0 to 23 or the months 1 to 12.
+                Training then matches the rows with the names.
+
+        Returns:
+            This tree.
+        """
+        self._require_fittable()
+        if self._static:
+            raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
+        self._learn(History.of(Series.read(X, Y, period, first_stage)), has_x=X is not None)
+        self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
+        self._has_given_phase = first_stage is not None
+        return self
+
+    def _require_fittable(self) -> None:
         if isinstance(self._chain, KnownChain):
             raise DataError("a tree from from_transitions has nothing to fit; use CovariateScenarioTree(weights)")
         if hasattr(self._static, "predict") or isinstance(self._static, Mapping):
             raise DataError(f"static is {self._static!r:.80}; give a forecast by its name, as forecast=...")
+
+    def _learn(self, history: History, has_x: bool) -> None:
         if self._forecast is None:
-            self._chain, self._fits = learn_chain(self._weights, X, Y, bool(self._static))
+            self._chain, self._fits = learn_chain(self._weights, history, has_x)
         else:
-            fit = ForecastFit(self._weights, self._forecast, History.read(X, Y, bool(self._static)))
+            fit = ForecastFit(self._weights, self._forecast, history)
             chain = fit.chain()
             self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
-        self._flat = {name for name, values in Y.items() if np.ndim(values) == 2}
         self.estimators_ = [fit.estimator for fit in self._fits]
-        return self
 
     @classmethod
     def from_transitions(
-        cls, outcomes: Sequence[Mapping[str, Any]], transitions: Sequence[Any]
+        cls,
+        outcomes: Sequence[Mapping[str, Any]],
+        transitions: Sequence[Any],
+        repeat: bool = False,
+        *,
+        first_stage: bool = False,
     ) -> CovariateScenarioTree:
         """Make the tree of a known Markov chain. It needs no `x0`.
 
@@ -91,13 +135,16 @@ class CovariateScenarioTree:
             outcomes: `outcomes[t]` maps each Uncertain's name to the `n` outcomes of stage `t + 1`, of shape `(n,)`
                 or `(n, size)`.
             transitions: `transitions[t]` is the dense or sparse matrix of probabilities from the outcomes of stage
-                `t` to those of stage `t + 1`. The first is `1 x n`.
+                `t` to those of stage `t + 1`. A single row stands for equal rows, and the first is `1 x n`.
+            repeat: Whether the chain goes on for ever. With `P` entries, the model has `P` stages, and `outcomes[t]`
+                fills stage `(t + 1) % P`. The first matrix then has a row for each of the last outcomes.
+            first_stage: Whether both lists have one more entry in front: stage 0's outcomes and their probabilities.
 
         Raises:
             DataError: If shapes disagree, or a row is not a probability distribution.
         """
         tree = cls(None)
-        tree._chain = known_chain(outcomes, transitions)
+        tree._chain = known_chain(outcomes, transitions, bool(repeat), bool(first_stage))
         tree._flat = {name for stage in outcomes for name, values in stage.items() if np.ndim(values) == 1}
         return tree
 
@@ -134,16 +181,17 @@ class CovariateScenarioTree:
 
         Returns:
             A graph with its root at node 0. Nodes carry `stage`, `sample` (None at the root) and `probability`.
-            Edges carry `weight`. With a forecast, nodes after the root also carry their `outcome` by name.
+            If stage 0 has data and `x0` is None, each of its samples is a root. Edges carry `weight`. With a
+            forecast, nodes after the root also carry their `outcome` by name.
 
         Raises:
             DataError: If the tree has more than `max_nodes` nodes.
         """
-        from pyomo_covariate.chains.expansion import expand  # networkx is slow to import
+        from pyomo_covariate.chains.expansion import expand_from  # networkx is slow to import
 
         chain = chain_of(self)
         number_between(max_nodes, "max_nodes", or_high=True)
-        return expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+        return expand_from(chain, x0, max_nodes)
 
     def summary(self) -> pd.DataFrame:
         """Show whether the covariates help, before any solve.
@@ -167,15 +215,32 @@ class CovariateScenarioTree:
 
     def __repr__(self) -> str:
         chain = self._chain
+        stages = "" if chain is None else f"stages 0 to {len(later_outcomes(chain))}{', repeating' * chain.repeats}"
         if isinstance(chain, KnownChain):
             most = max(step.rows.shape[1] for step in chain.steps)
-            return f"<CovariateScenarioTree: a known chain, stages 0 to {len(chain.steps)}, up to {most} outcomes each>"
+            return f"<CovariateScenarioTree: a known chain, {stages}, up to {most} outcomes each>"
         settings = f"{self._weights!r}{', static' if self._static else ''}"
         settings += "" if self._forecast is None else f", forecast={self._forecast!r}"
         if chain is None:
             return f"<CovariateScenarioTree: {settings}, not fitted>"
-        paths = f"{len(chain.covariates[0])} paths of {', '.join(chain.outcomes[0])}"
-        return f"<CovariateScenarioTree: {settings}, stages 0 to {len(chain.outcomes)}, {paths}>"
+        size = f"{sum(map(len, chain.covariates))} rows" if chain.repeats else f"{len(chain.covariates[0])} paths"
+        paths = f"{size} of {', '.join(chain.outcomes[0])}"
+        return f"<CovariateScenarioTree: {settings}, {stages}, {paths}>"
+
+
+def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
+    """Which stage of a series' tree is the model's stage 0."""
+    shift = shift_to_names(getattr(tree._chain, "calendar", None), stage_names, tree._has_given_phase)
+    if shift and isinstance(tree._weights, list | tuple):
+        first = -shift % len(stage_names)
+        raise DataError(
+            f"the list of weights goes by stage, so pass first_stage={first} to fit_series, as its times say"
+        )
+    return shift
+
+
+def discount_of(tree: CovariateScenarioTree, option: Any) -> Any:
+    return tree._discount if option is None else option
 
 
 def forecast_fit_of(tree: CovariateScenarioTree) -> ForecastFit | None:

@@ -50,7 +50,7 @@ def _approximate(model: Any, problem: Problem, config: ConfigDict) -> Approximat
     """The stages as the solvers take them, with no cuts yet."""
     risk = measures_by_stage(config.risk, problem.horizon)
     formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
-    approximation = Approximation(problem, formulation, outside_solver(model, config.solver))
+    approximation = Approximation(problem, formulation, outside_solver(model, config.solver, problem.chain))
     if config.gap is not None and not approximation.is_risk_neutral:
         raise ModelError(
             "gap cannot be used with a risk measure: the mean of simulated costs does not bound a risk-adjusted "

@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
+from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.counting import count_nodes, format_count
 from pyomo_covariate.core.markov_chain import Chain, Transitions, step_to
 from pyomo_covariate.errors import DataError
 
 
-def expand(chain: Chain, first: Transitions, max_nodes: float) -> nx.DiGraph:
-    """Nodes are numbered stage by stage, from the root at 0."""
+def expand_from(chain: Chain, x0: Any, max_nodes: float) -> nx.DiGraph:
+    if chain.repeats:
+        raise DataError("a tree that repeats for ever cannot be written out; train a policy with covariate.sddp")
+    if chain.first is None or x0 is not None:
+        return expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+    first = chain.transitions(0)
+    count = len(first.row_of)
+    shares = np.full(count, 1 / count) if chain.first_shares is None else chain.first_shares
+    return expand(chain, first, max_nodes, shares)
+
+
+def expand(chain: Chain, first: Transitions, max_nodes: float, shares: FloatArray | None = None) -> nx.DiGraph:
+    """Nodes are numbered stage by stage, from the root at 0. With `shares`, stage 0's samples are the roots."""
+    roots = [None] if shares is None else np.flatnonzero(shares).tolist()
+    first = first if shares is None else first.only(np.flatnonzero(shares))
     count = count_nodes(chain, first)
     if count > max_nodes:
         raise DataError(
@@ -21,8 +36,9 @@ def expand(chain: Chain, first: Transitions, max_nodes: float) -> nx.DiGraph:
             "neighbours or stages, raise max_nodes, or solve with SDDP (covariate.sddp), which never expands the tree"
         )
     graph = nx.DiGraph()
-    graph.add_node(0, stage=0, sample=None, probability=1.0)
-    nodes, probabilities, step = np.zeros(1, np.int64), np.ones(1), first
+    nodes, probabilities, step = np.arange(len(roots)), np.ones(1) if shares is None else shares[shares > 0], first
+    for node, (root, probability) in enumerate(zip(roots, probabilities.tolist(), strict=True)):
+        graph.add_node(node, stage=0, sample=root, probability=probability)
     for t in range(len(chain.outcomes)):
         edges = step.rows[step.row_of]
         parents, samples = np.repeat(np.arange(len(nodes)), np.diff(edges.indptr)), edges.indices.astype(np.int64)

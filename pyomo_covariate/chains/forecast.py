@@ -31,6 +31,7 @@ class ForecastChain(LearnedChain):
     centres: FloatArray  # what the start forecast for each later stage
     features: Sequence[FloatArray]  # what the weights see of each path
 
+    _BY_STAGE = (*LearnedChain._BY_STAGE, "real_outcomes", "predictors", "floors", "centres", "features")
     _USERS = "forecasts"
     _FAR_WIDTHS = 10.0  # a forecast is there to follow growth
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +18,9 @@ from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain, features_of
 from pyomo_covariate.chains.learned import Fitted, History, estimators_by_stage, fit_stage
 from pyomo_covariate.chains.paths import as_matrix, entries_of
+from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Entry, Motion, with_columns
-from pyomo_covariate.forecasts.errors import Form, fit_lines
+from pyomo_covariate.forecasts.errors import Around, Form, fit_lines
 from pyomo_covariate.forecasts.forecasters import Forecast, check_option, fit_direct, fit_next, forecast_columns
 from pyomo_covariate.weights.saa import SAAWeights
 
@@ -26,7 +28,7 @@ _NOTABLE_SURPRISE = 0.5  # of the error; weights count all columns alike, so a s
 
 
 class ForecastFit:
-    """Its arrays are by stage, path and entry."""
+    """Its arrays are by stage, path and entry. A stage of a series that has fewer paths is padded with its own."""
 
     def __init__(self, weights: Any, forecast: Any, history: History) -> None:
         check_option(forecast)
@@ -35,14 +37,18 @@ class ForecastFit:
         every_entry = entries_of(history.outcomes[0])
         self.columns = forecast_columns(forecast, every_entry)
         self.entries = [every_entry[column] for column in self.columns]
-        self._everything = np.array([as_matrix(stage) for stage in history.outcomes])
+        self._everything = _padded([as_matrix(stage) for stage in history.outcomes])
+        self._counts = [len(table) for table in history.covariates]
         self.outcomes = self._everything[:, :, self.columns]
-        self.next = fit_next(forecast, self.entries, history.covariates, history.encodings, list(self.outcomes))
-        forecasts = np.array([stage.held_out for stage in self.next])
+        self.next = fit_next(
+            forecast, self.entries, history.covariates, history.encodings, self._unpadded(self.outcomes)
+        )
+        forecasts = _padded([stage.held_out for stage in self.next])
         self.form = Form.of(self.outcomes, forecasts)
         self._floors = self.form.floors(self.outcomes)
         self.forecasts = np.maximum(forecasts, self._floors[:, None])
-        self._lines = fit_lines(self.form, self.outcomes, self.forecasts)
+        around = self._around(history.series) if history.series else None
+        self._lines = fit_lines(self.form, self.outcomes, self.forecasts, around)
         self._fits: dict[tuple[str, ...], list[Fitted]] = {}
 
     def chain(self, stuck: Collection[Entry] = (), start: FloatArray | None = None) -> ForecastChain:
@@ -56,21 +62,18 @@ class ForecastFit:
             moved = self.form.laid_on(self.form.errors(self.outcomes, self._past_paths), centres[:, None])
             values = np.where(np.array(roles) == CENTRED, moved, self.outcomes)
             outcomes = [with_columns(real, self.entries, own) for real, own in zip(outcomes, values, strict=True)]
+        motions = self._motions(np.array(roles) == FOLLOWS)
+        learned = replace(history.chain([fit.weigher for fit in fits]), outcomes=outcomes, motions=motions)
         return ForecastChain(
-            outcomes,
-            history.covariates,
-            history.encodings,
-            [fit.weigher for fit in fits],
-            history.static,
-            self._motions(np.array(roles) == FOLLOWS),
-            history.outcomes,
-            self.entries,
-            roles,
-            self.form,
-            [stage.predictor for stage in self.next],
-            np.maximum(self._floors, self._lines.lowest),
-            centres,
-            [fit.features for fit in fits],
+            **vars(learned),
+            real_outcomes=history.outcomes,
+            entries=self.entries,
+            roles=roles,
+            form=self.form,
+            predictors=[stage.predictor for stage in self.next],
+            floors=np.maximum(self._floors, self._lines.lowest),
+            centres=centres,
+            features=learned.covariates if learned.repeats else [fit.features for fit in fits],
         )
 
     def fits(self, roles: tuple[str, ...]) -> list[Fitted]:
@@ -87,9 +90,9 @@ class ForecastFit:
             for t, (estimator, covariates) in enumerate(zip(self._estimators, self._history.covariates, strict=True)):
                 surprises = self._lines.surprises[t]
                 surprises = surprises[:, follows & (surprises.std(axis=0) > _NOTABLE_SURPRISE * errors[t].std(axis=0))]
-                features = features_of(covariates, revisions[t], is_centred, sees_x)
+                features = features_of(covariates, revisions[t, : len(covariates)], is_centred, sees_x)
                 estimator = estimator if t or sees_x else SAAWeights()  # nothing has been revised yet
-                fits.append(fit_stage(t, estimator, features, np.hstack([targets[t], surprises])))
+                fits.append(fit_stage(t, estimator, features, np.hstack([targets[t], surprises])[: len(covariates)]))
             self._fits[roles] = fits
         return self._fits[roles]
 
@@ -111,8 +114,32 @@ class ForecastFit:
     def _by_stage(self, parts: list[FloatArray]) -> FloatArray:
         return np.maximum(np.array(np.hsplit(np.hstack(parts), len(self.next))), self._floors[:, None])
 
+    def _around(self, series: Series) -> Around:
+        """A row that leads to no other has no error to hold out, so it takes the forecast of the whole fit."""
+        steps, by_row = series.pairs_by_stage(), np.empty((len(series.stages), len(self.entries)))
+        for t, (rows, own) in enumerate(zip(steps, self._unpadded(self.forecasts), strict=True)):
+            if len(ends := np.setdiff1d(np.flatnonzero(series.stages == t), rows)):
+                by_row[ends] = np.maximum(
+                    self.next[t].predictor.predict(np.array(series.covariates[ends])), self._floors[t]
+                )
+            by_row[rows] = own
+        means = self.forecasts.mean(axis=1)
+        earlier = [
+            np.where(np.isin(rows - 1, series.pairs)[:, None], by_row[rows - 1], means[t - 1])
+            for t, rows in enumerate(steps)
+        ]
+        return Around(_padded(earlier), _padded([by_row[rows + 1] for rows in steps]))
+
+    def _unpadded(self, values: FloatArray) -> list[FloatArray]:
+        return [stage[:count] for stage, count in zip(values, self._counts, strict=True)]
+
     def _motions(self, follows: BoolArray) -> list[Motion]:
         entries = tuple(entry for entry, flag in zip(self.entries, follows, strict=True) if flag)
         seen = np.stack([self.forecasts.min(axis=1), self.forecasts.mean(axis=1), self.forecasts.max(axis=1)], axis=1)
-        parts = [part[..., follows] for part in (*self._lines[:4], seen)]
+        parts: list[Any] = [*(self._unpadded(part[..., follows]) for part in self._lines[:4]), seen[..., follows]]
         return [Motion(entries, *stage) for stage in zip(*parts, strict=True)] if entries else []
+
+
+def _padded(stages: list[FloatArray]) -> FloatArray:
+    most = max(map(len, stages))
+    return np.array([stage[np.arange(most) % len(stage)] for stage in stages])

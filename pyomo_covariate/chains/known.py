@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_outcomes
+from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_like
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located
@@ -22,6 +23,9 @@ class KnownChain:
     steps: Sequence[Transitions]
     static: bool = False
     motions: Sequence[Motion] = ()
+    repeats: bool = False
+    first: Outcomes | None = None
+    first_shares: FloatArray | None = None
 
     def is_constant(self, t: int) -> bool:
         return self.steps[t].rows.shape[0] == 1
@@ -41,8 +45,8 @@ class KnownChain:
                 return np.zeros((1, 1))
             return self._recognize(t, y, 1) if x is None else self._indices(t, as_floats(x, "x").reshape(1, -1))
 
-    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes]]:
-        n_paths, outcomes = split_outcomes(Y, like=self.outcomes)
+    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
+        n_paths, outcomes, first = split_like(Y, self)
         given = None if X is None else split_covariates(X, n_paths, len(outcomes))
         nodes = []
         for t in range(len(outcomes)):
@@ -50,10 +54,10 @@ class KnownChain:
                 if self.is_constant(t):
                     nodes.append(np.zeros((n_paths, 1)))
                 elif given is None:
-                    nodes.append(self._recognize(t, outcomes[t - 1], n_paths))
+                    nodes.append(self._recognize(t, outcomes[t - 1] if t else first, n_paths))
                 else:
                     nodes.append(self._indices(t, np.array(given[t])))
-        return nodes, outcomes
+        return nodes, outcomes, first
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         return np.zeros(len(covariates), dtype=bool)
@@ -72,7 +76,7 @@ class KnownChain:
 
     def _recognize(self, t: int, y: Outcomes | None, n_paths: int) -> FloatArray:
         """The node of each path, told by its outcome. Equal outcomes are told apart only if their futures differ."""
-        known, row_of = self.outcomes[t - 1], self.steps[t].row_of
+        known, row_of = self.outcomes[t - 1] if t else self.first, self.steps[t].row_of
         advice = f"give x, the index of the current outcome (0 to {len(row_of) - 1})"
         if not known or y is None or any(np.size(y.get(name, ())) != n_paths * known[name].shape[1] for name in known):
             raise DataError(f"the transitions depend on the current outcome; {advice}")
@@ -91,26 +95,43 @@ class KnownChain:
         return nodes[position]
 
 
-def known_chain(outcomes: Any, transitions: Any) -> KnownChain:
+def known_chain(outcomes: Any, transitions: Any, repeats: bool = False, has_first: bool = False) -> KnownChain:
     """Check and copy a user's outcomes and transition matrices."""
+    if repeats and has_first:
+        raise DataError("in a chain that repeats, the last outcomes fill stage 0 already; leave first_stage out")
+    which = "each stage" if repeats or has_first else "each stage after stage 0"
     for label, given in (("outcomes", outcomes), ("transitions", transitions)):
         if isinstance(given, Mapping | str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) in (0, 2):
-            raise DataError(f"{label} must be a list with one entry for each stage after stage 0")
-    if len(outcomes) != len(transitions) or not len(outcomes):
+            raise DataError(f"{label} must be a list with one entry for {which}")
+    if len(outcomes) != len(transitions) or len(outcomes) < 1 + has_first:
         raise DataError(
-            f"there are {len(outcomes)} outcomes and {len(transitions)} transitions; "
-            "both need one entry for each stage after stage 0"
+            f"there are {len(outcomes)} outcomes and {len(transitions)} transitions; both need one entry for {which}"
         )
-    tables, steps, n_nodes = [], [], 1
-    for t, (named, matrix) in enumerate(zip(outcomes, transitions, strict=True)):
-        with located(f"stage {t + 1}"):
+    stages = [(t + 1 - has_first) % (len(outcomes) + (not repeats)) for t in range(len(outcomes))]
+    tables, matrices = [], []
+    for t, (stage, named, matrix) in enumerate(zip(stages, outcomes, transitions, strict=True)):
+        with located(f"stage {stage}"):
             require_names(named, f"outcomes[{t}]")
             table = {name: as_table(values, f"outcomes[{t}][{name!r}]", "outcome") for name, values in named.items()}
-            rows = as_distributions(matrix, (n_nodes, None), f"transitions[{t}]")
-            n_nodes = rows.shape[1]
+            matrix = matrix if issparse(matrix) else np.atleast_2d(as_floats(matrix, f"transitions[{t}]"))
+            rows = as_distributions(matrix, (matrix.shape[0], None), f"transitions[{t}]")
             for name, values in table.items():
-                if len(values) != n_nodes:
-                    raise DataError(f"{name!r} has {len(values)} outcomes, but transitions[{t}] has {n_nodes} columns")
+                if len(values) != rows.shape[1]:
+                    raise DataError(
+                        f"{name!r} has {len(values)} outcomes, but transitions[{t}] has {rows.shape[1]} columns"
+                    )
         tables.append(table)
-        steps.append(share_equal_rows(rows))
-    return KnownChain(tables, steps)
+        matrices.append(rows)
+
+    steps = []
+    for t, rows in enumerate(matrices):
+        nodes = matrices[t - 1].shape[1] if t or repeats else 1
+        if rows.shape[0] not in (1, nodes):
+            raise DataError(
+                f"stage {stages[t]}: transitions[{t}] has shape {rows.shape}, but needs {nodes} rows"
+                + ", or one for all" * (nodes > 1)
+            )
+        steps.append(Transitions(rows, np.zeros(nodes, np.int64)) if rows.shape[0] == 1 else share_equal_rows(rows))
+    if has_first:
+        return KnownChain(tables[1:], steps[1:], first=tables[0], first_shares=matrices[0].toarray()[0])
+    return KnownChain(tables, steps, repeats=repeats, first=tables[-1] if repeats else None)

@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
-from pyomo_covariate.chains.paths import as_matrix, check_stage, read_point, split_covariates, split_outcomes
+from pyomo_covariate.chains.paths import (
+    as_matrix,
+    check_stage,
+    fills_first_stage,
+    read_point,
+    split_covariates,
+    split_like,
+    split_outcomes,
+)
+from pyomo_covariate.chains.phases import Moment
+from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.data.covariates import Encoding, encoding_of
 from pyomo_covariate.errors import DataError
@@ -28,9 +38,25 @@ class LearnedChain:
     weighers: Sequence[Weigher]
     static: bool
     motions: Sequence[Motion]
+    _: KW_ONLY
+    first: Outcomes | None = None
+    repeats: bool = False
+    calendar: Sequence[Moment] | None = None  # of a series with times: what each stage's rows have in common
+
+    first_shares = None
+    _BY_STAGE: ClassVar[tuple[str, ...]] = "outcomes", "covariates", "encodings", "weighers", "motions", "calendar"
 
     _USERS = "weights"  # of the covariates
     _FAR_WIDTHS = 1.0  # of a covariate's range in training
+
+    def starting_at(self, shift: int) -> LearnedChain:
+        """The same cycle, with stage `shift` as its stage 0."""
+        parts = {name: getattr(self, name) for name in self._BY_STAGE}
+        turned: Any = {
+            name: np.roll(part, -shift, axis=0) if isinstance(part, np.ndarray) else [*part[shift:], *part[:shift]]
+            for name, part in parts.items()
+        }
+        return replace(self, **turned, first=turned["outcomes"][-1])
 
     def is_constant(self, t: int) -> bool:
         return isinstance(self.weighers[t], Uniform)
@@ -57,15 +83,15 @@ class LearnedChain:
                 )
             return read_point(x, self.encodings[t], dimension)
 
-    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes]]:
-        n_paths, outcomes = split_outcomes(Y, like=self.outcomes)
+    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
+        n_paths, outcomes, first = split_like(Y, self)
         stages = range(len(outcomes))
         if X is None or not any(known.shape[1] for known in self.covariates):
             if any(map(self.needs_covariates, stages)):
                 raise DataError(f"X is None, but the {self._USERS} depend on the covariates; give those of each path")
-            return [np.repeat(known[:1], n_paths, axis=0) for known in self.covariates], outcomes
+            return [np.repeat(known[:1], n_paths, axis=0) for known in self.covariates], outcomes, first
         given = split_covariates(X, n_paths, len(outcomes))
-        return [self._like_training(t, given[0 if self.static else t]) for t in stages], outcomes
+        return [self.like_training(t, given[0 if self.static else t]) for t in stages], outcomes, first
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         if not self.needs_covariates(t):
@@ -83,7 +109,7 @@ class LearnedChain:
             boxes.append((low - margin, high + margin))
         return boxes
 
-    def _like_training(self, t: int, given: FloatArray) -> FloatArray:
+    def like_training(self, t: int, given: FloatArray) -> FloatArray:
         encoding, dimension = self.encodings[t], self.covariates[t].shape[1]
         with located(f"stage {t}"):
             table = as_table(given if encoding is None else encoding.align(given), "X", "path")
@@ -99,10 +125,44 @@ class History(NamedTuple):
     covariates: list[FloatArray]
     encodings: list[Encoding | None]
     static: bool
+    first: Outcomes | None = None
+    series: Series | None = None  # if the stages are those of a cycle; they may then differ in their number of paths
 
     @classmethod
-    def read(cls, X: Any, Y: Any, static: bool) -> History:
-        n_paths, outcomes = split_outcomes(Y)
+    def of(cls, series: Series) -> History:
+        steps = series.pairs_by_stage()
+        outcomes: list[Outcomes] = [series.outcomes_at(rows + 1) for rows in steps]
+        covariates = [np.array(series.covariates[rows]) for rows in steps]
+        return cls(outcomes, covariates, [encoding_of(series.covariates)] * len(steps), False, outcomes[-1], series)
+
+    def chain(self, weighers: Sequence[Weigher]) -> LearnedChain:
+        """In a series, a stage's nodes are the rows that follow the stage before, and not those that lead on."""
+        series = self.series
+        if series is None:
+            return LearnedChain(
+                self.outcomes, self.covariates, self.encodings, weighers, self.static, (), first=self.first
+            )
+        steps = series.pairs_by_stage()
+        nodes = [np.array(series.covariates[steps[t - 1] + 1]) for t in range(len(steps))]
+        return LearnedChain(
+            self.outcomes,
+            nodes,
+            self.encodings,
+            weighers,
+            False,
+            (),
+            first=self.first,
+            repeats=True,
+            calendar=series.calendar,
+        )
+
+    @classmethod
+    def read(cls, X: Any, Y: Any, static: bool, has_first: bool | None = None) -> History:
+        has_first = fills_first_stage(X, Y) if has_first is None else has_first
+        n_paths, outcomes = split_outcomes(Y, first=int(not has_first))
+        first = outcomes.pop(0) if has_first else None
+        if not outcomes:
+            raise DataError("Y has one column, for stage 0, and needs one for each later stage too")
         horizon = len(outcomes)
         given = split_covariates(np.empty((n_paths, horizon, 0)) if X is None else X, n_paths, horizon)
         given = given[:1] * horizon if static else given
@@ -110,7 +170,7 @@ class History(NamedTuple):
         for t, table in enumerate(given):
             with located(f"stage {t}"):
                 covariates.append(as_table(table, "X", "path"))
-        return cls(outcomes, covariates, [encoding_of(table) for table in given], static)
+        return cls(outcomes, covariates, [encoding_of(table) for table in given], static, first)
 
 
 class Fitted(NamedTuple):
@@ -137,12 +197,10 @@ def fit_stage(t: int, estimator: Any, features: FloatArray, targets: FloatArray)
     return fitted
 
 
-def learn_chain(weights: Any, X: Any, Y: Any, static: bool) -> tuple[LearnedChain, list[Fitted]]:
-    history = History.read(X, Y, static)
+def learn_chain(weights: Any, history: History, has_x: bool) -> tuple[LearnedChain, list[Fitted]]:
     estimators = estimators_by_stage(weights, len(history.outcomes))
-    if X is None and not all(isinstance(estimator, SAAWeights) for estimator in estimators):
+    if not has_x and not all(isinstance(estimator, SAAWeights) for estimator in estimators):
         raise DataError("X is None, but only SAAWeights() can do without covariates")
     stages = enumerate(zip(estimators, history.covariates, map(as_matrix, history.outcomes), strict=True))
     fits = [fit_stage(t, *stage) for t, stage in stages]
-    weighers = [fit.weigher for fit in fits]
-    return LearnedChain(history.outcomes, history.covariates, history.encodings, weighers, static, ()), fits
+    return history.chain([fit.weigher for fit in fits]), fits

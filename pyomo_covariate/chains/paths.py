@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.markov_chain import Entry, Outcomes
+from pyomo_covariate.core.markov_chain import Chain, Entry, Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, encoding_of, label
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located, whole_number
@@ -26,7 +27,30 @@ def require_names(values: Any, label: str) -> None:
         raise DataError(f"{label} must be a dict from each Uncertain's name to its values; got {got}")
 
 
-def split_outcomes(Y: Any, like: Sequence[Outcomes] | None = None) -> tuple[int, list[Outcomes]]:
+def split_like(Y: Any, chain: Chain) -> tuple[int, list[Outcomes], Outcomes | None]:
+    """New paths for a chain: their number, the outcomes after stage 0, and those of stage 0 if it takes data."""
+    if chain.repeats:
+        raise DataError("this policy repeats for ever, so give it one unbroken series, with policy.run(X, Y)")
+    if chain.first is None:
+        return *split_outcomes(Y, chain.outcomes), None
+    n_paths, outcomes = split_outcomes(Y, [chain.first, *chain.outcomes], first=0)
+    return n_paths, outcomes[1:], outcomes[0]
+
+
+def fills_first_stage(X: Any, Y: Any) -> bool:
+    """Whether `Y` has one column more than `X` has stages."""
+    n_paths, outcomes = split_outcomes(Y)
+    if X is None or len(outcomes) < 2:
+        return False
+    try:
+        split_covariates(X, n_paths, len(outcomes))
+    except DataError:
+        with suppress(DataError):
+            return bool(split_covariates(X, n_paths, len(outcomes) - 1))
+    return False
+
+
+def split_outcomes(Y: Any, like: Sequence[Outcomes] | None = None, first: int = 1) -> tuple[int, list[Outcomes]]:
     """The number of paths and each stage's outcomes. With `like`, they must have its stages, names and sizes."""
     require_names(Y, "Y")
     if like is not None:
@@ -34,23 +58,24 @@ def split_outcomes(Y: Any, like: Sequence[Outcomes] | None = None) -> tuple[int,
     if not Y:
         raise DataError("Y is empty; give the values of at least one Uncertain")
     arrays = {name: as_floats(values, f"Y[{name!r}]") for name, values in Y.items()}
-    first = next(iter(arrays))
+    leader = next(iter(arrays))
     for name, array in arrays.items():
         if array.ndim not in (2, 3) or not array.size:
             raise DataError(
                 f"Y[{name!r}] has shape {array.shape}, but needs (paths, T) or (paths, T, size), none of them 0"
             )
-        if array.shape[:2] != arrays[first].shape[:2]:
+        if array.shape[:2] != arrays[leader].shape[:2]:
             raise DataError(
-                f"Y[{name!r}] has shape {array.shape} and Y[{first!r}] has {arrays[first].shape}; "
+                f"Y[{name!r}] has shape {array.shape} and Y[{leader!r}] has {arrays[leader].shape}; "
                 "they need the same paths and stages"
             )
-    n_paths, horizon = arrays[first].shape[:2]
+    n_paths, horizon = arrays[leader].shape[:2]
     if like is not None and horizon != len(like):
-        raise DataError(f"Y[{first!r}] covers {horizon} stages after stage 0, but the tree has {len(like)}")
+        which = "after stage 0" if first else "from stage 0 on"
+        raise DataError(f"Y[{leader!r}] covers {horizon} stages {which}, but the tree has {len(like)}")
     stages: list[Outcomes] = []
     for t in range(horizon):
-        with located(f"stage {t + 1}"):
+        with located(f"stage {t + first}"):
             names = arrays if like is None else like[t]
             stages.append({name: as_table(arrays[name][:, t], f"Y[{name!r}]", "path") for name in names})
             for name, known in like[t].items() if like is not None else ():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -205,6 +205,16 @@ class StageProgram:
         )
 
 
+class EndValue(NamedTuple):
+    """What the states that the last stage passes on will cost later. Each row is a cut: an intercept, then slopes."""
+
+    optimality: FloatArray
+    feasibility: FloatArray  # a state is feasible where all of these are at most 0
+
+    def reordered(self, order: Sequence[int]) -> EndValue:
+        return EndValue(*(cuts[:, [0, *(1 + state for state in order)]] for cuts in self))
+
+
 @dataclass(frozen=True)
 class MultistageProgram:
     stages: tuple[StageProgram, ...]
@@ -212,8 +222,12 @@ class MultistageProgram:
     initial: FloatArray
     sign: float  # the user's objective is `sign` times ours: 1 to minimise, -1 to maximise
     unconfirmed: tuple[int, ...] = ()  # of a loaded policy: the stages that may differ from those it was trained on
+    stage_names: tuple[Any, ...] = ()  # the Stage's index
+    discounts: tuple[float, ...] = ()  # the weight of the stage after each; empty if all are 1
+    end: EndValue | None = None  # discounted already
 
     def reordered(self, state_names: Sequence[str]) -> MultistageProgram:
         order = [self.state_names.index(name) for name in state_names]
         stages = tuple(replace(s, incoming=s.incoming[order], outgoing=s.outgoing[order]) for s in self.stages)
-        return replace(self, stages=stages, state_names=tuple(state_names), initial=self.initial[order])
+        end = self.end and self.end.reordered(order)
+        return replace(self, stages=stages, state_names=tuple(state_names), initial=self.initial[order], end=end)

@@ -77,7 +77,21 @@ class Chain(Protocol):
 
     @property
     def outcomes(self) -> Sequence[Outcomes]:
-        """`outcomes[t]` holds the samples of stage `t + 1`. Its length is the horizon T."""
+        """`outcomes[t]` holds the samples of stage `t + 1`. Its length is the horizon T.
+
+        If the chain repeats, the last of them fill stage 0, and there are as many as stages.
+        """
+
+    @property
+    def repeats(self) -> bool: ...
+
+    @property
+    def first(self) -> Outcomes | None:
+        """The outcomes of stage 0, one for each start, if it has data."""
+
+    @property
+    def first_shares(self) -> FloatArray | None:
+        """The probabilities of the starts, unless they are equal."""
 
     @property
     def static(self) -> bool:
@@ -102,8 +116,8 @@ class Chain(Protocol):
         `x` may be None where the weights do not need it, or where `y` tells the node of a known chain.
         """
 
-    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes]]:
-        """Check a user's paths, and return T covariate arrays (n, d) and the T outcomes that follow them."""
+    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
+        """Check a user's paths, and return T covariate arrays (n, d), the T outcomes that follow, and stage 0's."""
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         """Which rows lie far outside the training data."""
@@ -117,6 +131,11 @@ def step_to(
         return {name: values[samples] for name, values in chain.outcomes[t].items()}, None
     motion = chain.motions[t]
     return motion.moved(chain.outcomes[t], samples, forecasts), motion.handed_on(samples, forecasts)
+
+
+def later_outcomes(chain: Chain) -> Sequence[Outcomes]:
+    """Those of the stages after stage 0."""
+    return chain.outcomes[:-1] if chain.repeats else chain.outcomes
 
 
 def with_columns(outcomes: Outcomes, entries: Sequence[Entry], values: FloatArray) -> Outcomes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,19 @@ from pyomo_covariate.core.markov_chain import Chain, Outcomes, Transitions
 from pyomo_covariate.core.stage_order import StageOrder
 from pyomo_covariate.errors import DataError
 
+_NEGLIGIBLE_WEIGHT = 1e-4
+
 
 class Problem:
     def __init__(self, program: MultistageProgram, chain: Chain) -> None:
         self.program, self.chain = program, chain
         self.horizon = len(program.stages) - 1
-        self.order = StageOrder.line(len(program.stages))
-        # Both are by stage, then by sample. A stage that follows no other has one sample: the defaults.
+        self.order = (StageOrder.cycle if chain.repeats else StageOrder.line)(len(program.stages))
+        self.discounts = program.discounts or (1.0,) * len(self.order.leading)
+        # Both are by stage, then by sample. A stage without data has one sample: the defaults.
         self.y = [stage.default[None] for stage in program.stages]
+        if chain.first is not None:
+            self.y[0] = self.y_of(0, chain.first, len(chain.transitions(0).row_of))
         for t, outcomes in zip(self.order.leading, chain.outcomes, strict=True):
             count = len(next(iter(outcomes.values()))) if outcomes else chain.transitions(t).rows.shape[1]
             self.y[self.order.after(t)] = self.y_of(self.order.after(t), outcomes, count)
@@ -37,6 +42,21 @@ class Problem:
         """From the given start, or else from each start in the data."""
         return self.chain.transitions(0) if start is None else self.chain.transitions_at(0, start)
 
+    def first_y(self, start: FloatArray | None, count: int) -> FloatArray:
+        """For the `count` nodes of `first_transitions`. A given start has the defaults."""
+        if start is None and self.chain.first is not None:
+            return self.y[0]
+        return np.repeat(self.program.stages[0].default[None], count, axis=0)
+
+    def weights_ahead(self) -> Iterator[tuple[int, float]]:
+        """The stages of a path, each with its discount from stage 0. A cycle ends where the rest hardly counts."""
+        weight = 1.0
+        for t in self.order.onward(0):
+            yield t, weight
+            weight *= 1.0 if self.order.is_last(t) else self.discounts[t]
+            if self.order.repeats and weight < _NEGLIGIBLE_WEIGHT:
+                return
+
     def describe(self, t: int, y: FloatArray, state: FloatArray, sample: int | None = None) -> str:
         """For errors: "stage 3, sample 1 (need = 15), with incoming state stock = 2"."""
         stage = self.program.stages[t]
@@ -48,6 +68,8 @@ class Problem:
 def read_start(chain: Chain, x0: Any) -> FloatArray | None:
     if x0 is None:
         return None
+    if chain.repeats:
+        raise DataError("a repeating policy serves every start, so leave x0 out, and pass today's x to policy.decide")
     try:
         return chain.read_covariates(0, x0)
     except DataError as error:

@@ -16,6 +16,14 @@ class StageOrder:
     def line(cls, stages: int) -> StageOrder:
         return cls({t: t + 1 for t in range(stages - 1)})
 
+    @classmethod
+    def cycle(cls, stages: int) -> StageOrder:
+        return cls({t: (t + 1) % stages for t in range(stages)})
+
+    @property
+    def repeats(self) -> bool:
+        return 0 in self._predecessors
+
     def is_last(self, t: int) -> bool:
         return t not in self._successors
 
@@ -26,7 +34,7 @@ class StageOrder:
         return self._predecessors[t]
 
     def onward(self, t: int) -> Iterator[int]:
-        """Stage `t` and the stages after it, as a path visits them."""
+        """Stage `t` and the stages after it, as a path visits them. In a cycle there is no end."""
         yield t
         while not self.is_last(t):
             t = self.after(t)

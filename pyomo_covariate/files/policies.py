@@ -79,7 +79,7 @@ def read_policy(
             f"If that is the solver you expect, pass trusted=[{solver!r:.200}]"
         )
     program = compile_same_model(path, model, chain, saved, solver not in BUILT_IN_SOLVERS)
-    outside = outside_solver(model, solver)
+    outside = outside_solver(model, solver, chain)
     with _blaming(path):
         problem = Problem(program, chain)
         if isinstance(chain, KnownChain):

@@ -13,6 +13,7 @@ from pyomo_covariate.arrays import BoolArray, FloatArray
 
 _LEAST_SHARE = 0.02  # of a stage's mean; no forecast of positive values is lower
 _OFFSETS = np.array([0.0, 0.15, 0.5, 1.5])  # as shares of the mean
+_LASTING = 0.9  # the most of a change in the forecast that outlasts a whole cycle
 _STEEPEST = 4.0  # an outcome that was many times its forecast would else be as many times any other
 
 
@@ -66,7 +67,14 @@ class Lines(NamedTuple):
     surprises: FloatArray  # what the next forecast did beyond following this one, in the units of the errors
 
 
-def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray) -> Lines:
+class Around(NamedTuple):
+    """In a series, the forecasts that were made one row before each forecast, and one row after."""
+
+    earlier: FloatArray
+    following: FloatArray
+
+
+def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray, cycle: Around | None = None) -> Lines:
     """A line that would turn negative for a low forecast is flattened until it does not."""
     lowest = np.clip((forecasts - outcomes).max(axis=1), 0.0, forecasts.min(axis=1).clip(min=0) / 2)
     lowest = np.where(form.is_scaled, np.minimum(lowest, form.offsets), lowest)
@@ -79,12 +87,20 @@ def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray) -> Lines:
     slope = flattened(np.where(form.is_scaled, np.minimum(ratios, _STEEPEST), 1.0), outcomes)
 
     following, next_lowest = (np.concatenate([part[1:], np.zeros_like(part[:1])]) for part in (forecasts, lowest))
-    now, then = (np.where(form.is_scaled, np.log(form.sizes(part)), part) for part in (forecasts, following))
+    earlier = np.concatenate([np.zeros_like(forecasts[:1]), forecasts[:-1]])
+    if cycle:
+        (earlier, following), next_lowest = cycle, np.roll(lowest, -1, axis=0)
+    before, now, then = (
+        np.where(form.is_scaled, np.log(form.sizes(part)), part) for part in (earlier, forecasts, following)
+    )
     least, most = np.where(form.is_positive, 0.0, -np.inf), np.where(form.is_scaled, 1.0, np.inf)
-    persistence = _persistence(now, then).clip(least, most)
-    persistence[-1] = 0.0  # the last stage hands nothing on
+    persistence = _persistence(before, now, then).clip(least, most)
+    if not cycle:
+        persistence[-1] = 0.0  # the last stage hands nothing on
     next_slope = persistence * form.sizes(following) / form.sizes(forecasts)
     next_slope = flattened(next_slope, following - next_lowest[:, None])
+    if cycle:
+        next_slope = _fading(next_slope, form.sizes(forecasts), form.is_scaled)
     return Lines(
         _base(outcomes, slope, forecasts),
         slope,
@@ -99,14 +115,22 @@ def _least(outcomes: FloatArray) -> FloatArray:
     return _LEAST_SHARE * outcomes.mean(axis=1)
 
 
-def _persistence(now: FloatArray, then: FloatArray) -> FloatArray:
+def _fading(slopes: FloatArray, sizes: FloatArray, is_scaled: BoolArray) -> FloatArray:
+    """A forecast that is handed round a cycle must fade along every path, or it and the cost could grow without end."""
+    levels = sizes.mean(axis=1, keepdims=True)
+    slopes = np.where(is_scaled, np.minimum(slopes, np.roll(levels, -1, axis=0) / levels), slopes)
+    growth = np.exp(np.log(np.abs(slopes).max(axis=1) + 1e-300).mean(axis=0))  # per stage
+    return slopes * np.minimum(_LASTING ** (1 / len(slopes)) / growth, 1.0)
+
+
+def _persistence(earlier: FloatArray, now: FloatArray, then: FloatArray) -> FloatArray:
     """The slope of each forecast on the one before it.
 
     Noise in the earlier one flattens a plain regression, and a lasting shift would then fade within a few stages. So
     the forecast before both serves as an instrument, where it is a strong one.
     """
-    now, then = now - now.mean(axis=1, keepdims=True), then - then.mean(axis=1, keepdims=True)
-    earlier = np.concatenate([np.zeros_like(now[:1]), now[:-1]])
+    earlier, now, then = (part - part[:, :1] for part in (earlier, now, then))  # a constant becomes exactly 0
+    earlier, now, then = (part - part.mean(axis=1, keepdims=True) for part in (earlier, now, then))
 
     def moment(left: FloatArray, right: FloatArray) -> FloatArray:
         return (left * right).mean(axis=1, keepdims=True)

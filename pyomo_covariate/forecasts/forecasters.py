@@ -71,8 +71,8 @@ def fit_next(
     """For each stage, the forecast of the next one's `outcomes`, whose columns are the `entries`."""
     if not all(table.shape[1] for table in covariates):
         raise DataError("a forecast needs covariates at every stage; give X, or leave forecast out")
-    if len(outcomes[0]) < LEAST_PATHS:
-        raise DataError(f"a forecast needs at least {LEAST_PATHS} paths, and there are {len(outcomes[0])}")
+    if (fewest := min(map(len, outcomes))) < LEAST_PATHS:
+        raise DataError(f"a forecast needs at least {LEAST_PATHS} paths, or rows of each stage, and there are {fewest}")
     if forecast is True:
         return [Forecast(*stage) for stage in fit_stages(covariates, outcomes)]
     stages = []
@@ -84,13 +84,13 @@ def fit_next(
             else:
                 stages.append(fit_direct(forecast, x, y))
     if isinstance(forecast, Mapping):
-        _warn_of_wild_forecasts(entries, np.array(outcomes), np.array([stage.held_out for stage in stages]))
+        _warn_of_wild_forecasts(entries, np.vstack(outcomes), np.vstack([stage.held_out for stage in stages]))
     return stages
 
 
 def _warn_of_wild_forecasts(entries: Sequence[Entry], outcomes: FloatArray, forecasts: FloatArray) -> None:
-    errors = np.abs(outcomes - forecasts).mean(axis=(0, 1))
-    spreads = np.abs(outcomes - outcomes.mean(axis=(0, 1))).mean(axis=(0, 1))
+    errors = np.abs(outcomes - forecasts).mean(axis=0)
+    spreads = np.abs(outcomes - outcomes.mean(axis=0)).mean(axis=0)
     for (name, _), error, spread in zip(entries, errors, spreads, strict=True):
         if error > 1.5 * spread > 0:
             warnings.warn(

@@ -44,29 +44,35 @@ def fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> tuple[Affine, Flo
 def fit_stages(covariates: Sequence[FloatArray], outcomes: Sequence[FloatArray]) -> list[tuple[Affine, FloatArray]]:
     """Each outcome takes the shared slopes only if they lower its errors."""
     alone = [fit_ridge(x, y) for x, y in zip(covariates, outcomes, strict=True)]
-    if len(covariates) < 2 or len({x.shape for x in covariates}) > 1:
+    if len(covariates) < 2 or len({x.shape[1] for x in covariates}) > 1:
         return alone
-    x, y = np.stack(covariates, axis=1), np.stack(outcomes, axis=1)
-    shared, explained = _shared_slopes(x, y), np.empty(y.shape)
-    for fold in np.array_split(np.arange(len(x)), min(_FOLDS, len(x))):
-        explained[fold] = (x[fold] - x.mean(axis=0)) @ _shared_slopes(np.delete(x, fold, 0), np.delete(y, fold, 0))
-    held_out = explained + np.stack([fit_ridge(x[:, t], (y - explained)[:, t])[1] for t in range(len(alone))], axis=1)
-    own_errors = y - np.stack([predicted for _, predicted in alone], axis=1)
-    shares = np.abs(y - held_out).sum(axis=(0, 1)) < np.abs(own_errors).sum(axis=(0, 1))
-    stages, slopes = [], shared * shares
-    for t in range(len(alone)):
-        centre = Scaling.of(x[:, t]).center
-        rest = fit_ridge(x[:, t], y[:, t] - (x[:, t] - centre) @ slopes)[0]
+    pairs = list(zip(covariates, outcomes, strict=True))
+    explained, count = [np.empty(y.shape) for y in outcomes], min(_FOLDS, *map(len, outcomes))
+    for folds in zip(*(np.array_split(np.arange(len(y)), count) for y in outcomes), strict=True):
+        others = _shared_slopes(
+            [(np.delete(x, fold, 0), np.delete(y, fold, 0)) for (x, y), fold in zip(pairs, folds, strict=True)]
+        )
+        for x, own, fold in zip(covariates, explained, folds, strict=True):
+            own[fold] = (x[fold] - x.mean(axis=0)) @ others
+    held_out = [own + fit_ridge(x, y - own)[1] for (x, y), own in zip(pairs, explained, strict=True)]
+
+    def errors(predicted: list[FloatArray]) -> FloatArray:
+        return np.abs(np.vstack(outcomes) - np.vstack(predicted)).sum(axis=0)
+
+    shares = errors(held_out) < errors([predicted for _, predicted in alone])
+    stages, slopes = [], _shared_slopes(pairs) * shares
+    for t, (x, y) in enumerate(pairs):
+        rest = fit_ridge(x, y - (x - Scaling.of(x).center) @ slopes)[0]
         factor = rest.linear.scaling.factor[:, None]
         total = rest.linear.coefficients + slopes / np.where(factor > 0, factor, np.inf)
         fitted = Affine(Linear(rest.linear.scaling, total), rest.intercepts)
-        stages.append((fitted, np.where(shares, held_out[:, t], alone[t][1])))
+        stages.append((fitted, np.where(shares, held_out[t], alone[t][1])))
     return stages
 
 
-def _shared_slopes(x: FloatArray, y: FloatArray) -> FloatArray:
+def _shared_slopes(stages: Sequence[tuple[FloatArray, FloatArray]]) -> FloatArray:
     """Of the distances from each stage's own means, in the data's units."""
-    x, y = ((part - part.mean(axis=0)).reshape(-1, part.shape[2]) for part in (x, y))
+    x, y = (np.vstack([part - part.mean(axis=0) for part in parts]) for parts in zip(*stages, strict=True))
     scaling = Scaling.of(x)
     return _slopes(scaling(x), y)[0] * scaling.factor[:, None]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.modeling.algebra import Column, StageAlgebra
 from pyomo_covariate.modeling.formulas import CONSTANTS, Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.frozen import thawed_layout
@@ -35,17 +35,33 @@ class CheckedModel:
     written: Layout  # of the model itself
     stages: tuple[CheckedStage, ...]
     initial: FloatArray
+    has_first_data: bool
 
 
-def check_model(model: Any, outcomes: Sequence[Outcomes] | None) -> CheckedModel:
+def check_model(model: Any, outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None) -> CheckedModel:
+    """`outcomes` fill the stages after stage 0, and `first` that one, if it takes data."""
     written = read_layout(model)
-    layout = thawed_layout(model, written)
+    layout = thawed_layout(model, written, first is not None)
     algebras = [StageAlgebra(stage) for stage in layout.stages]
     initial = [algebras[0].initial_state(name) for name in layout.state_names]
-    stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes)))
-    _warn_of_loose_states(algebras)
+    stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes, first)))
+    _warn_of_loose_states(algebras * 2 if len(algebras) == 1 else algebras)
+    for name, value in zip(layout.state_names, initial, strict=True):
+        if first is not None and isinstance(value, Formula):
+            raise ModelError(f"State '{name}' starts at an Uncertain, but stage 0 takes data; give initial= a number")
     start = np.array([_at_default(value, stages[0]) for value in initial], float)
-    return CheckedModel(layout, written, stages, start)
+    return CheckedModel(layout, written, stages, start, first is not None)
+
+
+def require_defaults(checked: CheckedModel) -> None:
+    """With `x0`, stage 0 is today, and its defaults are today's values."""
+    expander = checked.stages[0].algebra.expander
+    for name, entry in (expander.entries[position] for position in sorted(expander.used_entries)):
+        if entry(exception=False) is None:
+            raise ModelError(
+                f"stage 0: with x0, the default of Uncertain '{name}' stands for today's value, and it has none. Give "
+                "it one, or leave x0 out and pass today's x and y to policy.decide"
+            )
 
 
 def with_outcomes(checked: CheckedModel, outcomes: Sequence[Outcomes]) -> CheckedModel:

@@ -25,20 +25,22 @@ from pyomo_covariate.modeling.reads import Traced, variables_in
 
 
 def compile_model(
-    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False
+    model: Any, outcomes: Sequence[Outcomes] | None, *, allow_nonlinear: bool = False, first: Outcomes | None = None
 ) -> MultistageProgram:
     """Check a model, against the data if there is any, and turn each stage into arrays. The model is not changed.
 
     With `allow_nonlinear`, a nonlinear constraint or objective is left out whole and named in `nonlinear`.
     """
-    return compile_checked(check_model(model, outcomes), allow_nonlinear, ())
+    return compile_checked(check_model(model, outcomes, first), allow_nonlinear, ())
 
 
 def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str]) -> MultistageProgram:
     """If `state_order` names the model's states, they come as if it had declared them in that order."""
     stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
     warn_of_nonconvex_terms(checked, stages)
-    program = MultistageProgram(stages, checked.layout.state_names, checked.initial, checked.layout.sign)
+    layout = checked.layout
+    names = tuple(stage.block.index() for stage in layout.stages)
+    program = MultistageProgram(stages, layout.state_names, checked.initial, layout.sign, stage_names=names)
     return program.reordered(state_order) if sorted(state_order) == sorted(program.state_names) else program
 
 

@@ -111,10 +111,10 @@ class _Unpickler(pickle.Unpickler):
 _COPIED = (PyomoObject, dict, list, tuple, set, str, bytes, int, float, type(None))
 
 
-def split_model(model: Any) -> tuple[Any, list[StageCopier]]:
+def split_model(model: Any, has_first_data: bool = False) -> tuple[Any, list[StageCopier]]:
     """A clone of the model without its stages, and a copier for each stage, whose copies use the clone's Params."""
     parent = model.clone()
-    layout = thaw(parent)
+    layout = thaw(parent, has_first_data)
     copiers = [StageCopier(stage, layout.state_names) for stage in layout.stages]
     container = layout.stages[0].block.parent_component()
     container.parent_block().del_component(container)

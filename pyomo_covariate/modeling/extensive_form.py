@@ -24,17 +24,19 @@ from pyomo.core import (
 )
 from pyomo.core.base.set import Any as AnyIndex
 
-from pyomo_covariate.chains.expansion import expand
+from pyomo_covariate.chains.expansion import expand_from
+from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.checked import CheckedModel
+from pyomo_covariate.modeling.checked import CheckedModel, require_defaults
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.risk import CVaR, Expectation, RiskMeasure, WorstCase, measures_by_stage
+from pyomo_covariate.tree import discount_of
 
 Terms = list[tuple[float, Any]]  # a weighted sum, kept flat so that a long horizon makes no deep expression
 
 
-def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk: Any) -> Any:
+def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk: Any, discount: Any = None) -> Any:
     checked, chain = check_against_tree(model, tree, x0)
     measures = measures_by_stage(risk, len(chain.outcomes))
     for measure in measures:
@@ -42,16 +44,19 @@ def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk:
             raise ModelError(
                 f"the extensive form takes only Expectation, CVaR and WorstCase; for {measure!r}, use covariate.sddp"
             )
-    graph = expand(chain, chain.transitions_at(0, chain.read_covariates(0, x0)), max_nodes)
+    graph = expand_from(chain, x0, max_nodes)
+    discounts = read_discounts(discount_of(tree, discount), len(chain.outcomes), repeats=False)
+    if x0 is not None:
+        require_defaults(checked)
     with PauseGC():
         form, nodes = _copy_stages(model, checked, graph)
         _link_states(form, nodes, checked.layout.state_names, graph)
-        _add_objective(form, nodes, checked.layout.sign, measures, graph)
+        _add_objective(form, nodes, checked.layout.sign, measures, discounts, graph)
     return form
 
 
 def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, list[StageCopy]]:
-    form, copiers = split_model(model)
+    form, copiers = split_model(model, checked.has_first_data)
     container = claim(form, "node", Block(RangeSet(0, len(graph) - 1), dense=False))
     nodes = []
     for number, place in graph.nodes(data=True):
@@ -61,21 +66,29 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
         if "outcome" in place:
             node.fill(data.sizes, np.concatenate([np.zeros(0), *(place["outcome"][name] for name in data.sizes)]))
         else:
-            node.fill(data.sizes, data.samples[place["sample"] or 0])
+            node.fill(data.sizes, data.default if place["sample"] is None else data.samples[place["sample"]])
         nodes.append(node)
     return form, nodes
 
 
 def _link_states(form: Any, nodes: list[StageCopy], state_names: Sequence[str], graph: Any) -> None:
     link = claim(form, "state_link", Constraint(AnyIndex))
-    for name, state in zip(state_names, nodes[0].states, strict=True):
-        link[0, name] = state.incoming == value(state.initial)
+    for root in (number for number, stage in graph.nodes("stage") if stage == 0):
+        for name, state in zip(state_names, nodes[root].states, strict=True):
+            link[root, name] = state.incoming == value(state.initial)
     for parent, child in graph.edges:
         for name, before, after in zip(state_names, nodes[parent].states, nodes[child].states, strict=True):
             link[child, name] = after.incoming == before.outgoing
 
 
-def _add_objective(form: Any, nodes: list[StageCopy], sign: float, measures: Sequence[RiskMeasure], graph: Any) -> None:
+def _add_objective(
+    form: Any,
+    nodes: list[StageCopy],
+    sign: float,
+    measures: Sequence[RiskMeasure],
+    discounts: Sequence[float],
+    graph: Any,
+) -> None:
     is_neutral = all(isinstance(measure, Expectation) for measure in measures)
     risk = None if is_neutral else claim(form, "risk", _risk_block())
     subtrees: dict[int, Terms] = {}  # each finished node's own objective, plus what follows it
@@ -83,9 +96,11 @@ def _add_objective(form: Any, nodes: list[StageCopy], sign: float, measures: Seq
         terms: Terms = [(1.0, objective.expr) for objective in nodes[number].objectives.values()]
         children = {child: (edge["weight"], subtrees.pop(child)) for child, edge in graph[number].items()}
         if children:
-            terms += _weigh(risk, number, children, measures[graph.nodes[number]["stage"]], sign)
+            t = graph.nodes[number]["stage"]
+            terms += _times(discounts[t], _weigh(risk, number, children, measures[t], sign))
         subtrees[number] = terms
-    claim(form, "objective", Objective(expr=_total(subtrees[0]), sense=minimize if sign > 0 else maximize))
+    roots = [term for root, own in subtrees.items() for term in _times(graph.nodes[root]["probability"], own)]
+    claim(form, "objective", Objective(expr=_total(roots), sense=minimize if sign > 0 else maximize))
 
 
 def _risk_block() -> Any:
@@ -117,6 +132,10 @@ def _weigh(
                 terms.append((sign * share * weight / measure.tail, excess))
             risk.tail[child] = sign * (_total(subtree) - threshold) <= excess
     return terms
+
+
+def _times(weight: float, terms: Terms) -> Terms:
+    return terms if weight == 1 else [(weight * factor, expression) for factor, expression in terms]
 
 
 def _total(terms: Terms) -> Any:

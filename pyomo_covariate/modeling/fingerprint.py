@@ -65,7 +65,7 @@ class Writer(ABC):
     def _given(self, checked: CheckedModel) -> list[tuple[str, float]]:
         """The numbers that only stage 0 has: the initial state and the defaults that it uses."""
         expander = checked.stages[0].algebra.expander
-        defaults = [expander.entries[position] for position in expander.used_entries]
+        defaults = [expander.entries[position] for position in expander.used_entries if not checked.has_first_data]
         initial = zip(checked.layout.state_names, checked.initial.tolist(), strict=True)
         return [*initial, *((name, float(entry.value)) for name, entry in defaults)]
 

@@ -13,39 +13,51 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.chains.forecast import IGNORES
-from pyomo_covariate.core.markov_chain import Chain, Entry
+from pyomo_covariate.core.markov_chain import Chain, Entry, later_outcomes
 from pyomo_covariate.core.matched_problem import read_start
 from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage, check_model, with_outcomes
 from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
+from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.polynomials import degree
-from pyomo_covariate.tree import chain_of, forecast_fit_of
+from pyomo_covariate.tree import chain_of, forecast_fit_of, shift_for
 
 
 def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = True) -> tuple[CheckedModel, Chain]:
     """Values that cannot follow their forecast are re-centred on `x0`. Without `can_follow`, none can."""
     chain = chain_of(tree)
-    checked, fit = check_model(model, chain.outcomes), forecast_fit_of(tree)
+    shift, fit = shift_for(tree, stage_names(model)), forecast_fit_of(tree)
+
+    def turned(chain: Any) -> Any:
+        return chain.starting_at(shift) if shift else chain
+
+    chain = turned(chain)
+    checked = check_model(model, later_outcomes(chain), chain.first)
     if fit is None:
         return checked, chain
-    stuck = stuck_entries(checked) if can_follow else dict.fromkeys(fit.entries, "this method decides by one level")
+    stuck = (
+        stuck_entries(checked, chain.repeats)
+        if can_follow
+        else dict.fromkeys(fit.entries, "this method decides by one level")
+    )
     if not (stuck := {entry: stuck[entry] for entry in fit.entries if entry in stuck}):
         return checked, chain
-    own = fit.chain(stuck, read_start(chain, x0))
+    own = turned(fit.chain(stuck, read_start(chain, x0)))
     if names := own.names(IGNORES):
+        remedy = "train a finite model with x0, and this policy as its end_value" if chain.repeats else "pass x0"
         warnings.warn(
             f"{', '.join(names[:5])} cannot follow the forecast within one policy, as {next(iter(stuck.values()))}. "
-            "The past outcomes are used as they were. To re-centre them on today's forecast, pass x0",
+            f"The past outcomes are used as they were. To re-centre them on today's forecast, {remedy}",
             CovariateWarning,
             stacklevel=4,
         )
-    return with_outcomes(checked, own.outcomes), own
+    return with_outcomes(checked, later_outcomes(own)), own
 
 
-def stuck_entries(checked: CheckedModel) -> dict[Entry, str]:
+def stuck_entries(checked: CheckedModel, repeats: bool = False) -> dict[Entry, str]:
     """Each with the first reason."""
     stuck: dict[Entry, str] = {}
-    for stage in checked.stages[1:]:
+    for stage in checked.stages[not repeats :]:
         tape, data = stage.algebra.expander.tape.steps, stage.data
         entries = [(name, position) for name, size in data.sizes.items() for position in range(size)]
         owners: dict[int, str] = {}

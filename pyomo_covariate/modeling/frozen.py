@@ -24,9 +24,9 @@ from pyomo_covariate.modeling.statements import is_harmless
 Notes = list[tuple[str, Read]]  # each with the name of its Uncertain
 
 
-def thawed_layout(model: Any, layout: Layout) -> Layout:
+def thawed_layout(model: Any, layout: Layout, has_first_data: bool) -> Layout:
     """The layout of a mended copy, or `layout` itself if there is nothing to mend. Warn of what cannot be mended."""
-    notes = _notes_by_stage(layout)
+    notes = _notes_by_stage(layout, has_first_data)
     doubts: dict[str, str] = {}  # one warning for what a rule does in every stage
     for stage, own in zip(layout.stages, notes, strict=True):
         for doubt in _doubts(stage, own):
@@ -35,13 +35,13 @@ def thawed_layout(model: Any, layout: Layout) -> Layout:
         warnings.warn(f"{label}: {doubt}", CovariateWarning, stacklevel=3)
     if not any(_can_mend(read) for own in notes for _, read in own):
         return layout
-    return thaw(model.clone())
+    return thaw(model.clone(), has_first_data)
 
 
-def thaw(copy: Any) -> Layout:
+def thaw(copy: Any, has_first_data: bool) -> Layout:
     """Mend a private copy of a model in place, and stop watching its Uncertains."""
     layout = read_layout(copy)
-    notes = [[(name, read) for name, read in own if _can_mend(read)] for own in _notes_by_stage(layout)]
+    notes = [[(name, read) for name, read in own if _can_mend(read)] for own in _notes_by_stage(layout, has_first_data)]
     for stage, own in zip(layout.stages, notes, strict=True):
         for uncertain in stage.uncertain.values():
             uncertain._reads = None
@@ -52,13 +52,15 @@ def thaw(copy: Any) -> Layout:
     return read_layout(copy) if any(notes) else layout
 
 
-def _notes_by_stage(layout: Layout) -> list[Notes]:
+def _notes_by_stage(layout: Layout, has_first_data: bool) -> list[Notes]:
     notes: dict[int, Notes] = {id(stage.block): [] for stage in layout.stages}
     for t, stage in enumerate(layout.stages):
         for name, uncertain in stage.uncertain.items():
             reads = uncertain._reads
-            if reads is None or (t == 0 and all(uncertain[i]._value == seen for i, seen in reads.numbers.items())):
-                continue  # at stage 0 the default is the truth
+            if reads is None or (
+                t == 0 and not has_first_data and all(uncertain[i]._value == seen for i, seen in reads.numbers.items())
+            ):
+                continue  # without data, the default is the truth
             for read in reads.notes:
                 home = stage.block if read.target is None else stage_of(read.target)
                 if home is None and read.kind == "param" and read.target.model() is stage.block.model():

@@ -66,9 +66,13 @@ def find_stages(model: Any) -> Stage:
     index = found[0].index_set()
     if not (index.isfinite() and index.isordered()):
         raise ModelError(f"Stage '{found[0].name}' has an index with no order; give a list, a range or an ordered Set")
-    if len(index) < 2:
-        raise ModelError(f"Stage '{found[0].name}' has {len(index)} stage(s); a multistage model needs at least two")
+    if not len(index):
+        raise ModelError(f"Stage '{found[0].name}' has 0 stage(s); give it at least two, or one for a repeating tree")
     return found[0]
+
+
+def stage_names(model: Any) -> tuple[Any, ...]:
+    return tuple(find_stages(model).index_set())
 
 
 def read_stage(container: Stage, t: int) -> StageLayout:

@@ -24,24 +24,34 @@ class StageData:
     samples: FloatArray  # rows of `y`: the default at stage 0, and none where there is no data
 
 
-def match_data(stages: Sequence[StageAlgebra], outcomes: Sequence[Outcomes] | None) -> list[StageData]:
+def match_data(
+    stages: Sequence[StageAlgebra], outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None
+) -> list[StageData]:
+    """`first` is the data of stage 0, if it has any."""
+    if len(stages) < 2 and first is None:
+        raise ModelError("the Stage has 1 stage(s); a model needs at least two, unless its tree repeats")
+    if outcomes is not None and first is not None and len(outcomes) != len(stages) - 1:
+        raise DataError(
+            f"the model has {len(stages)} stage(s), but the tree has data for {len(outcomes) + 1}. They must be the "
+            f"same; for a series, pass period={len(stages)}"
+        )
     if outcomes is not None and len(outcomes) != len(stages) - 1:
         raise DataError(
             f"the model has {len(stages)} stages, so the data needs a horizon of {len(stages) - 1}, one outcome per "
             f"stage after the first; its horizon is {len(outcomes)}"
         )
-    known = list(dict.fromkeys(name for outcome in outcomes or () for name in outcome))
+    known = list(dict.fromkeys(name for outcome in [first or {}, *(outcomes or ())] for name in outcome))
     matched = [
-        _match_stage(stage, outcomes[t - 1] if outcomes and t else None, known, is_first=t == 0)
+        _match_stage(stage, (outcomes[t - 1] if outcomes else None) if t else first, known, t == 0 and first is None)
         for t, stage in enumerate(stages)
     ]
-    taken = {name for data in matched[1:] for name in data.sizes}
+    taken = {name for data in matched[first is None :] for name in data.sizes}
     for name in known:
         if name not in taken:
-            declared = _listed([name for stage in stages[1:] for name in stage.layout.uncertain])
+            declared = _listed([name for stage in stages[first is None :] for name in stage.layout.uncertain])
             raise DataError(
-                f"Y has {name!r}, but no Uncertain after stage 0 takes it; the stages declare {declared}. "
-                "Declare it, or leave it out of Y"
+                f"Y has {name!r}, but no Uncertain{' after stage 0' * (first is None)} takes it; the stages "
+                f"declare {declared}. Declare it, or leave it out of Y"
             )
     _warn_of_unused(stages)
     return matched

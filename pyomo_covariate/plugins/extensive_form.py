@@ -26,6 +26,7 @@ class ExtensiveForm(Transformation):
     CONFIG.declare("x0", ConfigValue(description="The covariates at stage 0, if the weights depend on them."))
     CONFIG.declare("max_nodes", ConfigValue(200_000, _node_count, "The most nodes to build. They are counted first."))
     CONFIG.declare("risk", ConfigValue(description="Expectation, CVaR or WorstCase: one for all stages, or a list."))
+    CONFIG.declare("discount", ConfigValue(description="The weight of the next stage: one number, or a list."))
 
     def create_using(self, model: Any, **options: Any) -> Any:
         """Build the extensive form. The model itself is not changed.
@@ -35,7 +36,7 @@ class ExtensiveForm(Transformation):
 
         Args:
             model: A model with a `Stage`.
-            **options: `tree`, and optionally `x0`, `max_nodes` and `risk`.
+            **options: `tree`, and optionally `x0`, `max_nodes`, `risk` and `discount`.
 
         Returns:
             A model with one active objective, `objective`, and copies of the parent model's Params and Sets.
@@ -46,7 +47,7 @@ class ExtensiveForm(Transformation):
         from pyomo_covariate.modeling.extensive_form import build_extensive_form
 
         config = read_options(self.CONFIG, options)
-        return build_extensive_form(model, config.tree, config.x0, config["max_nodes"], config.risk)
+        return build_extensive_form(model, config.tree, config.x0, config["max_nodes"], config.risk, config.discount)
 
     def apply_to(self, model: Any, **options: Any) -> None:
         """Refused, because the extensive form would take the place of the model's stages."""

@@ -159,7 +159,7 @@ class Policy:
             duals: Local names of constraints whose duals `to_frame()` should show. Integer decisions are held fixed.
         """
         problem = self._problem
-        covariates, outcomes = problem.chain.read_paths(X, Y)
+        covariates, outcomes, _ = problem.chain.read_paths(X, Y)
         paths = len(covariates[0])
         self._cautions.of_outcomes(problem.chain, outcomes)
 

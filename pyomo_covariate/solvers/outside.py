@@ -8,6 +8,7 @@ from typing import Any
 import cloudpickle
 
 from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.solvers.base import Engine
 
 BUILT_IN_SOLVERS = (None, "highs")
@@ -50,11 +51,11 @@ def _register(name: str, packed: bytes | None) -> str:
 class OutsideSolver:
     """A Pyomo solver for a model. A solver may not pickle, so a copy starts it again, on a clone of the model."""
 
-    def __init__(self, model: Any, name: str) -> None:
+    def __init__(self, model: Any, name: str, has_first_data: bool = False) -> None:
         from pyomo_covariate.solvers.pyomo_solver import PyomoEngines
 
-        self._engines = PyomoEngines(model, name)
-        self._arguments = model.clone(), SolverName(name)
+        self._engines = PyomoEngines(model, name, has_first_data)
+        self._arguments = model.clone(), SolverName(name), has_first_data
 
     def __call__(self, t: int, program: StageProgram) -> Engine:
         return self._engines(t, program)
@@ -63,5 +64,5 @@ class OutsideSolver:
         return OutsideSolver, self._arguments
 
 
-def outside_solver(model: Any, name: str | None) -> OutsideSolver | None:
-    return None if name is None or name in BUILT_IN_SOLVERS else OutsideSolver(model, name)
+def outside_solver(model: Any, name: str | None, chain: Chain) -> OutsideSolver | None:
+    return None if name is None or name in BUILT_IN_SOLVERS else OutsideSolver(model, name, chain.first is not None)

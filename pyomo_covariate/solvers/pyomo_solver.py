@@ -29,9 +29,9 @@ class PyomoEngines:
     names, in the user's units: a program that names any must not be rescaled.
     """
 
-    def __init__(self, model: Any, name: str) -> None:
+    def __init__(self, model: Any, name: str, has_first_data: bool = False) -> None:
         self._solver = TriedSolver(name)
-        self._parent, self._copiers = split_model(model)  # the copies use the parent's Params
+        self._parent, self._copiers = split_model(model, has_first_data)  # the copies use the parent's Params
 
     def __call__(self, t: int, program: StageProgram) -> PyomoEngine:
         if program.integer.any():
