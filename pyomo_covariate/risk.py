@@ -6,12 +6,15 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from pyomo_covariate.errors import ModelError
+from pyomo_covariate.errors import CovariateWarning, ModelError
+
+_LIKE_A_CONFIDENCE_LEVEL = 0.8
 
 
 @dataclass(frozen=True)
@@ -36,20 +39,34 @@ class Expectation(RiskMeasure):
 class CVaR(RiskMeasure):
     """`(1 - weight) * mean + weight * mean of the worst tail`.
 
-    Do not use a tail below the smallest weight: that is `WorstCase` by another name.
+    A tail of 0, or any below the smallest weight, is `WorstCase` by another name.
 
     Args:
-        tail: The share of probability that counts as worst, such as 0.1. It is not a confidence level.
+        tail: The share of probability that counts as worst, such as 0.1. It is not a confidence level, so one from
+            0.8 to below 1 warns, unless it is given by name: `CVaR(tail=0.9)`.
         weight: The share of the tail's mean in the mix.
     """
 
     tail: float
     weight: float = 1.0
 
+    def __new__(cls, *given: Any, **named: Any) -> CVaR:
+        if given and isinstance(given[0], Real) and _LIKE_A_CONFIDENCE_LEVEL <= (tail := float(given[0])) < 1:
+            warnings.warn(
+                f"CVaR({tail:g}) is the mean of the worst {100 * tail:g}%, which is nearly the plain mean: the tail is "
+                f"a share, not a confidence level. For the worst {100 * (1 - tail):g}%, write CVaR({1 - tail:g}). "
+                f"If you meant it, write CVaR(tail={tail:g})",
+                CovariateWarning,
+                stacklevel=2,
+            )
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.tail <= 1:
-            self._refuse("tail", "a share above 0 and at most 1, such as 0.1 for the worst tenth")
+        if self.tail > 1:
+            self._refuse("tail", "a share from 0 to 1, such as 0.1 for the worst tenth")
+        if self.tail == 0 and 0 < self.weight < 1:
+            self._refuse("tail", "one below the smallest probability, such as 1e-6, to mix the mean and the worst case")
         if self.weight > 1:
             self._refuse("weight", "a share from 0 to 1")
 
@@ -111,4 +128,11 @@ def measures_by_stage(risk: Any, horizon: int) -> tuple[RiskMeasure, ...]:
     for measure in measures:
         if type(measure) not in (Expectation, CVaR, WorstCase, Entropic, ChiSquared, Wasserstein):
             raise ModelError(f"risk holds {measure!r}; give a risk measure, such as CVaR(0.1)")
-    return measures
+    return tuple(map(_without_empty_tail, measures))
+
+
+def _without_empty_tail(measure: RiskMeasure) -> RiskMeasure:
+    """Solvers divide by the tail."""
+    if isinstance(measure, CVaR) and measure.tail == 0:
+        return WorstCase() if measure.weight else Expectation()
+    return measure

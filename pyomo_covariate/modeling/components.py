@@ -14,6 +14,7 @@ from pyomo.core.base.initializer import BoundInitializer, Initializer
 from pyomo.core.base.param import IndexedParam, Param, ParamData, ScalarParam
 from pyomo.core.base.PyomoModel import ConcreteModel
 from pyomo.core.base.set import Reals, SetInitializer
+from pyomo.core.base.units_container import units as pyomo_units
 from pyomo.core.base.var import IndexedVar, ScalarVar, Var
 
 from pyomo_covariate.errors import ModelError
@@ -53,6 +54,12 @@ class StateData(BlockData):
 
     @initial.setter
     def initial(self, value: Any) -> None:
+        self._start_at(value)
+
+    def _start_at(self, value: Any) -> None:
+        units = self.incoming.get_units()
+        if units is not None and hasattr(value, "is_expression_type"):  # a plain number is in those units already
+            value = pyomo_units.convert(value, units)
         self._initial = [value]  # in a list, or the block would adopt a Param as its own component
 
     def _refuse_arithmetic(self, other: Any) -> Any:
@@ -73,6 +80,7 @@ class State(Block):
         bounds: The bounds of `outgoing`, as for a `Var`.
         within: The domain of `outgoing`, as for a `Var`.
         domain: Another name for `within`.
+        units: The units of both Vars. An `initial` or a bound in other units is converted.
         doc: A description, as on any component.
     """
 
@@ -88,9 +96,11 @@ class State(Block):
         bounds: Any = None,
         within: Any = None,
         domain: Any = None,
+        units: Any = None,
         doc: str | None = None,
     ) -> None:
         super().__init__(*map(_in_order, sets), rule=_declare_state, doc=doc)
+        self._units = units
         self._initial_rule = Initializer(initial)
         self._bounds_rule = BoundInitializer(bounds, self)
         if within is not None and domain is not None:
@@ -109,10 +119,10 @@ class IndexedState(State, IndexedBlock):
 def _declare_state(entry: StateData, *_: Any) -> None:
     state, index = entry.parent_component(), entry.index()
     parent = state.parent_block()
-    entry._initial = [_entry_of(state._initial_rule, parent, index)]
     bounds = None if state._bounds_rule is None else state._bounds_rule(parent, index)
-    entry.incoming = Var()
-    entry.outgoing = Var(within=state._domain_rule(parent, index, state), bounds=bounds)
+    entry.incoming = Var(units=state._units)
+    entry.outgoing = Var(within=state._domain_rule(parent, index, state), bounds=bounds, units=state._units)
+    entry._start_at(_entry_of(state._initial_rule, parent, index))
 
 
 def _entry_of(rule: Any, parent: BlockData, index: Any) -> Any:

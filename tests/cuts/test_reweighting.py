@@ -12,7 +12,7 @@ from pyomo_covariate.cuts.reweighting import adjusted, compile_risk
 MEASURES = [
     pc.Expectation(),
     pc.WorstCase(),
-    *(pc.CVaR(tail, weight) for tail in (0.05, 0.5, 0.999, 1) for weight in (0.3, 1)),
+    *(pc.CVaR(tail=tail, weight=weight) for tail in (0.05, 0.5, 0.999, 1) for weight in (0.3, 1)),
     *map(pc.Entropic, (0, 1e-9, 0.3, 200)),
     *map(pc.ChiSquared, (0, 0.01, 0.7, 5, 1e4)),
     *map(pc.Wasserstein, (0, 0.1, 0.8, 50)),
@@ -62,7 +62,7 @@ def test_the_worst_weights_give_the_measure_and_a_valid_cut(measure):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: pc.CVaR(0),
+        lambda: pc.CVaR(0, 0.5),
         lambda: pc.CVaR(95),
         lambda: pc.CVaR(0.1, 2),
         lambda: pc.Entropic(np.nan),

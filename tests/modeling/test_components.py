@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.base.units_container import UnitsError
+from pyomo.util.check_units import assert_units_consistent
 
 import pyomo_covariate as pc
 from pyomo_covariate.modeling.compile import compile_model
@@ -126,6 +128,24 @@ def test_states_over_an_unordered_set_are_sorted():
         lambda b, t: b.add_component("s", pc.State(pyo.Set(initialize=list("zamqb"), ordered=False), initial=0))
     )
     assert compile_model(model, None).state_names == tuple(f"s[{name}]" for name in "abmqz")
+
+
+def test_a_state_has_units_and_converts_what_it_is_given():
+    pytest.importorskip("pint")
+    tonne, kg = pyo.units.tonne, pyo.units.kg
+
+    def rule(b, t):
+        b.ore = pc.State(["a", "b"], initial={"a": 2, "b": 3000 * kg}, bounds=(0, 9000 * kg), units=tonne)
+        b.mined = pc.Uncertain(default=1, units=tonne)
+        b.heap = pyo.Constraint(["a", "b"], rule=lambda b, i: b.ore[i].outgoing == b.ore[i].incoming + b.mined)
+
+    model = model_of(rule)
+    assert_units_consistent(model)
+    program = compile_model(model.clone(), None)
+    assert program.initial.tolist() == pytest.approx([2, 3])
+    assert program.stages[1].upper.base[program.stages[1].outgoing].tolist() == pytest.approx([9, 9])
+    with pytest.raises(UnitsError):
+        model.stage[0].ore["a"].initial = 5 * pyo.units.m
 
 
 def test_a_count_is_no_index():

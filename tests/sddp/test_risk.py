@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -60,6 +62,26 @@ def test_a_large_tree_under_risk_stops_near_its_limit_and_claims_no_statistical_
     assert policy.bound == pytest.approx(longer.bound, rel=1e-3)
     assert policy.gap is None
     assert policy.history.statistical_bound.isna().all()
+
+
+def test_an_empty_tail_is_the_worst_case():
+    model, tree = bakery(8)
+    worst = 28 + 0.3 * (4 + 8 + 7)
+    assert train(model, tree, risk=pc.CVaR(0)).bound == pytest.approx(worst)
+    assert solve_extensive_form(model, tree=tree, risk=pc.CVaR(0)) == pytest.approx(worst)
+    assert train(model, tree, risk=pc.CVaR(0, weight=0)).bound == pytest.approx(train(model, tree).bound)
+
+
+def test_a_tail_like_a_confidence_level_warns_unless_it_is_named(tmp_path):
+    with pytest.warns(pc.CovariateWarning, match=r"not a confidence level.*write CVaR\(0\.05\)") as caught:
+        measure = pc.CVaR(0.95)
+    assert caught[0].filename == __file__
+    model, tree = bakery(8)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert pc.CVaR(tail=0.95) == measure != pc.CVaR(1)
+        train(model, tree, risk=measure).save(tmp_path / "mild.policy")
+        assert "tail=0.95" in str(pc.Policy.load(tmp_path / "mild.policy", model))
 
 
 def test_bad_risk_options_are_refused():
