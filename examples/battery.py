@@ -57,6 +57,7 @@ def read_days() -> tuple[np.ndarray, dict[str, np.ndarray]]:
         step=24,
         covariates=["temperature", "workday", "demand"],
         uncertain=["demand"],
+        first_stage=False,
     )
 
 

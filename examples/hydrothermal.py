@@ -132,6 +132,7 @@ def read_inflows(folder: Path | str) -> tuple[np.ndarray, dict[str, np.ndarray]]
         stage="month",
         covariates=list(logs),
         uncertain={"inflow": REGIONS},
+        first_stage=False,
         incomplete="drop",  # three regions have no record of 1983
     )
 

@@ -7,7 +7,7 @@ from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the tr
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
 
 if TYPE_CHECKING:
-    from pyomo_covariate.data import cut_paths, read_paths, read_series
+    from pyomo_covariate.data import cut_paths, read_paths, read_series, split
     from pyomo_covariate.interchange import read_mspformat, read_stochoptformat, write_stochoptformat
     from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
     from pyomo_covariate.policy import Policy
@@ -76,13 +76,14 @@ __all__ = [
     "read_series",
     "read_stochoptformat",
     "regret_bound",
+    "split",
     "write_stochoptformat",
 ]
 
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
     "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
-    "data": ["read_paths", "cut_paths", "read_series"],
+    "data": ["read_paths", "cut_paths", "read_series", "split"],
     "interchange": ["read_stochoptformat", "write_stochoptformat", "read_mspformat"],
     "studies.backtesting": ["backtest"],
     "weights": [

@@ -21,6 +21,13 @@ _WITH_YEAR = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
+# Spelt out, because the names in `calendar` change with the locale.
+MONTHS = "January February March April May June July August September October November December"
+WEEKDAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
+SHORT_MONTHS = tuple(name[:3] for name in MONTHS.split())
+SHORT_WEEKDAYS = tuple(name[:3] for name in WEEKDAYS.split())
+DAY = np.timedelta64(1, "D")
+HOUR = np.timedelta64(1, "h")
 _ORDERS = ["dmy", "mdy", "ymd"]
 
 
@@ -59,25 +66,41 @@ def parse_dates(values: Sequence[Any], date_format: str | None, blame: Blame) ->
     return dates
 
 
-def calendar_ticks(dates: Sequence[pd.Timestamp], codes: IntArray, groups: IntArray) -> IntArray:
-    """Each row's date, `dates[code]`, as a count of the unit in which its group can be evenly spaced.
+def is_clock(value: object, date_format: str | None) -> bool:
+    """Whether a value is a time of day with no date."""
+    if isinstance(value, datetime.date | np.datetime64 | pd.Period):
+        return False
+    if date_format and not re.search("%[dmyYbBjcx]", date_format):
+        return True
+    return isinstance(value, datetime.time) or bool(_CLOCK.fullmatch(label(value)))
 
-    Months differ in length and days do when the clocks change, so elapsed time is the last choice.
-    """
 
-    def by_row(of: Callable[[pd.Timestamp], int]) -> IntArray:
-        return np.array([of(date) for date in dates], dtype=np.int64)[codes]
+def wall_times(dates: Sequence[pd.Timestamp]) -> np.ndarray:
+    """What the clock showed, to the millisecond, since spreadsheets store times as inexact fractions."""
+    exact = np.array([date.tz_localize(None).to_datetime64() for date in dates], dtype="datetime64[us]")
+    return (exact + np.timedelta64(500, "us")).astype("datetime64[ms]")
 
-    def by_group(values: IntArray, statistic: str) -> IntArray:
-        return pd.Series(values).groupby(groups).transform(statistic).to_numpy()
 
-    clock = by_row(lambda date: ((date.hour * 60 + date.minute) * 60 + date.second) * 10**6 + date.microsecond)
-    if (clock != by_group(clock, "max")).any():
-        return by_row(lambda date: round(date.timestamp() * 1000))
-    day = by_row(lambda date: date.day)
-    if (day == np.minimum(by_group(day, "max"), by_row(lambda date: date.days_in_month))).all():
-        return by_row(lambda date: date.year * 12 + date.month)
-    return by_row(lambda date: date.toordinal())
+def time_of_day(times: np.ndarray) -> np.ndarray:
+    return times - times.astype("datetime64[D]")
+
+
+def calendar_ticks(times: np.ndarray, groups: IntArray) -> IntArray:
+    """Each time as a count of the unit in which its group can be evenly spaced: months differ in length."""
+    return (times.astype("datetime64[M]") if is_monthly(times, groups) else times).astype(np.int64)
+
+
+def is_monthly(times: np.ndarray, groups: IntArray) -> bool:
+    """Whether each group keeps to one time on one day of the month, or on the last day of a shorter month."""
+
+    def most_in_group(values: IntArray) -> IntArray:
+        return pd.Series(values).groupby(groups).transform("max").to_numpy()
+
+    clock = time_of_day(times).astype(np.int64)
+    index = pd.DatetimeIndex(times)
+    day = index.day.to_numpy()
+    same_day = day == np.minimum(most_in_group(day), index.days_in_month)
+    return bool((clock == most_in_group(clock)).all() and same_day.all())
 
 
 def _parse(value: Any, order: str, date_format: str | None) -> pd.Timestamp:
@@ -86,7 +109,8 @@ def _parse(value: Any, order: str, date_format: str | None) -> pd.Timestamp:
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
     text = label(value)
-    if date_format and not isinstance(value, datetime.time):
+    # A format without hours is meant for another column than one of clock times.
+    if date_format and not (isinstance(value, datetime.time) or (_CLOCK.fullmatch(text) and "%M" not in date_format)):
         return pd.Timestamp(datetime.datetime.strptime(text, date_format))
     if _CLOCK.fullmatch(text):
         return pd.Timestamp(f"2000-01-01 {text}")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,20 +11,27 @@ import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.covariates import fold, label
-from pyomo_covariate.data.dates import calendar_ticks, looks_like_date, parse_dates
+from pyomo_covariate.data.dates import (
+    MONTHS,
+    WEEKDAYS,
+    calendar_ticks,
+    is_clock,
+    looks_like_date,
+    parse_dates,
+    time_of_day,
+    wall_times,
+)
+from pyomo_covariate.data.labelled import as_objects
 from pyomo_covariate.data.numerals import readings
 from pyomo_covariate.data.table import Table
+from pyomo_covariate.data.timeline import Timeline
 from pyomo_covariate.errors import DataError
 
-# Spelt out, because the names in `calendar` change with the locale.
-_CYCLES = [
-    "january february march april may june july august september october november december",
-    "monday tuesday wednesday thursday friday saturday sunday",
-]
+_CYCLES = [MONTHS.lower(), WEEKDAYS.lower()]
 
 
 @dataclass(frozen=True)
-class Labels:
+class Key:
     """The distinct values of a key column."""
 
     table: Table
@@ -32,7 +40,7 @@ class Labels:
     codes: IntArray  # row r holds values[codes[r]]
 
     @classmethod
-    def of(cls, table: Table, column: str) -> "Labels":
+    def of(cls, table: Table, column: str) -> "Key":
         codes, values = pd.factorize(table.cells[column])
         if (codes < 0).any():
             raise table.error(int(codes.argmin()), column, "is empty; fill it in, or delete the row if it is no data")
@@ -42,50 +50,47 @@ class Labels:
         return self.table.error(int((self.codes == code).argmax()), self.column, problem)
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """Each row's place in time, as a whole number of some unit."""
-
-    ticks: IntArray
-    dated: bool = False  # if so, each path may have its own dates
-    cyclic: bool = False  # names of months or days, which do not say where the cycle starts
-
-
-def rank_paths(labels: Labels, date_format: str | None) -> IntArray:
-    """Number each row's path: by value, by date, or else alphabetically with "run 2" before "run 10"."""
-    keys: list[Any] = _numbers(labels.values)
-    if None in keys:
-        keys = [_natural(value) for value in labels.values]
-        if date_format:
-            try:
-                keys = parse_dates(labels.values, date_format, labels.error)
-            except DataError:  # the format is the stage column's
-                date_format = None
-        if not date_format and all(map(looks_like_date, labels.values)):
-            keys = parse_dates(labels.values, None, labels.error)
-    rank = {key: i for i, key in enumerate(sorted(set(keys)))}
-    return np.array([rank[key] for key in keys])[labels.codes]
+def rank_paths(key: Key, date_format: str | None) -> tuple[IntArray, np.ndarray]:
+    """Each row's path and each path's label: by value, by date, or else alphabetically with "run 2" before "run 10"."""
+    places: list[Any] = _numbers(key.values)
+    if None not in places:
+        labels = np.array(places)
+    elif dates := _path_dates(key, date_format):
+        places, labels = dates, wall_times(dates).astype("datetime64[s]")
+    else:
+        places, labels = [_natural(value) for value in key.values], as_objects(map(label, key.values))
+    rank = {place: i for i, place in enumerate(sorted(set(places)))}
+    ranks = np.array([rank[place] for place in places])
+    return ranks[key.codes], labels[np.unique(ranks, return_index=True)[1]]
 
 
-def listed_timeline(labels: Labels, order: Sequence[Any]) -> Timeline:
+def _path_dates(key: Key, date_format: str | None) -> list[pd.Timestamp] | None:
+    if date_format:
+        with suppress(DataError):  # the format is the stage column's
+            return parse_dates(key.values, date_format, key.error)
+    return parse_dates(key.values, None, key.error) if all(map(looks_like_date, key.values)) else None
+
+
+def listed_timeline(key: Key, order: Sequence[Any]) -> Timeline:
     """Stages in the order that the user gave."""
 
-    def key(value: Any) -> Any:
+    def spelling(value: Any) -> Any:
         number = _number(value)
         return fold(value).removesuffix(" 00:00:00") if number is None else number
 
-    position = {key(value): i for i, value in enumerate(order)}
+    position = {spelling(value): i for i, value in enumerate(order)}
     if isinstance(order, str) or len(position) != len(order):
         raise DataError(f"order= must list each stage once, but is {order!r}")
-    for code, value in enumerate(labels.values):
-        if key(value) not in position:
-            raise labels.error(code, "is not in order=; add it there, or correct the cell")
-    return Timeline(np.array([position[key(value)] for value in labels.values])[labels.codes])
+    for code, value in enumerate(key.values):
+        if spelling(value) not in position:
+            raise key.error(code, "is not in order=; add it there, or correct the cell")
+    ticks = np.array([position[spelling(value)] for value in key.values])[key.codes]
+    return Timeline(ticks, as_objects(order)[ticks])
 
 
-def infer_timeline(labels: Labels, groups: IntArray, date_format: str | None, advice: str) -> Timeline:
+def infer_timeline(key: Key, groups: IntArray, date_format: str | None, advice: str) -> Timeline:
     """Read labels as numbers, dates, names of months or days, or numbered names such as "week 3"."""
-    values = labels.values
+    values = key.values
     kinds: dict[str, list[Any]] = {
         "number": _numbers(values),
         **{cycle: [_place_in(cycle, value) for value in values] for cycle in _CYCLES},
@@ -97,46 +102,27 @@ def infer_timeline(labels: Labels, groups: IntArray, date_format: str | None, ad
     dates = sum(looks_like_date(v) for v, number in zip(values, kinds["number"], strict=True) if number is None)
     if date_format or (dates and dates >= recognised):
         try:
-            return Timeline(calendar_ticks(parse_dates(values, date_format, labels.error), labels.codes, groups), True)
+            return _dated_timeline(key, groups, date_format)
         except DataError:
             if recognised < len(values) or dates or len(set(groups)) == 1:
                 raise  # otherwise the format is the path column's
     if None in places:
         problem = f"has no clear place in time among the other labels; correct it, or {advice}"
-        raise labels.error(places.index(None), problem)
+        raise key.error(places.index(None), problem)
     for code, place in enumerate(places):
         if abs(place) >= (2**62 if isinstance(place, int) else 2**42):
-            raise labels.error(code, "is too large to be a stage or a time; correct it")
-    return Timeline(_whole_ticks(np.array(places))[labels.codes], cyclic=kind in _CYCLES)
+            raise key.error(code, "is too large to be a stage or a time; correct it")
+    labels = np.array(places) if kind == "number" else as_objects(map(label, values))
+    return Timeline(_whole_ticks(np.array(places))[key.codes], labels[key.codes], cyclic=kind in _CYCLES)
 
 
-def successive_rows(labels: Labels, ticks: IntArray, groups: IntArray) -> tuple[IntArray, IntArray]:
-    """The earlier and later row of each pair that follow one another in a group. A repeated row is an error."""
-    by_time = np.lexsort((ticks, groups))
-    within = np.diff(groups[by_time]) == 0
-    earlier, later = by_time[:-1][within], by_time[1:][within]
-    if (repeated := ticks[later] == ticks[earlier]).any():
-        i = repeated.argmax()
-        problem = f"repeats {labels.table.describe(earlier[i])}; delete or correct one"
-        raise labels.table.error(later[i], labels.column, problem)
-    return earlier, later
-
-
-def count_steps(labels: Labels, ticks: IntArray, groups: IntArray, advice: str) -> IntArray:
-    """How many usual steps each row lies after the first row of its group."""
-    table, (earlier, later) = labels.table, successive_rows(labels, ticks, groups)
-    distance = ticks[later] - ticks[earlier]
-    if not len(distance):
-        return np.zeros_like(ticks)
-    distances, counts = np.unique(distance, return_counts=True)
-    step = distances[counts.argmax()]
-    if not (distances % distances[0]).any() and 3 * counts[0] >= counts.max():
-        step = distances[0]  # with many gaps, the commonest distance is longer than the step
-    if (distance % step).any():
-        i = (distance % step != 0).argmax()
-        problem = f"is not a whole number of the usual steps after {table.describe(earlier[i])}"
-        raise table.error(later[i], labels.column, f"{problem}; correct it, or {advice}")
-    return (ticks - pd.Series(ticks).groupby(groups).transform("min").to_numpy()) // step
+def _dated_timeline(key: Key, groups: IntArray, date_format: str | None) -> Timeline:
+    dates = parse_dates(key.values, date_format, key.error)
+    times = wall_times(dates)[key.codes]
+    if all(is_clock(value, date_format) for value in key.values):
+        return Timeline(times.astype(np.int64), time_of_day(times))
+    offsets = np.array([date.utcoffset() for date in dates], "timedelta64[ms]")[key.codes] if dates[0].tzinfo else None
+    return Timeline(calendar_ticks(times, groups), times, offsets)
 
 
 def _whole_ticks(places: np.ndarray) -> IntArray:

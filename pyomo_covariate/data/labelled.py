@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,11 @@ def values_along(array: object, role: str) -> np.ndarray | None:
     return array._axes[role].values.copy() if isinstance(array, Labelled) and role in array._axes else None
 
 
+def as_objects(labels: Iterable[Any]) -> np.ndarray:
+    """A flat array, in which a tuple stays one label and a number beside text stays a number."""
+    return np.fromiter(labels, dtype=object)
+
+
 def _plain(operand: Any) -> Any:
     return np.asarray(operand) if isinstance(operand, Labelled) else operand
 
@@ -108,8 +113,12 @@ def _common_axes(operands: tuple[Any, ...], shape: tuple[int, ...]) -> Axes:
     return {
         role: axis
         for role, axis in (labelled[0] if labelled else {}).items()
-        if all(role in other and all(map(np.array_equal, other[role], axis)) for other in labelled[1:])
+        if all(role in other and _is_same(other[role], axis) for other in labelled[1:])
     }
+
+
+def _is_same(one: Axis, other: Axis) -> bool:
+    return one.number == other.number and np.array_equal(one.values, other.values)
 
 
 def _indexed(axes: Axes, key: Any, ndim: int) -> Axes:

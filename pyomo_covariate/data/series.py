@@ -1,32 +1,48 @@
-"""Paths cut from one long time series."""
+"""One long series as one row of covariates and outcomes per time."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.data.assembly import DROP_ADVICE, NO_ROW, Columns, Paths, Request, assemble
-from pyomo_covariate.data.covariates import label
-from pyomo_covariate.data.keys import Labels, count_steps, infer_timeline
-from pyomo_covariate.data.sources import Source, read_table
-from pyomo_covariate.data.table import Table, check_size, frame_cells
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.data.assembly import Paths, list_some
+from pyomo_covariate.data.calendars import CALENDAR, Feature, calendar_features, next_times
+from pyomo_covariate.data.covariates import Covariates, Encoding, fold, label
+from pyomo_covariate.data.history import History, read_history
+from pyomo_covariate.data.labelled import Axis
+from pyomo_covariate.data.request import Columns, Request, column_names, is_among
+from pyomo_covariate.data.sources import Source
+from pyomo_covariate.data.table import MAX_CELLS, NO_ROW, check_size
+from pyomo_covariate.data.values import Values, empty_cells
+from pyomo_covariate.errors import CovariateWarning, DataError
 
-_INDEX = "(index)"
+_DROP_ADVICE = "or pass incomplete='drop' to skip the rows that need it"
 
 
-def cut_paths(
-    series: Source,
+class _Shifted(NamedTuple):
+    """A column's value so many rows later, or earlier if `shift` is negative."""
+
+    column: str
+    shift: int
+
+    @property
+    def name(self) -> str:
+        return self.column + ("_next" if self.shift > 0 else f"_lag{-self.shift}" if self.shift else "")
+
+
+def read_series(
+    source: Source,
     *,
-    stages: int,
-    step: int | None = None,
-    covariates: Columns,
-    uncertain: Columns | Mapping[str, Columns],
     time: str | None = None,
+    uncertain: Columns | Mapping[str, Columns],
+    covariates: Columns = (),
+    lags: Mapping[str, int | Sequence[int]] | None = None,
+    ahead: Columns = (),
+    calendar: Columns = (),
+    timezone: str | None = None,
     incomplete: Literal["raise", "drop"] = "raise",
     categorical: Columns = (),
     decimal: Literal[".", ","] | None = None,
@@ -34,22 +50,25 @@ def cut_paths(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Paths:
-    """Cut one long time series into paths: a window of `stages` rows starts every `step` rows.
+    """Read one long series with one row per time. Row `r` of `X` and of `Y` is known at time `r`.
 
-    Paths are returned in time order. Rows after the last whole window are unused. Overlapping windows are not
-    independent, so hold out a later stretch of time, never a random sample. For separate paths, use `read_paths`.
+    The first rows, which lack their lags, are left out. So are rows at the end whose uncertain cells are still
+    empty, and with `ahead` the table's last row, which only supplies those values.
 
     Args:
-        series: A DataFrame, or the name of a CSV, xlsx or Parquet file.
-        stages: The rows in a window, which is the number of stages in the model.
-        step: The rows from one window's start to the next. The default is `stages`.
-        covariates: As for `read_paths`.
+        source: A DataFrame, or the name of a CSV, xlsx or Parquet file.
+        time: As for `cut_paths`.
         uncertain: As for `read_paths`.
-        time: A column of evenly spaced dates or numbers, by which rows are sorted and gaps are found.
-            The default is a DataFrame's index if that holds dates. Otherwise rows are taken as they come,
-            and a missing row cannot be noticed.
-        incomplete: With `"drop"`, a window with a gap or an empty cell is left out, and a warning names it.
-            The other windows start where they would have.
+        covariates: Columns whose value in the row itself helps to predict the next row.
+        lags: For each column, how many rows back to look. `{"demand": [0, 6]}` gives the covariates `demand` and
+            `demand_lag6`; in daily rows, the latter is a week before the day to be predicted.
+        ahead: Columns that are known in advance. `["holiday"]` gives `holiday_next`, the next row's value.
+        calendar: Features of the next row's time: the categories `"weekday"`, `"hour"` and `"month"`, and the
+            smooth `"day_of_year"` and `"time_of_day"`. They give `weekday_next`, `day_of_year_sin_next` and so on.
+        timezone: The local zone, such as `"Europe/Berlin"`. Times with an offset are converted to it, and others
+            are taken to be in it. Where the zone is known, every day has the same rows: the second copy of the
+            repeated hour is left out, and the skipped hour repeats the row before it.
+        incomplete: With `"drop"`, a row that needs an empty cell or a row in a gap is left out, with a warning.
         categorical: As for `read_paths`.
         decimal: As for `read_paths`.
         date_format: As for `read_paths`.
@@ -57,53 +76,106 @@ def cut_paths(
         sheet: As for `read_paths`.
 
     Returns:
-        `X` and `Y` as from `read_paths`, with `T = stages - 1`.
+        `X` of shape `(n, d)`, and `Y`, a dict of arrays of shape `(n,)`, or `(n, size)` for a list of columns.
+            Both remember their times and columns.
 
     Raises:
-        DataError: If a value is missing, repeated or ambiguous. The message names the cell and the remedy.
+        DataError: If a value is missing, repeated or ambiguous, or a covariate would see the future.
     """
-    request = Request.of(covariates, uncertain, categorical, incomplete, decimal)
-    step = stages if step is None else step
-    for name, value, least in [("stages", stages, 2), ("step", step, 1)]:
-        if not isinstance(value, Integral) or value < least:
-            raise DataError(f"{name}= must be a whole number of rows, at least {least}, not {value!r}")
-    keys = {} if time is None else {"time": label(time)}
-    table = replace(read_table(series, [*keys.values(), *request.columns], encoding=encoding, sheet=sheet), keys=keys)
-    if not keys and isinstance(index := getattr(series, "index", None), pd.DatetimeIndex | pd.PeriodIndex):
-        table = replace(table, cells={**table.cells, _INDEX: frame_cells(index)}, keys={"time": _INDEX})
-    table, positions = _in_time_order(table, date_format, allow_gaps=request.drop)
+    inputs = [_Shifted(column, 0) for column in column_names(covariates, "covariates")]
+    inputs += _lagged(lags) + [_Shifted(column, 1) for column in column_names(ahead, "ahead")]
+    inputs = list(dict.fromkeys(inputs))
+    request = Request.of(list(dict.fromkeys(c for c, _ in inputs)), uncertain, categorical, incomplete, decimal)
+    if seen := [column for column, shift in inputs if shift > 0 and is_among(column, request.outcomes)]:
+        raise DataError(f"ahead= names {seen[0]!r}, which is uncertain, so not known in advance; put it in lags=")
+    history = read_history(source, time, request.columns, timezone, date_format, encoding, sheet)
+    needs = list(dict.fromkeys([_Shifted(column, 0) for column in request.outcomes] + inputs))
+    check_size(len(history.table) * len(needs), "X and Y")
+    rows = _complete_rows(history, needs, request)
+    sources = {need: history.rows_at(history.ticks[rows] + need.shift) for need in needs}
+    used = {c: np.unique([at for need, at in sources.items() if need.column == c]) for c in request.columns}
+    values = Values(history.table, request, used)
+    check_size(len(rows) * sum(len(values.categories.get(c, [c])) for c, _ in needs), "X and Y")
+    features = [
+        Feature(each.name, values.covariate(each.column, sources[each]), values.categories.get(each.column))
+        for each in inputs
+    ]
+    features += _from_calendar(column_names(calendar, "calendar"), history, rows)
+    axes = {"paths": Axis(0, history.labels[rows]), "ticks": Axis(0, history.ticks[rows])}
+    if history.labels.dtype.kind == "M":
+        axes["times"] = axes["paths"]
+    X = np.hstack([np.empty((len(rows), 0)), *(feature.values for feature in features)])
+    return Covariates(X, _encoding(features), axes), values.outcomes(rows, axes)
 
-    length = int(positions[-1]) + 1
-    if length < stages:
-        raise DataError(f"{table.origin} has {length} rows, too few for one window of stages={stages}")
-    count = (length - stages) // step + 1
-    check_size(count * int(stages), f"{table.origin}: {count:,} windows of {stages:,} rows")
-    wanted = np.arange(count)[:, None] * step + np.arange(stages)
-    nearest = np.searchsorted(positions, wanted)
-    grid = np.where(positions[nearest] == wanted, nearest, NO_ROW)
 
-    def path_name(i: int) -> str:
-        return f"path {i}" + ("" if grid[i, 0] == NO_ROW else f" from {table.describe(grid[i, 0])}")
+def _lagged(lags: Any) -> list[_Shifted]:
+    if not isinstance(lags, Mapping | None):
+        raise DataError(f"lags= must be a dict from a column to its lags, such as {{'demand': [0, 6]}}, not {lags!r}")
+    lagged = []
+    for column, counts in (lags or {}).items():
+        for count in counts if isinstance(counts, Iterable) and not isinstance(counts, str) else [counts]:
+            if isinstance(count, bool) or not isinstance(count, Integral) or int(count) > MAX_CELLS:
+                raise DataError(f"lags[{column!r}] must hold whole numbers of rows, not {count!r}")
+            if count < 0:
+                raise DataError(
+                    f"lags[{column!r}] holds {count}, which would see the future; lags count back from 0, "
+                    "and a column that is known in advance goes in ahead="
+                )
+            lagged.append(_Shifted(label(column), -int(count)))
+    return lagged
 
-    return assemble(table, grid, request, path_name)
+
+def _complete_rows(history: History, needs: list[_Shifted], request: Request) -> IntArray:
+    """The rows that have all they need. Only those at the two ends are left out in silence."""
+    table, ticks = history.table, history.ticks
+    empty = {column: empty_cells(table, column, request) for column in request.columns}
+    happened = np.flatnonzero(~np.all([empty[column] for column in request.outcomes], axis=0))
+    if not len(happened):
+        raise DataError(f"{table.origin}: the uncertain column {request.outcomes[0]!r} holds no values")
+    back, forward = -min(shift for _, shift in needs), max(shift for _, shift in needs)
+    stop = min(happened[-1] + 1, len(table) - forward)
+    if not request.drop:
+        history.refuse_gaps(_DROP_ADVICE, stop + forward)
+    rows = np.flatnonzero(ticks[:stop] >= back)
+    if not len(rows):
+        raise DataError(f"{table.origin} has too few rows: lags= and ahead= need at least {back + forward + 1}")
+    complete = np.ones(len(rows), dtype=bool)
+    for column, shift in needs:
+        at = history.rows_at(ticks[rows] + shift)
+        lacking = (at == NO_ROW) | empty[column][at]
+        if lacking.any() and not request.drop:
+            raise table.error(at[lacking.argmax()], column, f"holds no value; fill it in, {_DROP_ADVICE}")
+        complete &= ~lacking
+    if not complete.any():
+        raise DataError(f"{table.origin}: no row is complete; pass incomplete='raise' to see what the first lacks")
+    notes = []
+    if len(gaps := np.flatnonzero(np.diff(ticks[: stop + forward]) > 1)):
+        notes.append(f"skipped {len(gaps)} gap(s), after {list_some(gaps, table.describe)}")
+    if len(dropped := rows[~complete]):
+        notes.append(f"dropped {len(dropped)} of {len(rows)} rows as incomplete: {list_some(dropped, table.describe)}")
+    if notes:
+        advice = history.clock_advice if len(gaps) else ""
+        warnings.warn(f"{table.origin}: {'; '.join(notes)}{advice}", CovariateWarning, stacklevel=3)
+    return rows[complete]
 
 
-def _in_time_order(table: Table, date_format: str | None, *, allow_gaps: bool) -> tuple[Table, IntArray]:
-    """The sorted rows, and how many steps each lies after the first."""
-    if not table.keys:
-        # With no times to go by, an empty row in the middle may be a lost record, so it keeps its place.
-        filled = np.flatnonzero(~table.blank)
-        table = table.take(slice(filled[0], filled[-1] + 1))
-        return table, np.arange(len(table))
-    table = table.take(~table.blank)
-    times, one_group = Labels.of(table, table.keys["time"]), np.zeros(len(table), dtype=np.int64)
-    advice = "give the form of dates with date_format="
-    positions = count_steps(times, infer_timeline(times, one_group, date_format, advice).ticks, one_group, advice)
-    by_time = np.argsort(positions)
-    table, positions = table.take(by_time), positions[by_time]
-    missing = np.diff(positions) - 1
-    if missing.any() and not allow_gaps:
-        row = int(np.flatnonzero(missing)[0])
-        problem = f"comes after a gap of {missing[row]} row(s) since {table.describe(row)}; fill it, {DROP_ADVICE}"
-        raise table.error(row + 1, times.column, problem)
-    return table, positions
+def _from_calendar(names: list[str], history: History, rows: IntArray) -> list[Feature]:
+    if not names:
+        return []
+    if unknown := [name for name in names if name not in CALENDAR]:
+        raise DataError(f"calendar= has no feature {unknown[0]!r}; choose from {list(CALENDAR)}")
+    if history.labels.dtype.kind != "M" or len(history.labels) < 2:
+        raise DataError(
+            f"{history.table.origin}: calendar= needs two or more dates; name their column with time=, "
+            "and if they look like numbers, give their form with date_format="
+        )
+    times = next_times(history.labels, history.ticks)[rows]
+    return [each._replace(name=f"{each.name}_next") for name in names for each in calendar_features(name, times)]
+
+
+def _encoding(features: list[Feature]) -> Encoding:
+    folded = [fold(feature.name) for feature in features]
+    if twice := [feature.name for feature in features if folded.count(fold(feature.name)) > 1]:
+        raise DataError(f"two covariates would both be called {twice[0]!r}; leave one out, or rename its column")
+    categories = {feature.name: feature.categories for feature in features if feature.categories}
+    return Encoding(tuple(feature.name for feature in features), categories)

@@ -14,7 +14,9 @@ from pyomo_covariate.data.covariates import fold, label
 from pyomo_covariate.errors import DataError
 
 MAX_CELLS = 100_000_000
+NO_ROW = -1  # in an array of row numbers
 HEADER_ROWS = 100  # how far down a header is looked for
+_NO_VALUE = frozenset(["na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "-", "--", "\u2013", "\u2014", "?", "."])
 
 Row = tuple[int, Sequence[Any]]  # the number that the user's editor shows, and the cells
 
@@ -62,8 +64,8 @@ def check_size(cells: int, what: str) -> None:
 
 
 def count_matches(header: Iterable[Any], wanted: Sequence[str]) -> int:
-    names = {_header_key(cell) for cell in header if cell is not None}
-    return sum(_header_key(column) in names for column in wanted)
+    names = {header_key(cell) for cell in header if cell is not None}
+    return sum(header_key(column) in names for column in wanted)
 
 
 def locate(header: Sequence[Any], wanted: Sequence[str], origin: str) -> list[int]:
@@ -72,7 +74,7 @@ def locate(header: Sequence[Any], wanted: Sequence[str], origin: str) -> list[in
     positions = []
     for column in wanted:
         found = [j for j, name in enumerate(names) if name == column]
-        found = found or [j for j, name in enumerate(names) if _header_key(name) == _header_key(column)]
+        found = found or [j for j, name in enumerate(names) if header_key(name) == header_key(column)]
         if not found:
             present = [show(name) for name in names if name][:40]
             raise DataError(f"{origin} has no column {column!r}; its columns are {present}")
@@ -124,9 +126,16 @@ def frame_cells(values: pd.Series | pd.Index) -> np.ndarray:
     return np.array([None if pd.isna(cell) else _trimmed(cell) for cell in scalars], dtype=object)
 
 
+def is_empty(cells: np.ndarray, *, literal: bool = False) -> BoolArray:
+    """Which cells hold no value. Unless they are taken literally, a marker such as "NA" is none."""
+    if cells.dtype != object or literal:
+        return pd.isna(cells)
+    return np.array([cell is None or (isinstance(cell, str) and cell.lower() in _NO_VALUE) for cell in cells], bool)
+
+
 def _trimmed(cell: Any) -> Any:
     return (cell.strip().strip("\ufeff\u200b") or None) if isinstance(cell, str) else cell
 
 
-def _header_key(cell: object) -> str:
+def header_key(cell: object) -> str:
     return fold(cell).strip("\ufeff\u200b").replace("_", " ")

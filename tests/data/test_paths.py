@@ -7,7 +7,7 @@ import pytest
 from pyomo_covariate import CovariateWarning, DataError, read_paths
 from pyomo_covariate.data.covariates import encoding_of
 
-COLUMNS = {"path": "path", "stage": "stage", "covariates": ["x"], "uncertain": ["y"]}
+COLUMNS = {"path": "path", "stage": "stage", "covariates": ["x"], "uncertain": ["y"], "first_stage": False}
 
 
 def table(stages=(0, 1, 2), paths="abc"):
@@ -178,7 +178,7 @@ def test_brazil_lacks_1983(shared):
     folder = shared / "data" / "brazil_hydrothermal"
     wide = [pd.read_csv(folder / f"hist_{r}.csv", sep=";", index_col=0) for r in range(4)]
     long = pd.concat([years.rename_axis(columns="month").unstack() for years in wide], axis="columns")
-    columns = {"path": "year", "stage": "month", "covariates": range(4), "uncertain": {"inflow": range(4)}}
+    columns = COLUMNS | {"path": "year", "stage": "month", "covariates": range(4), "uncertain": {"inflow": range(4)}}
     with pytest.raises(DataError, match=r"path 1983, stage JAN\), column '1'"):
         read_paths(long, **columns)
     with pytest.warns(CovariateWarning, match="1 of 83 paths as incomplete: path 1983$"):

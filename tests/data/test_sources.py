@@ -12,6 +12,7 @@ from pyomo_covariate.data import sources
 from pyomo_covariate.data.covariates import encoding_of
 
 COLUMNS = {"path": "year", "stage": "month", "covariates": ["Preço", "city"], "uncertain": ["demand"]}
+COLUMNS["first_stage"] = False
 CITIES = ["Oslo", "São Paulo", "Zürich"]
 
 
@@ -98,7 +99,8 @@ def numbers(tmp_path):
         (file := tmp_path / "data.csv").write_text(
             f"y{separator}z\n" + "".join(f'"{cell}"{separator}\n' for cell in [0, *cells]), encoding="utf-8"
         )
-        return cut_paths(file, stages=len(cells) + 1, covariates=[], uncertain="y", **options)[1]["y"][0].tolist()
+        _, Y = cut_paths(file, stages=len(cells) + 1, uncertain="y", first_stage=False, **options)
+        return Y["y"][0].tolist()
 
     return read
 

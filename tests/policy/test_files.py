@@ -129,7 +129,8 @@ def test_named_and_text_covariates_are_still_read_by_name(tmp_path):
     X, Y = paths(12, horizon=4)
     table = pd.DataFrame({"path": np.repeat(range(12), 4), "stage": np.tile(range(4), 12), "heat": X[..., 0].ravel()})
     table["day"], table["demand"] = np.where(X[..., 1].ravel() > 0, "fête", "=work"), Y["demand"].ravel()
-    data = pc.read_paths(table, path="path", stage="stage", covariates=["heat", "day"], uncertain=["demand"])
+    columns = {"covariates": ["heat", "day"], "uncertain": ["demand"]}
+    data = pc.read_paths(table, path="path", stage="stage", first_stage=False, **columns)
     tree = pc.CovariateScenarioTree(pc.KNNWeights(k=3)).fit(*data)
     policy = train(model_of(shop), tree, x0={"heat": 0.3, "day": "fête"})
     policy.save(tmp_path / "p")

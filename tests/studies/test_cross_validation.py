@@ -79,7 +79,7 @@ def test_the_model_is_left_alone():
 
 def test_folds_keep_the_encoding_and_read_a_list_of_stages():
     series = pd.DataFrame({"sky": ["sun", "rain", "fog"] * 4, "demand": np.arange(12.0)})
-    named, demand = pc.cut_paths(series, stages=3, step=1, covariates=["sky"], uncertain=["demand"])
+    named, demand = pc.cut_paths(series, stages=3, step=1, covariates=["sky"], uncertain=["demand"], first_stage=False)
     assert encoding_of(Paths.read(named, demand).take(np.array([0, 4]))[0][1]) == encoding_of(named) is not None
     square = [([0, 1], [2, 3])]  # as many paths as stages
     tables = [pc.cross_validate(shop(), x, Y, {"1": pc.KNNWeights(k=1)}, cv=square) for x in (X, [X[:, 0], X[:, 1]])]

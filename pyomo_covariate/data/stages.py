@@ -1,0 +1,128 @@
+"""Find each row's path and stage in a long table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.data.assembly import DROP_ADVICE, Grid
+from pyomo_covariate.data.clocks import follow_clocks
+from pyomo_covariate.data.dates import HOUR, calendar_ticks, time_of_day
+from pyomo_covariate.data.keys import Key, infer_timeline, listed_timeline, rank_paths
+from pyomo_covariate.data.steps import count_steps, successive_rows
+from pyomo_covariate.data.table import NO_ROW, Table, check_size, show
+from pyomo_covariate.data.timeline import Timeline
+from pyomo_covariate.errors import DataError
+
+_ORDER_ADVICE = "list the stages in turn with order=[...]"
+_SHORTEST_CYCLE = 7
+
+
+def long_grid(
+    table: Table, order: Sequence[Any] | None, timezone: str | None, date_format: str | None, *, allow_gaps: bool
+) -> tuple[Table, Grid]:
+    """The table, mended where the clocks change, and its rows by path and stage."""
+    path, stage = table.keys["path"], table.keys["stage"]
+    paths, path_labels = rank_paths(Key.of(table, path), date_format)
+    stages = Key.of(table, stage)
+    if order is None:
+        timeline = infer_timeline(stages, paths, date_format, f"give a date_format=, or {_ORDER_ADVICE}")
+    elif timezone is None:
+        order = order if isinstance(order, str) else list(order)
+        timeline = listed_timeline(stages, order)
+    else:
+        raise DataError("timezone= puts the stages in order by their times, so leave out order=")
+    numbered_hours = timeline.numbers_hours
+    if timezone is not None and timeline.clock is not None and path_labels.dtype.kind == "M":
+        times = path_labels[paths].astype("datetime64[D]").astype("datetime64[ms]") + timeline.clock
+        timeline = Timeline(calendar_ticks(times, paths), times)
+
+    def fits_elapsed_time(wall: np.ndarray, utc: np.ndarray) -> bool:
+        return _count_longest(utc, paths) > _count_longest(wall, paths)
+
+    kept, timeline = follow_clocks(stages, timeline, paths, timezone, fits_elapsed_time)
+    table, paths = table.take(kept), paths[kept]
+    stages = Key.of(table, stage)
+    positions = _positions(stages, timeline, paths, order)
+    shape = (int(paths.max()) + 1, int(positions.max()) + 1)
+    if shape[1] < 2:
+        raise DataError(f"{table.origin}: each path has one stage, and two are needed; check path= and stage=")
+    check_size(shape[0] * shape[1], f"{table.origin}: {shape[0]:,} paths of {shape[1]:,} stages")
+    rows = np.full(shape, NO_ROW)
+    rows[paths, positions] = np.arange(len(table))
+
+    def path_name(i: int) -> str:
+        return f"path {show(table.cells[path][rows[i].max()])}"
+
+    if not allow_gaps and (rows == NO_ROW).any():
+        i, t = np.argwhere(rows == NO_ROW)[0]
+        problem = f"{_lack(stages, rows, i, t, timed=timeline.timed)}; add the row, {DROP_ADVICE}"
+        raise DataError(f"{table.origin}, {path_name(i)}, column {stage!r}: {problem}{timeline.clock_advice}")
+    labels = time_of_day(timeline.labels) // HOUR if numbered_hours and timeline.dated else timeline.labels
+    return table, Grid(rows, path_labels, labels, path_name)
+
+
+def _count_longest(times: np.ndarray, paths: IntArray) -> int:
+    """How many paths last as long as the longest."""
+    by_path = pd.Series(times).groupby(paths)
+    lengths = by_path.max() - by_path.min()
+    return int((lengths == lengths.max()).sum())
+
+
+def _positions(stages: Key, timeline: Timeline, paths: IntArray, order: Sequence[Any] | None) -> IntArray:
+    """Each row's stage, counted from 0."""
+    table, column = stages.table, stages.column
+    if timeline.timed:
+        positions = count_steps(stages, timeline, paths, "number the stages instead")
+    else:
+        ticks, positions = np.unique(timeline.ticks, return_inverse=True)
+        successive_rows(stages, timeline, paths)
+    _, distinct, counts = np.unique(positions, return_inverse=True, return_counts=True)
+    holders = counts[distinct]
+    if order is not None:
+        if absent := [name for t, name in enumerate(order) if t not in ticks]:
+            raise DataError(f"{table.origin}, column {column!r}: no path has stage {absent[0]}, which order= lists")
+    elif paths.max() >= 1 and holders.max() == 1 and not timeline.timed:
+        problem = "is a stage of this path alone, as are all; number each path's stages alike, or write them as dates"
+        raise table.error(0, column, problem)
+    elif paths.max() >= 2 and holders.min() == 1:
+        row = int(np.where(holders == 1, positions, -1).argmax())
+        raise table.error(
+            row, column, "is a stage that no other path has; correct or delete the row" + timeline.clock_advice
+        )
+    elif not timeline.timed and len(ticks) > 1:
+        distance = np.diff(ticks)
+        uneven = distance > (1 if timeline.cyclic else distance.min())
+        if uneven.any():
+            before, row = (int((positions == uneven.argmax() + k).argmax()) for k in (0, 1))
+            problem = f"follows stage {show(table.cells[column][before])} after a gap in every path"
+            raise table.error(row, column, f"{problem}; add what is missing, or {_ORDER_ADVICE}")
+    # A few numbers may be out of turn only because they were sorted as text, such as 10, 11, 9.
+    if order is None and (timeline.cyclic or (not timeline.dated and len(counts) >= _SHORTEST_CYCLE)):
+        _check_start_of_cycle(stages, positions, paths)
+    return positions
+
+
+def _check_start_of_cycle(stages: Key, positions: IntArray, paths: IntArray) -> None:
+    """Paths written from October to September are probably not calendar years."""
+    as_written = positions[np.argsort(paths, kind="stable")]
+    within = np.diff(np.sort(paths)) == 0
+    advance, count = np.diff(as_written)[within], positions.max() + 1
+    starts = as_written[np.r_[True, ~within]]
+    usual = np.bincount(starts).argmax()
+    if count > 2 and (advance % count == 1).all() and usual > 0 and (starts == usual).mean() > 0.75:
+        row = int((positions == usual).argmax())
+        problem = f"comes first, which is not the calendar's order; {_ORDER_ADVICE}"
+        raise stages.table.error(row, stages.column, problem)
+
+
+def _lack(stages: Key, grid: IntArray, i: int, t: int, *, timed: bool) -> str:
+    """Say which stage path `i` lacks."""
+    cells = stages.table.cells[stages.column]
+    if not timed:
+        return f"stage {show(cells[grid[:, t].max()])} is missing"
+    if (grid[i, t:] != NO_ROW).any():
+        return f"the stage after {show(cells[grid[i, t - 1]])} is missing"
+    return f"it has {t} stages, {show(cells[grid[i, 0]])} to {show(cells[grid[i, t - 1]])}, and not {grid.shape[1]}"
