@@ -12,6 +12,7 @@ from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import Fitted, History, LearnedChain, learn_chain
+from pyomo_covariate.chains.noise import flat_names
 from pyomo_covariate.chains.phases import shift_to_names
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
@@ -125,6 +126,7 @@ class CovariateScenarioTree:
         repeat: bool = False,
         *,
         first_stage: bool = False,
+        noise: Sequence[Any] | None = None,
     ) -> CovariateScenarioTree:
         """Make the tree of a known Markov chain. It needs no `x0`.
 
@@ -139,13 +141,16 @@ class CovariateScenarioTree:
             repeat: Whether the chain goes on for ever. With `P` entries, the model has `P` stages, and `outcomes[t]`
                 fills stage `(t + 1) % P`. The first matrix then has a row for each of the last outcomes.
             first_stage: Whether both lists have one more entry in front: stage 0's outcomes and their probabilities.
+            noise: `noise[t]` goes with `outcomes[t]`, which are then Markov states, and fills other Uncertains with
+                values that say nothing of the future. It is None, a dict of equally likely values, a pair of such a
+                dict and their probabilities, or a list with one of those for each state.
 
         Raises:
             DataError: If shapes disagree, or a row is not a probability distribution.
         """
         tree = cls(None)
-        tree._chain = known_chain(outcomes, transitions, bool(repeat), bool(first_stage))
-        tree._flat = {name for stage in outcomes for name, values in stage.items() if np.ndim(values) == 1}
+        tree._chain = known_chain(outcomes, transitions, bool(repeat), bool(first_stage), noise)
+        tree._flat = flat_names([*outcomes, noise])
         return tree
 
     def weights(self, t: int, x: Any = None) -> FloatArray:

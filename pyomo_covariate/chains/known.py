@@ -1,4 +1,4 @@
-"""A Markov chain that the user knows. Its only covariate is the index of the current outcome."""
+"""A Markov chain that the user knows. Its only covariate is the index of the current Markov state."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chains.noise import Pairs, pair_with_noise
 from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_like
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.errors import DataError
@@ -26,6 +27,7 @@ class KnownChain:
     repeats: bool = False
     first: Outcomes | None = None
     first_shares: FloatArray | None = None
+    markov_states: Sequence[int] = ()  # how many each step leaves, if noise makes them fewer than the outcomes
 
     def is_constant(self, t: int) -> bool:
         return self.steps[t].rows.shape[0] == 1
@@ -62,8 +64,11 @@ class KnownChain:
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         return np.zeros(len(covariates), dtype=bool)
 
+    def _count_states(self, t: int) -> int:
+        return self.markov_states[t] if self.markov_states else len(self.steps[t].row_of)
+
     def _indices(self, t: int, given: FloatArray) -> FloatArray:
-        n_nodes = len(self.steps[t].row_of)
+        n_nodes = self._count_states(t)
         valid = np.isin(given, np.arange(n_nodes)).all(axis=1) & (given.shape[1] == 1)
         if not valid.all():
             path = int(valid.argmin())
@@ -77,16 +82,21 @@ class KnownChain:
     def _recognize(self, t: int, y: Outcomes | None, n_paths: int) -> FloatArray:
         """The node of each path, told by its outcome. Equal outcomes are told apart only if their futures differ."""
         known, row_of = self.outcomes[t - 1] if t else self.first, self.steps[t].row_of
-        advice = f"give x, the index of the current outcome (0 to {len(row_of) - 1})"
+        advice = f"give x, the index of the current outcome (0 to {self._count_states(t) - 1})"
         if not known or y is None or any(np.size(y.get(name, ())) != n_paths * known[name].shape[1] for name in known):
             raise DataError(f"the transitions depend on the current outcome; {advice}")
         table = as_matrix(known)
         seen, position = distinct_rows(as_matrix({name: np.reshape(y[name], (n_paths, -1)) for name in known}))
+        first, group = np.unique(row_of, return_index=True, return_inverse=True)[1:]
+        is_noise = (table != table[first[group]]).any(axis=0)  # it varies within a state, so any value may come
         nodes = np.empty((len(seen), 1))
         for i, values in enumerate(seen):
             matches = np.flatnonzero((table == values).all(axis=1))
             if not matches.size:
-                matches = np.flatnonzero(np.isclose(values, table, rtol=1e-9, atol=0).all(axis=1))
+                is_close = np.isclose(values, table, rtol=1e-9, atol=0)
+                matches = np.flatnonzero(is_close.all(axis=1))
+                if not matches.size and not is_noise.all():
+                    matches = np.flatnonzero((is_close | is_noise).all(axis=1))
             if len(set(row_of[matches])) != 1:
                 where = f" in path {np.argmax(position == i)}" if n_paths > 1 else ""
                 fit = f"the outcomes {matches.tolist()}, whose transitions differ" if matches.size else "no outcome"
@@ -95,8 +105,18 @@ class KnownChain:
         return nodes[position]
 
 
-def known_chain(outcomes: Any, transitions: Any, repeats: bool = False, has_first: bool = False) -> KnownChain:
-    """Check and copy a user's outcomes and transition matrices."""
+def known_chain(
+    outcomes: Any,
+    transitions: Any,
+    repeats: bool = False,
+    has_first: bool = False,
+    noise: Any = None,
+    starts: FloatArray | None = None,
+) -> KnownChain:
+    """Check and copy a user's outcomes, transition matrices and noise.
+
+    `starts` has the probabilities of the states in which a repeating chain starts, unless they are equal.
+    """
     if repeats and has_first:
         raise DataError("in a chain that repeats, the last outcomes fill stage 0 already; leave first_stage out")
     which = "each stage" if repeats or has_first else "each stage after stage 0"
@@ -107,8 +127,11 @@ def known_chain(outcomes: Any, transitions: Any, repeats: bool = False, has_firs
         raise DataError(
             f"there are {len(outcomes)} outcomes and {len(transitions)} transitions; both need one entry for {which}"
         )
+    noise = [None] * len(outcomes) if noise is None else noise
+    if not isinstance(noise, list | tuple) or len(noise) != len(outcomes):
+        raise DataError(f"noise must be a list with one entry for {which}, as outcomes is. Use None for no noise")
     stages = [(t + 1 - has_first) % (len(outcomes) + (not repeats)) for t in range(len(outcomes))]
-    tables, matrices = [], []
+    pairs, matrices = [], []
     for t, (stage, named, matrix) in enumerate(zip(stages, outcomes, transitions, strict=True)):
         with located(f"stage {stage}"):
             require_names(named, f"outcomes[{t}]")
@@ -120,10 +143,10 @@ def known_chain(outcomes: Any, transitions: Any, repeats: bool = False, has_firs
                     raise DataError(
                         f"{name!r} has {len(values)} outcomes, but transitions[{t}] has {rows.shape[1]} columns"
                     )
-        tables.append(table)
+            pairs.append(pair_with_noise(table, rows.shape[1], noise[t], f"noise[{t}]"))
         matrices.append(rows)
 
-    steps = []
+    steps, counts = [], []
     for t, rows in enumerate(matrices):
         nodes = matrices[t - 1].shape[1] if t or repeats else 1
         if rows.shape[0] not in (1, nodes):
@@ -131,7 +154,22 @@ def known_chain(outcomes: Any, transitions: Any, repeats: bool = False, has_firs
                 f"stage {stages[t]}: transitions[{t}] has shape {rows.shape}, but needs {nodes} rows"
                 + ", or one for all" * (nodes > 1)
             )
-        steps.append(Transitions(rows, np.zeros(nodes, np.int64)) if rows.shape[0] == 1 else share_equal_rows(rows))
+        steps.append(_step(pairs[t].reached_by(rows), pairs[t - 1] if t or repeats else None))
+        counts.append(nodes)
+    tables = [own.outcomes for own in pairs]
     if has_first:
-        return KnownChain(tables[1:], steps[1:], first=tables[0], first_shares=matrices[0].toarray()[0])
-    return KnownChain(tables, steps, repeats=repeats, first=tables[-1] if repeats else None)
+        shares = steps[0].rows.toarray()[0]
+        return KnownChain(tables[1:], steps[1:], first=tables[0], first_shares=shares, markov_states=counts[1:])
+    if repeats:
+        shares = pairs[-1].shares * (1 / counts[0] if starts is None else starts[pairs[-1].state_of])
+        return KnownChain(tables, steps, repeats=True, first=tables[-1], first_shares=shares, markov_states=counts)
+    return KnownChain(tables, steps, markov_states=counts)
+
+
+def _step(rows: csr_array, before: Pairs | None) -> Transitions:
+    state_of = np.zeros(1, np.int64) if before is None else before.state_of
+    shared = share_equal_rows(rows)
+    if shared.rows.shape[0] == 1:
+        return Transitions(shared.rows, np.zeros_like(state_of))
+    # With noise, each state keeps a row of its own, since that is how `_recognize` tells noise from state.
+    return shared if len(state_of) == rows.shape[0] else Transitions(rows, state_of)
