@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.errors import CovariateWarning, ModelError
-from pyomo_covariate.modeling.algebra import Column, StageAlgebra
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.formulas import CONSTANTS, Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.frozen import thawed_layout
 from pyomo_covariate.modeling.layout import Layout, read_layout
+from pyomo_covariate.modeling.linking import StateUse, check_links, initial_value
 from pyomo_covariate.modeling.matching import StageData, match_data
-from pyomo_covariate.modeling.polynomials import NONLINEAR
 
 
 @dataclass(frozen=True)
@@ -38,14 +36,17 @@ class CheckedModel:
     has_first_data: bool
 
 
-def check_model(model: Any, outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None) -> CheckedModel:
+def check_model(
+    model: Any, outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None, repeats: bool = False
+) -> CheckedModel:
     """`outcomes` fill the stages after stage 0, and `first` that one, if it takes data."""
     written = read_layout(model)
     layout = thawed_layout(model, written, first is not None)
     algebras = [StageAlgebra(stage) for stage in layout.stages]
-    initial = [algebras[0].initial_state(name) for name in layout.state_names]
+    uses = [StateUse(algebra) for algebra in algebras]
+    initial = [initial_value(uses, name) for name in layout.state_names]
     stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes, first)))
-    _warn_of_loose_states(algebras * 2 if len(algebras) == 1 else algebras)
+    check_links(uses, layout.state_names, repeats)
     for name, value in zip(layout.state_names, initial, strict=True):
         if first is not None and isinstance(value, Formula):
             raise ModelError(f"State '{name}' starts at an Uncertain, but stage 0 takes data; give initial= a number")
@@ -71,31 +72,6 @@ def with_outcomes(checked: CheckedModel, outcomes: Sequence[Outcomes]) -> Checke
         samples = np.hstack([stage.data.samples[:, :0], *(outcome[name] for name in stage.data.sizes)])
         stages.append(replace(stage, data=replace(stage.data, samples=samples), formulas=stage.evaluate(samples)))
     return replace(checked, stages=tuple(stages))
-
-
-def _warn_of_loose_states(stages: Sequence[StageAlgebra]) -> None:
-    """Such a state comes for free, so the optimum is wrong and nothing else shows it."""
-    used = [{key for terms in (s.objective, *(row.body for row in s.rows)) for key in terms} for s in stages]
-    columns = [set().union(*keys) for keys in used]
-    for t, (stage, later) in enumerate(pairwise(stages)):
-        for name, state in stage.layout.states.items() if NONLINEAR not in used[t] else ():
-            outgoing = stage.expander.columns[id(state.outgoing)]
-            is_loose = outgoing not in columns[t] and not _is_pinned(stage.columns[outgoing])
-            # A stage that ignores what comes in may well choose freely what goes out, and pay for it later.
-            is_loose &= stage.expander.columns[id(state.incoming)] in columns[t]
-            if is_loose and later.expander.columns[id(later.layout.states[name].incoming)] in columns[t + 1]:
-                warnings.warn(
-                    f"{stage.layout.label}: '{name}.outgoing' is in no constraint or objective, so the next stage may "
-                    f"start from any value within its bounds. Tie it to '{name}.incoming' with a constraint",
-                    CovariateWarning,
-                    stacklevel=2,
-                )
-                return
-
-
-def _is_pinned(column: Column) -> bool:
-    lower, upper = ((end.step, end.factor) if isinstance(end, Formula) else end for end in (column.lower, column.upper))
-    return lower == upper
 
 
 def _check_stage(algebra: StageAlgebra, data: StageData) -> CheckedStage:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -78,7 +79,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
     rows = [row for row in algebra.rows if degree(row.body) <= 1]
     objective = scaled(algebra.objective, layout.sign) if degree(algebra.objective) <= 2 else {}
     quadratic = {key: value for key, value in objective.items() if len(key) == 2}
-    states = [algebra.layout.states[name] for name in layout.state_names]
+    states = algebra.layout.states
     entry_names = {place: algebra.expander.entries[entry][0] for entry, place in stage.data.place_in_y.items()}
     source_of = {step: source for source, step in enumerate(stage.evaluate.owners)}
 
@@ -89,8 +90,8 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         label=label,
         column_names=tuple(algebra.layout.variables),
         row_names=tuple(row.name for row in rows),
-        incoming=_positions(algebra.expander.columns[id(state.incoming)] for state in states),
-        outgoing=_positions(algebra.expander.columns[id(state.outgoing)] for state in states),
+        incoming=_positions(algebra.expander.columns[id(state.incoming)] for state in states.values()),
+        outgoing=_positions(algebra.expander.columns[id(state.outgoing)] for state in states.values()),
         integer=np.array([column.integer for column in algebra.columns], bool),
         is_decision=np.array(
             [isinstance(variable.parent_component(), Decision) for variable in algebra.layout.variables.values()], bool
@@ -116,9 +117,25 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         nonlinear=nonlinear,
         nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
     )
+    program = _with_all_states(program, list(states), checked)
     if quadratic:
         refuse_nonconvex_quadratic(program, stage.formulas, next(iter(algebra.layout.objectives)), layout.sign)
     return with_penalties_as_prices(program)
+
+
+def _with_all_states(program: StageProgram, own: list[str], checked: CheckedModel) -> StageProgram:
+    """For a State that the stage lacks, it ignores what comes in and passes on the initial value."""
+    layout = checked.layout
+    ends = dict(zip(own, zip(program.incoming, program.outgoing, strict=True), strict=True))
+    for name, initial in zip(layout.state_names, checked.initial.tolist(), strict=True):
+        if name not in ends:
+            state = next(stage.states[name] for stage in layout.stages if name in stage.states)
+            is_integer = state.outgoing.is_integer() and initial.is_integer()  # a binary state is so in every stage
+            ends[name] = len(program.column_names), len(program.column_names) + 1
+            program = program.with_columns([f"the absent {name}, incoming"], -np.inf, np.inf)
+            program = program.with_columns([f"the absent {name}, outgoing"], initial, initial, integer=is_integer)
+    incoming, outgoing = (_positions(ends[name][side] for name in layout.state_names) for side in (0, 1))
+    return replace(program, incoming=incoming, outgoing=outgoing)
 
 
 def _positions(values: Iterable[int]) -> IntArray:

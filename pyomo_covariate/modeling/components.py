@@ -72,11 +72,12 @@ class State(Block):
     """A quantity that one stage hands to the next, as the Vars `incoming` and `outgoing`.
 
     Stages are linked by the State's local name and index: `b.stored[r].incoming` is the `b.stored[r].outgoing` of
-    the stage before. Do not use it for what later stages do not need, since every state slows training.
+    the stage before. It need not be in every stage. Do not use it for what later stages do not need, since every
+    state slows training.
 
     Args:
         *sets: The index sets, if any.
-        initial: The value of `incoming` at stage 0: a value, dict or rule. Later stages do not read it.
+        initial: The value of `incoming` in the first stage that has the State: a value, dict or rule.
         bounds: The bounds of `outgoing`, as for a `Var`.
         within: The domain of `outgoing`, as for a `Var`.
         domain: Another name for `within`.

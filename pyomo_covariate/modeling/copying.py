@@ -31,7 +31,7 @@ class StageCopy(NamedTuple):
     variables: dict[str, Any]
     constraints: dict[str, Any]
     uncertain: dict[str, list[Any]]  # the entries of each Uncertain
-    states: list[Any]  # in the order of `Layout.state_names`
+    states: dict[str, Any]
     objectives: dict[str, Any]  # at most one, deactivated
     choosers: list[Any]  # the components whose expression holds an Expr_if
 
@@ -56,7 +56,7 @@ class StageCopy(NamedTuple):
 class StageCopier:
     """Copies a stage by unpickling it, which is several times quicker than `Block.clone`."""
 
-    def __init__(self, stage: StageLayout, state_names: tuple[str, ...]) -> None:
+    def __init__(self, stage: StageLayout) -> None:
         choosers = _make_self_contained(stage)
         for objective in stage.objectives.values():
             objective.deactivate()
@@ -65,7 +65,7 @@ class StageCopier:
             stage.variables,
             stage.constraints,
             {name: list(component.values()) for name, component in stage.uncertain.items()},
-            [stage.states[name] for name in state_names],
+            stage.states,
             stage.objectives,
             choosers,
         )
@@ -115,7 +115,7 @@ def split_model(model: Any, has_first_data: bool = False) -> tuple[Any, list[Sta
     """A clone of the model without its stages, and a copier for each stage, whose copies use the clone's Params."""
     parent = model.clone()
     layout = thaw(parent, has_first_data)
-    copiers = [StageCopier(stage, layout.state_names) for stage in layout.stages]
+    copiers = [StageCopier(stage) for stage in layout.stages]
     container = layout.stages[0].block.parent_component()
     container.parent_block().del_component(container)
     for component in list(parent.component_objects()):

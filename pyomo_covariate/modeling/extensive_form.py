@@ -50,7 +50,7 @@ def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk:
         require_defaults(checked)
     with PauseGC():
         form, nodes = _copy_stages(model, checked, graph)
-        _link_states(form, nodes, checked.layout.state_names, graph)
+        _link_states(form, nodes, graph)
         _add_objective(form, nodes, checked.layout.sign, measures, discounts, graph)
     return form
 
@@ -71,14 +71,15 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
     return form, nodes
 
 
-def _link_states(form: Any, nodes: list[StageCopy], state_names: Sequence[str], graph: Any) -> None:
+def _link_states(form: Any, nodes: list[StageCopy], graph: Any) -> None:
     link = claim(form, "state_link", Constraint(AnyIndex))
-    for root in (number for number, stage in graph.nodes("stage") if stage == 0):
-        for name, state in zip(state_names, nodes[root].states, strict=True):
-            link[root, name] = state.incoming == value(state.initial)
-    for parent, child in graph.edges:
-        for name, before, after in zip(state_names, nodes[parent].states, nodes[child].states, strict=True):
-            link[child, name] = after.incoming == before.outgoing
+    before = {child: nodes[parent].states for parent, child in graph.edges}
+    for number, node in enumerate(nodes):
+        for name, state in node.states.items():
+            if name in before.get(number, ()):
+                link[number, name] = state.incoming == before[number][name].outgoing
+            elif state.initial is not None:
+                link[number, name] = state.incoming == value(state.initial)
 
 
 def _add_objective(

@@ -32,7 +32,7 @@ def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = Tru
         return chain.starting_at(shift) if shift else chain
 
     chain = turned(chain)
-    checked = check_model(model, later_outcomes(chain), chain.first)
+    checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
     if fit is None:
         return checked, chain
     stuck = (

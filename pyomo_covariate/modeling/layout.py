@@ -49,7 +49,8 @@ def read_layout(model: Any) -> Layout:
     container = find_stages(model)
     _refuse_outside_stages(model)
     stages = tuple(read_stage(container, t) for t in range(len(container.index_set())))
-    return Layout(stages, _shared_states(stages), _shared_sign(stages))
+    state_names = dict.fromkeys(name for stage in stages for name in stage.states)
+    return Layout(stages, tuple(state_names), _shared_sign(stages))
 
 
 def find_stages(model: Any) -> Stage:
@@ -167,18 +168,6 @@ def _refuse_outside_stages(model: Any) -> None:
                 f"{component.ctype.__name__} '{name}' is outside the stages; move it into one, or deactivate it. "
                 "Stages are linked only by States, and their objectives are added up"
             )
-
-
-def _shared_states(stages: tuple[StageLayout, ...]) -> tuple[str, ...]:
-    owners = {name: stage for stage in reversed(stages) for name in stage.states}
-    for stage in stages:
-        for name, owner in owners.items():
-            if name not in stage.states:
-                raise ModelError(
-                    f"{stage.label}: State '{name}' is missing, though {owner.label} has it; "
-                    "declare every State in every stage, with the same name and index"
-                )
-    return tuple(stages[0].states)
 
 
 def _shared_sign(stages: tuple[StageLayout, ...]) -> float:

@@ -53,15 +53,29 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
     return outcome
 
 
-def read_state(problem: Problem, t: int, state: Any) -> FloatArray:
-    names, label = problem.program.state_names, problem.program.stages[t].label
+def absent_states(problem: Problem, t: int) -> dict[str, tuple[int, int]]:
+    """The States that only other stages declare, each with the two columns that stand in for it."""
+    stage = problem.program.stages[t]
+    ends = zip(problem.program.state_names, stage.incoming.tolist(), stage.outgoing.tolist(), strict=True)
+    return {name: (i, j) for name, i, j in ends if stage.column_names[j] != f"{name}.outgoing"}
+
+
+def read_state(problem: Problem, t: int, state: Any, leaving: bool = False) -> FloatArray:
+    """What enters stage `t`, or leaves it. A State may be left out unless the stages on both sides have it."""
+    program, order = problem.program, problem.order
+    absent = absent_states(problem, t)
+    if t in (order.leading if leaving else order.following):
+        absent |= absent_states(problem, order.after(t) if leaving else order.before(t))
+    names, label = [name for name in program.state_names if name not in absent], program.stages[t].label
+    state = {} if state is None and not names else state
     if not hasattr(state, "keys"):
         raise DataError(f"{label}: state is {state!r}; give the last decision's .state, or a dict with {list(names)}")
     flat = _flattened(state)
     for name in (*flat, *names):
-        if name not in flat or name not in names:
+        if name not in flat or (name not in names and name not in absent):
             raise DataError(f"{label}: state {'lacks' if name in names else 'has'} {name!r}; it needs {list(names)}")
-    values = [_numbers(flat[name], f"{label}: state[{name!r}]") for name in names]
+    flat = dict(zip(program.state_names, program.initial, strict=True)) | flat
+    values = [_numbers(value, f"{label}: state[{name!r}]") for name, value in flat.items()]
     if any(value.size != 1 for value in values):
         raise DataError(f"{label}: state needs one number for each of {list(names)}")
     return np.array([value.item() for value in values]).reshape(1, -1)

@@ -21,7 +21,7 @@ from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
-from pyomo_covariate.policy.inputs import State, read_outcome, read_stage, read_state
+from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_stage, read_state
 from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
 from pyomo_covariate.policy.simulation import Simulation
 
@@ -110,16 +110,14 @@ class Policy:
             choices = self._rule.choose(situation, workers)
             if not choices.feasible[0]:
                 raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
+        stage = program.stages[situation.t]
+        values = dict(zip(stage.column_names, stage.as_written(choices.columns)[0].tolist(), strict=True))
         passed_on = State(zip(program.state_names, choices.outgoing[0].tolist(), strict=True))
         passed_on.start = covariates if self._problem.chain.static else None
+        for name, (incoming, outgoing) in absent_states(self._problem, situation.t).items():
+            del passed_on[name], values[stage.column_names[incoming]], values[stage.column_names[outgoing]]
         return StageDecision(
-            dict(
-                zip(
-                    program.stages[t].column_names,
-                    program.stages[t].as_written(choices.columns)[0].tolist(),
-                    strict=True,
-                )
-            ),
+            values,
             passed_on,
             float(program.sign * choices.cost[0]) + 0.0,
             float(program.sign * choices.cost_to_go[0]) + 0.0,
@@ -131,12 +129,15 @@ class Policy:
         When minimising, a store that saves later cost has a negative slope; a water value is minus that. At a kink
         the slope is that of one side. Do not read much into it far from the states that the policy visits.
         """
-        values, slopes = self._cost_to_go(t, x, read_state(self._problem, read_stage(t, self._problem.horizon), state))
+        t = read_stage(t, self._problem.horizon)
+        values, slopes = self._cost_to_go(t, x, read_state(self._problem, t, state, leaving=True))
         if np.isinf(values[0]):
             raise InfeasibleError(f"stage {t}: a later stage can be infeasible from {dict(state)}, so it has no slopes")
         if np.isnan(slopes).any():
             raise ModelError("this policy has no slopes in the states; train one by SDDP, without binarize")
-        return dict(zip(self._problem.program.state_names, slopes[0].tolist(), strict=True))
+        named = zip(self._problem.program.state_names, slopes[0].tolist(), strict=True)
+        absent = absent_states(self._problem, t)
+        return {name: slope for name, slope in named if name not in absent}
 
     def target(self, t: int, x: Any = None) -> float:
         """The level that a basestock policy orders up to at stage `t`, given the covariates `x`.

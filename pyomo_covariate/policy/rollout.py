@@ -13,6 +13,7 @@ from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import DataError, InfeasibleError
+from pyomo_covariate.policy.inputs import absent_states
 from pyomo_covariate.policy.simulation import Simulation, StageRecord
 
 Step = tuple[int, FloatArray, Transitions | None]  # a stage, the `y` of each path there, and the weights that it sees
@@ -51,9 +52,10 @@ def roll_out(
         if dual_rows[t]:
             parts.append(sign * rule.duals(situations, dual_rows[t], workers))
         names = [*stage.uncertain_names, *problem.program.state_names, *(stage.column_names[j] for j in shown)]
-        names = ["cost", *(name + "_" * (name in ("path", "stage", "cost")) for name in names)]
+        names = ["cost", *map(_column_name, names)]
         names += [f"dual({stage.row_names[row]})" for row in dual_rows[t]]
-        records.append(StageRecord(names, np.full((len(totals), len(names)), np.nan)))
+        absent = list(map(_column_name, absent_states(problem, t)))
+        records.append(StageRecord(names, np.full((len(totals), len(names)), np.nan), absent))
         records[-1].values[alive] = np.hstack(parts) + 0.0
         totals[alive] += costs
         alive, states = alive[choices.feasible], choices.outgoing[choices.feasible]
@@ -63,6 +65,10 @@ def roll_out(
 def infeasible_situation(problem: Problem, rule: DecisionRule, situations: Situations, which: int) -> str:
     situation = problem.describe(situations.t, situations.y[which], situations.states[which])
     return f"{situation}: {rule.explain(situations, which)}"
+
+
+def _column_name(name: str) -> str:
+    return name + "_" * (name in ("path", "stage", "cost"))
 
 
 def _shown_columns(stage: StageProgram, only_decisions: bool) -> IntArray:

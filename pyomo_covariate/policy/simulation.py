@@ -17,6 +17,13 @@ if TYPE_CHECKING:
 class StageRecord(NamedTuple):
     names: Sequence[str]
     values: FloatArray  # (paths, names)
+    absent: Sequence[str] = ()  # the names of States that the stage lacks
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        frame = pd.DataFrame(self.values, columns=list(self.names))
+        return frame.drop(columns=list(self.absent))
 
 
 class Simulation:
@@ -50,8 +57,8 @@ class Simulation:
 
         paths = np.arange(len(self.costs))
         frames = [
-            pd.concat([pd.DataFrame({"path": paths, "stage": t}), pd.DataFrame(values, columns=list(names))], axis=1)
-            for t, (names, values) in enumerate(self._records)
+            pd.concat([pd.DataFrame({"path": paths, "stage": t}), record.to_frame()], axis=1)
+            for t, record in enumerate(self._records)
         ]
         return pd.concat(frames).sort_values(["path", "stage"], ignore_index=True)
 

@@ -227,7 +227,10 @@ def add(block, **components):
 
 
 BAD_MODELS = {
-    r"stage 0: State 'cash' is missing, though stage 1": lambda m, a, b: add(b, cash=pc.State(initial=0)),
+    r"stage 0: State 'cash' is missing, though stage 1": lambda m, a, b: (
+        add(b, cash=pc.State(initial=0)),
+        add(b, spend=pyo.Constraint(expr=b.buy <= b.cash.incoming)),
+    ),
     r"stage 0: State 'stock' has no initial": lambda m, a, b: setattr(a.stock, "initial", None),
     r"initial value of State 'stock' holds nan": lambda m, a, b: setattr(a.stock, "initial", math.nan),
     r"initial value of State 'stock' must be a number": lambda m, a, b: setattr(a.stock, "initial", a.buy + 1),
