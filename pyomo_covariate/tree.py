@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.arranging import arrange, forecast_in_order, names_of
 from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
@@ -16,6 +19,7 @@ from pyomo_covariate.chains.noise import flat_names
 from pyomo_covariate.chains.phases import shift_to_names
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
+from pyomo_covariate.core.names import Names
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import number_between
 
@@ -52,6 +56,8 @@ class CovariateScenarioTree:
         self._flat: set[str] = set()  # the names whose data came with no axis for the index
         self._has_given_phase = False
         self._discount: Any = None  # what a file said of it
+        self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
+        self._reordered: tuple[Names, CovariateScenarioTree] | None = None
         self._chain: LearnedChain | KnownChain | None = None
 
     def fit(self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None) -> CovariateScenarioTree:
@@ -74,6 +80,7 @@ class CovariateScenarioTree:
         has_first = None if first_stage is None else bool(first_stage)
         self._learn(History.read(X, Y, bool(self._static), has_first), has_x=X is not None)
         self._flat = {name for name, values in Y.items() if np.ndim(values) == 2}
+        self._keep_labels(X, Y, {"first_stage": first_stage}, series=False)
         return self
 
     def fit_series(
@@ -101,7 +108,15 @@ class CovariateScenarioTree:
         self._learn(History.of(Series.read(X, Y, period, first_stage)), has_x=X is not None)
         self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
         self._has_given_phase = first_stage is not None
+        self._keep_labels(X, Y, {"period": period, "first_stage": first_stage}, series=True)
         return self
+
+    def _keep_labels(self, X: Any, Y: Mapping[str, Any], options: dict[str, Any], series: bool) -> None:
+        """Labelled data are kept whole, since a model may call for them in another order."""
+        assert self._chain is not None
+        names = names_of(X, Y, series=series)
+        self._chain = replace(self._chain, labels=names)
+        self._labelled = copy.deepcopy((X, dict(Y), options)) if names.stages or names.columns else None
 
     def _require_fittable(self) -> None:
         if isinstance(self._chain, KnownChain):
@@ -117,6 +132,7 @@ class CovariateScenarioTree:
             chain = fit.chain()
             self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
         self.estimators_ = [fit.estimator for fit in self._fits]
+        self._reordered = None
 
     @classmethod
     def from_transitions(
@@ -231,6 +247,29 @@ class CovariateScenarioTree:
         size = f"{sum(map(len, chain.covariates))} rows" if chain.repeats else f"{len(chain.covariates[0])} paths"
         paths = f"{size} of {', '.join(chain.outcomes[0])}"
         return f"<CovariateScenarioTree: {settings}, {stages}, {paths}>"
+
+
+def in_order_of(tree: CovariateScenarioTree, model: Names) -> tuple[CovariateScenarioTree, Names]:
+    """The tree, or a copy fitted on its data in the model's order, and the names by which to match new data."""
+    chain = chain_of(tree)
+    series, model = chain.repeats, replace(model, paths=chain.labels.paths)
+    if tree._labelled is None:
+        return tree, model
+    X, given, options = tree._labelled
+    X, Y, names = arrange(X, given, model, series=series)
+    if not names.moved:
+        return tree, names
+    if tree._reordered is None or tree._reordered[0] != names:
+        other = for_moved_columns(tree, given, Y, series)
+        tree._reordered = names, (other.fit_series if series else other.fit)(X, Y, **options)
+    return tree._reordered[1], names
+
+
+def for_moved_columns(tree: CovariateScenarioTree, given: Any, arranged: Any, series: bool) -> CovariateScenarioTree:
+    """A copy to be fitted on the `arranged` Y in place of the `given` one."""
+    other = copy.copy(tree)
+    other._forecast = forecast_in_order(tree._forecast, given, arranged, series=series)
+    return other
 
 
 def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:

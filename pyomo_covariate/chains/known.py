@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.noise import Pairs, pair_with_noise
 from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_like
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
+from pyomo_covariate.core.names import Names
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, located
 from pyomo_covariate.weights.rows import as_distributions, distinct_rows, share_equal_rows
@@ -28,6 +30,7 @@ class KnownChain:
     first: Outcomes | None = None
     first_shares: FloatArray | None = None
     markov_states: Sequence[int] = ()  # how many each step leaves, if noise makes them fewer than the outcomes
+    labels: Names = field(default_factory=Names)
 
     def is_constant(self, t: int) -> bool:
         return self.steps[t].rows.shape[0] == 1
@@ -48,6 +51,7 @@ class KnownChain:
             return self._recognize(t, y, 1) if x is None else self._indices(t, as_floats(x, "x").reshape(1, -1))
 
     def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
+        X, Y = as_in_training(X, Y, self.labels)
         n_paths, outcomes, first = split_like(Y, self)
         given = None if X is None else split_covariates(X, n_paths, len(outcomes))
         nodes = []

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.paths import (
     as_matrix,
     check_stage,
@@ -22,6 +23,7 @@ from pyomo_covariate.chains.paths import (
 from pyomo_covariate.chains.phases import Moment
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
+from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.covariates import Encoding, encoding_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.base import Weigher
@@ -42,6 +44,7 @@ class LearnedChain:
     first: Outcomes | None = None
     repeats: bool = False
     calendar: Sequence[Moment] | None = None  # of a series with times: what each stage's rows have in common
+    labels: Names = field(default_factory=Names)
 
     first_shares = None
     _BY_STAGE: ClassVar[tuple[str, ...]] = "outcomes", "covariates", "encodings", "weighers", "motions", "calendar"
@@ -84,6 +87,7 @@ class LearnedChain:
             return read_point(x, self.encodings[t], dimension)
 
     def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
+        X, Y = as_in_training(X, Y, self.labels)
         n_paths, outcomes, first = split_like(Y, self)
         stages = range(len(outcomes))
         if X is None or not any(known.shape[1] for known in self.covariates):

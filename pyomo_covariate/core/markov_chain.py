@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.names import Names
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -100,6 +101,10 @@ class Chain(Protocol):
     @property
     def motions(self) -> Sequence[Motion]:
         """One for each of `outcomes`, or none if nothing follows a forecast."""
+
+    @property
+    def labels(self) -> Names:
+        """Those of the training data, by which new data are matched, and a model's once the chain has met one."""
 
     def is_constant(self, t: int) -> bool:
         """Whether the weights that leave stage `t` are the same for all covariates, unseen ones too."""

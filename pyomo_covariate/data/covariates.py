@@ -23,6 +23,11 @@ def label(value: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(value)).split())
 
 
+def name_as_text(name: object) -> str:
+    """A stage's name or an index's entry. A tuple is written as in the names of Pyomo's components."""
+    return ",".join(map(label, name)) if isinstance(name, tuple) else label(name).removesuffix(" 00:00:00")
+
+
 def fold(value: object) -> str:
     """What two spellings of one header or category have in common."""
     return unicodedata.normalize("NFKC", label(value)).casefold().removesuffix(".")

@@ -1,6 +1,6 @@
 """Paths from a table with one row per path and stage, or one row per path."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyomo_covariate.data.assembly import Paths, assemble
 from pyomo_covariate.data.covariates import label
-from pyomo_covariate.data.request import Columns, Request
+from pyomo_covariate.data.request import Columns, Request, Uncertains
 from pyomo_covariate.data.sources import Source, read_table
 from pyomo_covariate.data.stages import long_grid
 from pyomo_covariate.data.wide import read_wide
@@ -21,7 +21,7 @@ def read_paths(
     path: str | None = None,
     stage: str | Sequence[Any],
     covariates: Columns = (),
-    uncertain: Columns | Mapping[str, Columns],
+    uncertain: Uncertains,
     first_stage: bool | None = None,
     timezone: str | None = None,
     incomplete: Literal["raise", "drop"] = "raise",
@@ -46,7 +46,8 @@ def read_paths(
             `uncertain` names, and `covariates` may name it too.
         covariates: The columns that help to predict the next stage. Text is one-hot encoded.
         uncertain: The columns that fill the `Uncertain` components of the same names, or a dict from a
-            component's name to a column, or to a list of columns in the order of its index.
+            component's name to a column. An indexed component takes a dict from each entry to its column, or a list
+            of columns, which go by name if they are named like the entries and else in the order of the index.
             A column may be a covariate too.
         first_stage: With `True`, `Y` gets one more column in front, which fills stage 0. With `False`, the first
             stage's uncertain values are left out. The default leaves them out too, and warns if there are any.

@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_covariate.data.covariates import label
+from pyomo_covariate.data.covariates import label, name_as_text
 from pyomo_covariate.data.table import header_key
 from pyomo_covariate.errors import DataError
 
 Columns = str | Sequence[str]
+Uncertains = Columns | Mapping[str, Columns | Mapping[Any, str]]
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,13 @@ class Request:
     categorical: list[str]
     drop: bool
     decimal: str | None
+    entries: dict[str, list[str]]  # what each of a list of uncertain columns is called in `Y`
 
     @classmethod
     def of(
         cls,
         covariates: Columns,
-        uncertain: Columns | Mapping[str, Columns],
+        uncertain: Uncertains,
         categorical: Columns,
         incomplete: str,
         decimal: str | None,
@@ -38,18 +40,22 @@ class Request:
             raise DataError(f"decimal= must be '.' or ',', not {decimal!r}")
         if not isinstance(uncertain, Mapping):
             uncertain = {column: column for column in column_names(uncertain, "uncertain")}
-        outputs = {
-            name: column_names(columns, f"uncertain[{name!r}]")
-            if pd.api.types.is_list_like(columns)
-            else label(columns)
-            for name, columns in uncertain.items()
-        }
+        outputs: dict[str, str | list[str]] = {}
+        entries = {}
+        for name, columns in uncertain.items():
+            if isinstance(columns, Mapping):
+                outputs[name] = column_names(columns.values(), f"uncertain[{name!r}]")
+                entries[name] = [name_as_text(entry) for entry in columns]
+            elif pd.api.types.is_list_like(columns):
+                outputs[name] = entries[name] = column_names(columns, f"uncertain[{name!r}]")
+            else:
+                outputs[name] = label(columns)
         if not outputs or not all(outputs.values()):
             raise DataError("uncertain= must name at least one column, and so must each of its entries")
         inputs, texts = column_names(covariates, "covariates"), column_names(categorical, "categorical")
         if strays := [column for column in texts if column not in inputs]:
             raise DataError(f"categorical= names {strays[0]!r}, which is not among the covariates {inputs}")
-        return cls(inputs, outputs, texts, incomplete == "drop", decimal)
+        return cls(inputs, outputs, texts, incomplete == "drop", decimal, entries)
 
     @property
     def outcomes(self) -> list[str]:

@@ -13,7 +13,7 @@ from pyomo_covariate.data.calendars import CALENDAR, Feature, calendar_features,
 from pyomo_covariate.data.covariates import Covariates, Encoding, fold, label
 from pyomo_covariate.data.history import History, read_history
 from pyomo_covariate.data.labelled import Axis
-from pyomo_covariate.data.request import Columns, Request, column_names, is_among
+from pyomo_covariate.data.request import Columns, Request, Uncertains, column_names, is_among
 from pyomo_covariate.data.sources import Source
 from pyomo_covariate.data.table import MAX_CELLS, NO_ROW, check_size
 from pyomo_covariate.data.values import Values, empty_cells
@@ -37,7 +37,7 @@ def read_series(
     source: Source,
     *,
     time: str | None = None,
-    uncertain: Columns | Mapping[str, Columns],
+    uncertain: Uncertains,
     covariates: Columns = (),
     lags: Mapping[str, int | Sequence[int]] | None = None,
     ahead: Columns = (),

@@ -22,7 +22,7 @@ class Values:
     def __init__(self, table: Table, request: Request, used: Mapping[str, IntArray]) -> None:
         typed = [column for column in request.covariates if column in table.categorical]
         request = replace(request, categorical=request.categorical + typed)
-        self._uncertain = request.uncertain
+        self._request = request
         self._codes: dict[str, IntArray] = {}
         self.categories: dict[str, tuple[str, ...]] = {}
         for column in request.covariates:
@@ -45,12 +45,13 @@ class Values:
     def outcomes(self, rows: IntArray, axes: Axes) -> dict[str, FloatArray]:
         """`Y` at `rows`, whose axes have these labels."""
         Y: dict[str, FloatArray] = {}
-        for name, entry in self._uncertain.items():
+        for name, entry in self._request.uncertain.items():
             if isinstance(entry, str):
                 Y[name] = Labelled(self._numbers[entry][rows], axes)
             else:
                 stacked = np.stack([self._numbers[column][rows] for column in entry], axis=-1)
-                Y[name] = Labelled(stacked, {**axes, "columns": Axis(rows.ndim, as_objects(entry))})
+                columns = Axis(rows.ndim, as_objects(self._request.entries[name]))
+                Y[name] = Labelled(stacked, {**axes, "columns": columns})
         return Y
 
 

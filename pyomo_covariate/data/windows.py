@@ -1,6 +1,5 @@
 """Paths cut from one long time series."""
 
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Literal
 
@@ -9,7 +8,7 @@ import numpy as np
 from pyomo_covariate.data.assembly import DROP_ADVICE, Grid, Paths, assemble
 from pyomo_covariate.data.dates import DAY, HOUR
 from pyomo_covariate.data.history import read_history
-from pyomo_covariate.data.request import Columns, Request
+from pyomo_covariate.data.request import Columns, Request, Uncertains
 from pyomo_covariate.data.sources import Source
 from pyomo_covariate.data.steps import usual_step
 from pyomo_covariate.data.table import NO_ROW, check_size
@@ -22,7 +21,7 @@ def cut_paths(
     stages: int,
     step: int | None = None,
     covariates: Columns = (),
-    uncertain: Columns | Mapping[str, Columns],
+    uncertain: Uncertains,
     time: str | None = None,
     timezone: str | None = None,
     first_stage: bool | None = None,

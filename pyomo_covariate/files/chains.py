@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.forecasts import dump_forecast, load_forecast
+from pyomo_covariate.files.names import dump_names, load_names
 from pyomo_covariate.files.user_objects import UnavailableTypeError
 from pyomo_covariate.files.weighers import TABLE, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
@@ -41,7 +43,7 @@ def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 stage["weights"] = writer.record(chain.weighers[t])
         stages.append(stage)
     kind = "known" if isinstance(chain, KnownChain) else "learned"
-    meta = {"kind": kind, "static": chain.static, "stages": stages}
+    meta = {"kind": kind, "static": chain.static, "stages": stages, "names": dump_names(chain.labels)}
     if isinstance(chain, ForecastChain):
         meta |= {"kind": "forecast", "forecast": dump_forecast(chain, writer)}
     return meta, writer.arrays
@@ -54,6 +56,12 @@ def check_storable(chain: Chain) -> None:
 
 def load_chain(meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type] = ()) -> Chain:
     """The inverse of `dump_chain`. A user's own types are built only if `trusted` holds them or their full names."""
+    return replace(_load_chain(meta, arrays, trusted), labels=load_names(meta.get("names")))
+
+
+def _load_chain(
+    meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type]
+) -> KnownChain | LearnedChain:
     reader = Reader(arrays, [trusted] if isinstance(trusted, str | type) else list(trusted))
     try:
         kind, stages = entry(meta, "kind", str), entry(meta, "stages", list)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,19 @@ from pyomo_covariate.errors import CovariateWarning
 from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage, check_model, with_outcomes
 from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
 from pyomo_covariate.modeling.layout import stage_names
+from pyomo_covariate.modeling.naming import names_in
 from pyomo_covariate.modeling.polynomials import degree
-from pyomo_covariate.tree import chain_of, forecast_fit_of, shift_for
+from pyomo_covariate.tree import chain_of, forecast_fit_of, in_order_of, shift_for
 
 
 def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = True) -> tuple[CheckedModel, Chain]:
     """Values that cannot follow their forecast are re-centred on `x0`. Without `can_follow`, none can."""
+    tree, names = in_order_of(tree, names_in(model))
     chain = chain_of(tree)
     shift, fit = shift_for(tree, stage_names(model)), forecast_fit_of(tree)
 
     def turned(chain: Any) -> Any:
-        return chain.starting_at(shift) if shift else chain
+        return replace(chain.starting_at(shift) if shift else chain, labels=names)
 
     chain = turned(chain)
     checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
@@ -43,10 +46,10 @@ def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = Tru
     if not (stuck := {entry: stuck[entry] for entry in fit.entries if entry in stuck}):
         return checked, chain
     own = turned(fit.chain(stuck, read_start(chain, x0)))
-    if names := own.names(IGNORES):
+    if ignored := own.names(IGNORES):
         remedy = "train a finite model with x0, and this policy as its end_value" if chain.repeats else "pass x0"
         warnings.warn(
-            f"{', '.join(names[:5])} cannot follow the forecast within one policy, as {next(iter(stuck.values()))}. "
+            f"{', '.join(ignored[:5])} cannot follow the forecast within one policy, as {next(iter(stuck.values()))}. "
             f"The past outcomes are used as they were. To re-centre them on today's forecast, {remedy}",
             CovariateWarning,
             stacklevel=4,

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.arranging import outcome_in_order
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.weights.checks import located
 
 
 class State(dict[str, float]):
@@ -44,6 +46,8 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
     outcome = {}
     for name, value in given.items():
         ordered = _by_index(value, stage.uncertain_names[spans[name]]) if name in spans else value
+        with located(stage.label):
+            ordered = outcome_in_order(name, ordered, problem.chain.labels)
         outcome[name] = _numbers(ordered, f"{stage.label}: y[{name!r}]").reshape(1, -1)
     for name, size in stage.uncertain.items():
         if name not in outcome and t > 0:

@@ -19,6 +19,7 @@ from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies import marks
@@ -97,7 +98,8 @@ def cross_validate(
     if on_infeasible not in ("raise", "record"):
         raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
     options = _training_options(transformation, options, is_parallel=effective_n_jobs(n_jobs) > 1)
-    trees, paths = _trees(candidates), Paths.read(X, Y)
+    X, Y, trees = in_model_order(model, X, Y, _trees(candidates))
+    paths = Paths.read(X, Y)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
     program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in BUILT_IN_SOLVERS)
     wanted = _marks(
