@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.arranging import arrange, forecast_in_order, names_of
+from pyomo_covariate.chains.arranging import arrange, forecast_in_order, names_of, path_labels
 from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import Fitted, History, LearnedChain, learn_chain
 from pyomo_covariate.chains.noise import flat_names
+from pyomo_covariate.chains.paths import check_stage
 from pyomo_covariate.chains.phases import shift_to_names
 from pyomo_covariate.chains.series import Series
+from pyomo_covariate.chains.stage_names import position_among, stage_names_of
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
 from pyomo_covariate.core.names import Names
 from pyomo_covariate.errors import DataError
@@ -58,6 +60,7 @@ class CovariateScenarioTree:
         self._discount: Any = None  # what a file said of it
         self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
         self._reordered: tuple[Names, CovariateScenarioTree] | None = None
+        self._path_labels: np.ndarray | None = None
         self._chain: LearnedChain | KnownChain | None = None
 
     def fit(self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None) -> CovariateScenarioTree:
@@ -117,6 +120,14 @@ class CovariateScenarioTree:
         names = names_of(X, Y, series=series)
         self._chain = replace(self._chain, labels=names)
         self._labelled = copy.deepcopy((X, dict(Y), options)) if names.stages or names.columns else None
+        self._path_labels = None if series else copy.copy(path_labels(X, Y))
+
+    @property
+    def _stage_names(self) -> list[str | int] | None:
+        return stage_names_of(chain_of(self))
+
+    def _stage(self, t: Any) -> int:
+        return check_stage(position_among(t, self._stage_names), len(chain_of(self).outcomes))
 
     def _require_fittable(self) -> None:
         if isinstance(self._chain, KnownChain):
@@ -169,24 +180,24 @@ class CovariateScenarioTree:
         tree._flat = flat_names([*outcomes, noise])
         return tree
 
-    def weights(self, t: int, x: Any = None) -> FloatArray:
+    def weights(self, t: Any, x: Any = None) -> FloatArray:
         """The weights of stage `t + 1`'s samples, as a dense array `(N,)`.
 
         Args:
-            t: The stage's position, from 0.
+            t: The stage's position, from 0, or its label in the data, such as `"Mon"`.
             x: The covariates at stage `t`, or at stage 0 if the tree is static. Give numbers in order, or, if `X`
                 had column names, a dict, Series or one-row DataFrame. Weights that ignore covariates need none.
         """
-        chain = chain_of(self)
+        chain, t = chain_of(self), self._stage(t)
         found = chain.transitions_at(t, chain.read_covariates(t, x))
         return found.rows.toarray()[found.row_of[0]]
 
-    def outcomes(self, t: int, x: Any = None) -> dict[str, FloatArray]:
+    def outcomes(self, t: Any, x: Any = None) -> dict[str, FloatArray]:
         """The scenarios of stage `t + 1` that go with `weights(t, x)`, by name, of shape `(N,)` or `(N, size)`.
 
         With a forecast they are the forecast at `x` with each past error. Without one they are the past outcomes.
         """
-        chain = chain_of(self)
+        chain, t = chain_of(self), self._stage(t)
         found = chain.transitions_at(t, chain.read_covariates(t, x))
         outcomes = step_to(chain, t, np.arange(found.rows.shape[1]), found.forecasts)[0]
         return {name: values[:, 0] if name in self._flat else values for name, values in outcomes.items()}
@@ -251,8 +262,7 @@ class CovariateScenarioTree:
 
 def in_order_of(tree: CovariateScenarioTree, model: Names) -> tuple[CovariateScenarioTree, Names]:
     """The tree, or a copy fitted on its data in the model's order, and the names by which to match new data."""
-    chain = chain_of(tree)
-    series, model = chain.repeats, replace(model, paths=chain.labels.paths)
+    series = chain_of(tree).repeats
     if tree._labelled is None:
         return tree, model
     X, given, options = tree._labelled

@@ -63,11 +63,10 @@ class _Array:
 
 
 def names_of(X: Any, Y: Mapping[str, Any], *, series: bool = False) -> Names:
-    """Of training data that have met no model yet. A series' rows are not paths, and keep no labels."""
+    """Of training data that have met no model yet."""
     arrays = list(_arrays(X, Y, series))
     _compare_paths(arrays)
-    paths = None if series else _texts(path_labels(X, Y))
-    return _with_labels(Names(paths=paths or []), arrays)
+    return _with_labels(Names(), arrays)
 
 
 def path_labels(X: Any, Y: Mapping[str, Any]) -> np.ndarray | None:

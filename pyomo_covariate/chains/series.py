@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.paths import require_names
 from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names
 from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.data.covariates import Covariates, Encoding, encoding_of, label, rows_of
+from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
+from pyomo_covariate.data.labelled import Axis, Labelled
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, whole_number
 
@@ -26,6 +29,7 @@ class Series:
     times: np.ndarray | None
     period: int
     _given: Any  # the user's X
+    _ticks: IntArray
 
     @classmethod
     def read(cls, X: Any, Y: Any, period: Any, first_stage: Any = None, stage_names: Sequence[Any] = ()) -> Series:
@@ -36,15 +40,12 @@ class Series:
         outcomes = _read_outcomes(Y)
         count = len(next(iter(outcomes.values())))
         covariates = _read_covariates(X, count)
-        ticks, times = _ticks_and_times(X, count)
-        if (np.diff(ticks) <= 0).any():
-            row = int((np.diff(ticks) <= 0).argmax()) + 1
-            raise DataError(f"row {row} of X is not later than the row before; keep the rows in the order of time")
+        ticks, times = _place_in_time(X, Y, count)
         stages = (first + ticks - ticks[0]) % period
-        if times is not None:
+        if times is not None and len(stage_names) == period:
             shift = shift_to_names(calendar_of(times, stages, period), stage_names, first_stage is not None)
             stages = (stages - shift) % period
-        return cls(covariates, outcomes, stages, np.flatnonzero(np.diff(ticks) == 1), times, period, X)
+        return cls(covariates, outcomes, stages, np.flatnonzero(np.diff(ticks) == 1), times, period, X, ticks)
 
     @property
     def calendar(self) -> list[Moment] | None:
@@ -54,14 +55,18 @@ class Series:
         return {name: values[rows] for name, values in self.outcomes.items()}
 
     def take(self, rows: Any) -> tuple[Any, dict[str, FloatArray]]:
-        """`X` and `Y` of some rows. `X` keeps what it remembers."""
+        """`X` and `Y` of some rows. They keep their places in time."""
+        places = {"ticks": self._ticks, "times": self.times}
+        axes = {role: Axis(0, values[rows]) for role, values in places.items() if values is not None}
+        Y: dict[str, FloatArray] = {name: Labelled(values, axes) for name, values in self.outcomes_at(rows).items()}
         X = self._given if rows_of(self._given) or self._given is None else self.covariates
-        return None if X is None else X[rows], self.outcomes_at(rows)
+        return None if X is None else X[rows], Y
 
     def pairs_by_stage(self) -> list[IntArray]:
-        steps = [self.pairs[self.stages[self.pairs] == t] for t in range(self.period)]
-        for t, rows in enumerate(steps):
-            if not len(rows):
+        steps = []
+        for t in range(self.period):
+            steps.append(self.pairs[self.stages[self.pairs] == t])
+            if not len(steps[t]):
                 raise DataError(
                     f"stage {t}: none of the {len(self.stages)} rows belongs to it and is followed by the next, so "
                     f"nothing can be learned of it. A period of {self.period} needs more rows without a gap"
@@ -94,9 +99,36 @@ def _read_covariates(X: Any, count: int) -> Covariates:
     return Covariates(np.array(as_table(values, "X", "row")), encoding)
 
 
-def _ticks_and_times(X: Any, count: int) -> tuple[IntArray, np.ndarray | None]:
-    if rows := rows_of(X):
-        return rows.ticks, rows.times
-    index = getattr(X, "index", None)
-    has_times = hasattr(index, "tz_localize")
-    return np.arange(count), index.tz_localize(None).to_numpy("datetime64[s]") if has_times else None  # type: ignore[union-attr]
+def _place_in_time(X: Any, Y: Mapping[str, Any], count: int) -> Rows:
+    """Any of the arrays may remember it, and those that do must agree."""
+    arrays = {"X": X} | {f"Y[{name!r}]": values for name, values in Y.items()}
+    places = {title: rows for title, values in arrays.items() if (rows := rows_of(values) or _indexed(values, title))}
+    timed = {title: rows.times for title, rows in places.items() if rows.times is not None}
+    for (one, own), (other, theirs) in pairwise(timed.items()):
+        if (own != theirs).any():
+            row = int((own != theirs).argmax())
+            raise DataError(
+                f"row {row} of {one} is at {own[row]}, but that of {other} is at {theirs[row]}. Give both the same "
+                "rows: each holds what is known at its time, and fitting pairs it with the next"
+            )
+    title = next(iter(timed or places), None)
+    if title is None:
+        return Rows(np.arange(count), None)
+    if (is_early := np.diff(places[title].ticks) <= 0).any():
+        row = int(is_early.argmax()) + 1
+        raise DataError(f"row {row} of {title} is not later than the row before; keep the rows in the order of time")
+    return places[title]
+
+
+def _indexed(values: Any, title: str) -> Rows | None:
+    """The rows of a frame with dates for an index."""
+    index = getattr(values, "index", None)
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    local = index.tz_localize(None)
+    if not local.is_monotonic_increasing or (len(local) > 2 and local.inferred_freq is None):
+        raise DataError(
+            f"the times in the index of {title} do not rise in even steps. read_series sorts them, finds gaps and "
+            "handles clock changes; or take the rows as they come, with reset_index(drop=True)"
+        )
+    return Rows(np.arange(len(local)), local.to_numpy("datetime64[s]"))

@@ -14,7 +14,6 @@ class Names:
     stages: dict[str, list[str]] = field(default_factory=dict)  # of the training data, in the model's order
     columns: dict[str, list[str]] = field(default_factory=dict)  # likewise
     moved: list[str] = field(default_factory=list)  # the training arrays that came in another order
-    paths: list[str] = field(default_factory=list)  # of the training data; files leave them out
 
 
 def title_of(name: str) -> str:

@@ -1,5 +1,6 @@
 """The names by which a policy matches new data, as JSON."""
 
+from dataclasses import asdict
 from typing import Any
 
 from pyomo_covariate.core.names import Names
@@ -7,7 +8,7 @@ from pyomo_covariate.errors import DataError
 
 
 def dump_names(names: Names) -> dict[str, Any]:
-    return {key: value for key, value in vars(names).items() if key != "paths"}
+    return asdict(names)
 
 
 def load_names(saved: Any) -> Names:

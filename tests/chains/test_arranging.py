@@ -246,10 +246,15 @@ def test_frames_whose_rows_come_in_different_orders_are_told():
         train(toll(range(2)), frame[::-1], {"flow": frame})
 
 
-def test_the_chain_knows_the_labels_of_its_training_data():
+def test_a_tree_knows_the_labels_of_its_training_data():
     X, Y = by_stage(DAYS[:3])
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit(X[1:], {"flow": Y["flow"][1:]})
     policy = pyo.TransformationFactory("covariate.sddp").apply_to(toll(range(3)), tree=tree)
-    for labels in [tree._chain.labels, policy._problem.chain.labels]:
-        assert labels.paths == ["1", "2"]
-        assert labels.stages == {"X": DAYS[:2], "Y['flow']": DAYS[1:3]}
+    assert policy._problem.chain.labels.stages == {"X": DAYS[:2], "Y['flow']": DAYS[1:3]}
+    assert (tree._stage_names, tree._path_labels.tolist()) == (DAYS[:3], [1, 2])
+    assert tree.outcomes("tuesday")["flow"].tolist() == tree.outcomes(1)["flow"].tolist() == [2, 2]
+    with pytest.raises(pc.DataError, match=r"'Fri'; .* one of \['Mon', 'Tue', 'Wed'\]"):
+        tree.weights("Fri")
+    assert tree.fit(None, Y)._stage_names == [0, "Tue", "Wed"]
+    assert tree.fit(*by_stage([10, 11, 12], first_stage=True))._stage_names == [10, 11, 12]
+    assert tree.fit(None, {"flow": [[1, 2]]})._stage_names is None
