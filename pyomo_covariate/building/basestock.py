@@ -18,6 +18,7 @@ from pyomo_covariate.modeling.compile import compile_checked, linear_form
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.solvers.selection import refuse_integer_quadratic
+from pyomo_covariate.tree import discount_of
 
 
 def train_basestock(model: Any, config: ConfigDict) -> Policy:
@@ -27,6 +28,8 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
             "order=lambda b: b.advance, level=lambda b: b.stock.outgoing + b.advance"
         )
     checked, chain = check_against_tree(model, config.tree, config.x0, can_follow=False)
+    if chain.first is not None or discount_of(config.tree, None) is not None:
+        raise ModelError("covariate.basestock takes no repeating tree, discount or data at stage 0; use covariate.sddp")
     problem = Problem(compile_checked(checked, False, ()), chain)
     refuse_integer_quadratic(problem.program)
     start = read_start(chain, config.x0)

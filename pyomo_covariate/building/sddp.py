@@ -4,51 +4,73 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.building.wrapping import wrap
+from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.matched_problem import Problem, read_start
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.files.checkpoint import Checkpoint
+from pyomo_covariate.modeling.checked import require_defaults
 from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
-from pyomo_covariate.sddp.attempts import train
+from pyomo_covariate.sddp.attempts import AnyTraining, train
 from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.cycle.seeding import seed_cuts
+from pyomo_covariate.sddp.cycle.training import CycleTraining
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.progress import ProgressBar
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Training
 from pyomo_covariate.sddp.warm_start import reuse_cuts
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
+from pyomo_covariate.tree import discount_of
 
 
 def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     started = clock()
     earlier = _earlier_cuts(config.warm_start)
     checked, chain = check_against_tree(model, config.tree, config.x0)
+    start = read_start(chain, config.x0)
+    if start is not None:
+        require_defaults(checked)
     state_order = earlier.problem.program.state_names if earlier else ()
     program = compile_checked(checked, config.solver not in BUILT_IN_SOLVERS, state_order)
-    problem, start = Problem(program, chain), read_start(chain, config.x0)
+    discounts = read_discounts(discount_of(config.tree, config.discount), len(chain.outcomes), chain.repeats)
+    program = replace(program, discounts=discounts, end=read_end_value(config.end_value, program, chain.repeats))
+    problem = Problem(program, chain)
+    rule, report = train_problem(model, problem, start, config, started)
+    return wrap(model, problem, rule, report, start, config.threads)
+
+
+def train_problem(
+    model: Any, problem: Problem, start: FloatArray | None, config: ConfigDict, started: float | None = None
+) -> tuple[CutRule, TrainingReport]:
+    """The model is read only for an outside solver."""
+    started = clock() if started is None else started
+    if config.settle and not problem.order.repeats:
+        raise ModelError("settle is for a tree that repeats; leave it out")
     approximation = _approximate(model, problem, config)
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, start)
-    if earlier:
-        reuse_cuts(earlier, approximation)
-    rule, report = _train(approximation, start, config, checkpoint, started)
-    return wrap(model, problem, rule, report, start, config.threads)
+    if earlier := _earlier_cuts(config.warm_start):
+        (seed_cuts if problem.order.repeats or earlier.order.repeats else reuse_cuts)(earlier, approximation)
+    return _train(approximation, start, config, checkpoint, started)
 
 
 def _approximate(model: Any, problem: Problem, config: ConfigDict) -> Approximation:
     """The stages as the solvers take them, with no cuts yet."""
-    risk = measures_by_stage(config.risk, problem.horizon)
+    risk = measures_by_stage(config.risk, len(problem.order.leading))
     formulation = Formulation(risk, dict(config.binarize or {}), config.bound, config.solver)
     approximation = Approximation(problem, formulation, outside_solver(model, config.solver, problem.chain))
     if config.gap is not None and not approximation.is_risk_neutral:
@@ -66,16 +88,17 @@ def _train(
     checkpoint: Checkpoint | None,
     started: float,
 ) -> tuple[CutRule, TrainingReport]:
-    stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop)
+    stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop, config.settle)
+    kind = CycleTraining if approximation.order.repeats else Training
     with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
 
-        def after_iteration(training: Training) -> None:
+        def after_iteration(training: AnyTraining) -> None:
             bar.update(training.history[-1])
             if checkpoint and checkpoint.is_due:
                 checkpoint.update(CutRule(training.approximation), training.report("checkpoint"))
 
-        def make_training(approximation: Approximation, history: Sequence[Iteration]) -> Training:
-            return Training(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started, history)
+        def make_training(approximation: Approximation, history: Sequence[Iteration]) -> AnyTraining:
+            return kind(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started, history)
 
         rule, report = train(approximation, make_training, after_iteration)
         if checkpoint:  # within the block, where a first Ctrl-C cannot break it off

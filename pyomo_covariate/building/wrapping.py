@@ -23,11 +23,12 @@ def wrap(
     start: FloatArray | None,
     threads: int | None,
 ) -> Policy:
-    """The model gets a solution only if there is one start, or all starts have the same weights and forecasts."""
-    first = problem.first_transitions(start)
-    if len(first.distinct()[0]) == 1:
-        situation = Situations(0, problem.y[0], problem.program.initial[None], first.only(np.zeros(1, np.int64)))
+    """The model gets a solution if all starts are alike. Otherwise it loses that of any earlier run."""
+    first, stage = problem.first_transitions(start), problem.program.stages[0]
+    y, values = problem.first_y(start, len(first.row_of)), [None] * len(stage.column_names)
+    if len(first.distinct()[0]) == 1 and (y == y[0]).all():
+        situation = Situations(0, y[:1], problem.program.initial[None], first.only(np.zeros(1, np.int64)))
         with Workers() as workers:
-            columns = problem.program.stages[0].as_written(rule.choose(situation, workers).columns)[0].tolist()
-        load_solution(model, 0, dict(zip(problem.program.stages[0].column_names, columns, strict=True)))
+            values = stage.as_written(rule.choose(situation, workers).columns)[0].tolist()
+    load_solution(model, 0, dict(zip(stage.column_names, values, strict=True)))
     return Policy(problem, rule, report, start, threads)

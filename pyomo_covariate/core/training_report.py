@@ -10,6 +10,7 @@ from pyomo_covariate.risk import Expectation, RiskMeasure
 
 _MEANINGS = {
     "converged": "converged",
+    "settled": "the policy has stopped changing, but the bound has not been shown to be tight",
     "stalled": "stopped when the bound had stalled",
     "gap_open": "NOT converged: these cuts cannot close the gap",
     "gap": "reached the gap asked for",

@@ -41,7 +41,13 @@ class CutPool:
         return values
 
     def add(
-        self, samples: IntArray, states: FloatArray, values: FloatArray, slopes: FloatArray, run: Runner = alone
+        self,
+        samples: IntArray,
+        states: FloatArray,
+        values: FloatArray,
+        slopes: FloatArray,
+        run: Runner = alone,
+        least_gain: float = 0.0,
     ) -> int:
         """Add the cuts with `values` at `states` that raise their sample, and count them. NaN is skipped."""
         if states.size and max(states.max(), -states.min()) > _NEAR:
@@ -59,6 +65,7 @@ class CutPool:
                     slopes,
                     waiting,
                     counters,
+                    float(least_gain),
                     self._limit,
                     self._selective,
                 )
@@ -67,6 +74,19 @@ class CutPool:
                 return int(counters[KEPT])
             self._grow(np.bincount(samples[waiting], minlength=len(self.cuts.held)))
             counters[[NEXT_PART, FULL]] = 0
+
+    def emptied(self) -> CutPool:
+        """Another pool of this kind."""
+        cuts = self.cuts
+        pool = CutPool(len(cuts.held), cuts.width - 1, floor=cuts.floor, limit=self._limit, selective=self._selective)
+        pool.home = self.home
+        return pool
+
+    def raised(self, amounts: FloatArray) -> CutPool:
+        """A copy in which each sample's cuts are higher by its amount."""
+        pool, (samples, intercepts, slopes, states) = self.emptied(), self.export()
+        pool.restore(samples, intercepts + amounts[samples], slopes, states)
+        return pool
 
     def export(self) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
         """Every cut, in its stored order: its sample, intercept, slope, and a trial state where it is highest."""

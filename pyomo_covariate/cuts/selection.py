@@ -29,6 +29,7 @@ def add_cuts(
     slopes: FloatArray,
     waiting: BoolArray,
     counters: IntArray,
+    least_gain: float,
     limit: int,
     selective: bool,
     helpers: IntArray,
@@ -46,7 +47,8 @@ def add_cuts(
             sample, value = samples[task], values[task]
             if not (first <= sample < last and waiting[task]):
                 continue
-            if value - LEAST_GAIN * (1.0 + abs(value)) > highest_cut(cuts, sample, as_spans(states[task]))[0]:
+            needed = max(least_gain, LEAST_GAIN * (1.0 + abs(value)))
+            if value - needed > highest_cut(cuts, sample, as_spans(states[task]))[0]:
                 if trials.seen[sample] >= cuts.start[sample + 1] - cuts.start[sample] < limit:
                     full += 1
                     continue

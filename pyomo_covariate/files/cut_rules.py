@@ -62,7 +62,7 @@ def solver_named(meta: Any) -> str | None:
 
 def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> CutRule:
     """Compiled code checks no index, so every one is checked here."""
-    approximation = Approximation(problem, _load_formulation(meta, problem.horizon), outside)
+    approximation = Approximation(problem, _load_formulation(meta, len(problem.order.leading)), outside)
     require(entry(meta, "aggregated", list) == approximation.is_aggregated, "the cuts do not fit the weights")
     grids, saved = grids_of(approximation), entry(meta, "grids", dict)
     require(grids.keys() == saved.keys(), "the cuts are for other binarized states")
@@ -112,7 +112,7 @@ def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> li
     problem, units = approximation.problem, approximation.units
     programs = [stage.program for stage in approximation.stages]
     boxes = incoming_boxes(programs, approximation.data, problem.order, approximation.initial, from_data=True)
-    floors = cost_floors(programs, approximation.data, problem.order, boxes)
+    floors = cost_floors(programs, approximation.data, problem, boxes)
     raised = [t for t in problem.order.leading if floors[t] > approximation.stages[t].future.optimality.cuts.floor]
     for t in raised:
         future = approximation.stages[t].future

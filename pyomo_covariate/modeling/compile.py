@@ -45,11 +45,11 @@ def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: S
     return program.reordered(state_order) if sorted(state_order) == sorted(program.state_names) else program
 
 
-def load_solution(model: Any, t: int, values: Mapping[str, float]) -> None:
+def load_solution(model: Any, t: int, values: Mapping[str, float | None]) -> None:
     """Set the Vars of stage `t` by column name. Fixed Vars, and columns that the model lacks, are passed over."""
     for name, variable in read_stage(find_stages(model), t).variables.items():
         if name in values and not variable.fixed:
-            variable.set_value(float(values[name]), skip_validation=True)
+            variable.set_value(values[name], skip_validation=True)
 
 
 def linear_form(

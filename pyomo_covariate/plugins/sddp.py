@@ -31,6 +31,9 @@ def _options() -> ConfigDict:
     for name, default, domain, description in (
         ("tree", None, None, "A fitted CovariateScenarioTree."),
         ("x0", None, None, "Today's covariates. Without them, the policy is trained for every start in the data."),
+        ("discount", None, None, "The weight of the next stage: one number, or a list with one per transition."),
+        ("end_value", None, None, "A repeating Policy, or (policy, stage), that values the states left at the end."),
+        ("settle", False, instance_of(bool, "True or False"), "Stop once a repeating policy has stopped changing."),
         ("iteration_limit", None, whole_number(1), "Stop after this many iterations."),
         ("time_limit", None, positive, "Stop after this many seconds, but not within the first iteration."),
         ("gap", None, positive, "Stop at this relative gap to the statistical bound."),

@@ -70,7 +70,7 @@ class Approximation:
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
         self.is_aggregated = [problem.chain.is_constant(t) for t in order.leading]
         self.risk = [
-            compile_risk(measure, self.following.usual_y(order.after(t)), self.units.cost)
+            compile_risk(measure, self.following.usual_y(order.after(t)), self.units.cost / problem.discounts[t])
             for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
@@ -97,14 +97,14 @@ class Approximation:
         problem, order, states = self.problem, self.order, len(self.initial)
         samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures = [CostToGo.empty(1, states, 0.0)] * len(programs)
+        futures = [self._end()] * len(programs)
         boxes = incoming_boxes(programs, self.data, order, self.initial, from_data=False)
-        floors = cost_floors(programs, self.data, order, boxes)
+        floors = cost_floors(programs, self.data, problem, boxes, futures[-1].floor)
         farthest = _farthest_state(programs, self.data)
         for t in order.leading:
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
-            future = CostToGo.empty(samples[t], states, floors[t], limit, selective=t > 0)
+            future = CostToGo.empty(samples[t], states, floors[t], limit, selective=t in order.following)
             future.farthest = farthest
             future.optimality.home = future.feasibility.home = self.initial
             if not self.is_aggregated[t]:
@@ -113,6 +113,21 @@ class Approximation:
                 future.bound = self.formulation.bound * problem.program.sign / self.units.cost
             futures[t] = future
         return futures
+
+    def _end(self) -> CostToGo:
+        """What follows the last stage."""
+        end, states = self.problem.program.end, len(self.initial)
+        if end is None:
+            return CostToGo.empty(1, states, 0.0)
+        origin = self.to_user(np.zeros((1, states)))[0]
+        rates = self.to_user(np.eye(states)) - origin
+        flat = end.optimality[~end.optimality[:, 1:].any(axis=1), 0]
+        future = CostToGo.empty(1, states, flat.max(initial=-np.inf) / self.units.cost)
+        for pool, cuts, unit in zip((future.optimality, future.feasibility), end, (self.units.cost, 1.0), strict=True):
+            if len(cuts):
+                intercepts, slopes = (cuts[:, 0] + cuts[:, 1:] @ origin) / unit, cuts[:, 1:] @ rates.T / unit
+                pool.restore(np.zeros(len(cuts), np.int64), intercepts, slopes, np.zeros(slopes.shape))
+        return future
 
     def nodes(self, t: int, y: FloatArray, data: FloatArray, transitions: Transitions | None) -> Nodes:
         """Problems of stage `t`, each with its row of the transitions. The last stage has none."""
@@ -132,6 +147,10 @@ class Approximation:
 
     def to_objective(self, value: float) -> float:
         return float(value * self.units.cost * self.problem.program.sign) + 0.0
+
+    def count_cuts(self) -> int:
+        futures = [self.stages[t].future for t in self.order.leading]
+        return sum(len(future.optimality) + len(future.feasibility) for future in futures)
 
     def export_cuts(self, t: int) -> tuple[CutTable, CutTable]:
         """The optimality cuts and the feasibility cuts that stage `t` looks ahead to."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.cycle.training import CycleTraining
 from pyomo_covariate.sddp.penalties import PenaltyIsPaid
 from pyomo_covariate.sddp.stopping import Iteration
 from pyomo_covariate.sddp.training import Training
@@ -15,13 +16,15 @@ from pyomo_covariate.solvers.magnitudes.lost_digits import warn_of_rounded_ends,
 from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE, Trust
 from pyomo_covariate.solvers.stage import NumericalError
 
+AnyTraining = Training | CycleTraining
+
 _PRICE_STEP, _LIMIT_STEP = 7, 20  # powers of 2
 
 
 def train(
     approximation: Approximation,
-    make_training: Callable[[Approximation, Sequence[Iteration]], Training],
-    after_iteration: Callable[[Training], None],
+    make_training: Callable[[Approximation, Sequence[Iteration]], AnyTraining],
+    after_iteration: Callable[[AnyTraining], None],
 ) -> tuple[CutRule, TrainingReport]:
     warn_of_rounded_ends(approximation.problem.program.stages, approximation.problem.data)
     history: Sequence[Iteration] = ()

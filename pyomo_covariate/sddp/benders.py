@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.integer.lagrangian import PricedStage
+from pyomo_covariate.sddp.priced import PricedStage
 from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Solutions
 from pyomo_covariate.solvers.stage import Distances, StageModel
 
@@ -23,14 +23,15 @@ class Children:
 
     graph: Graph
     t: int
+    stage: StageModel
     solve: Callable[[int, StageModel, Batch], Solutions]
 
     @cached_property
     def priced(self) -> PricedStage:
-        return PricedStage(self.graph, self.t)
+        return PricedStage(self.graph, self.t, self.stage)
 
     def at(self, batch: Batch) -> Solves:
-        return Solves(self, self.graph.approximation.stages[self.t], batch)
+        return Solves(self, self.stage, batch)
 
 
 @dataclass

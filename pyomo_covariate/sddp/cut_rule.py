@@ -59,11 +59,11 @@ class CutRule:
             solutions = self._solve(self.approximation.stages, situations.t, self._batch(situations, workers))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
-    def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def cost_to_go(self, t: int, transitions: Transitions | None, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         approximation, none = self.approximation, np.zeros((1, 0))
         future, links = approximation.stages[t].future, approximation.nodes(t, none, none, transitions).links
         values, slopes = np.zeros(len(states)), np.full(states.shape, np.nan)
-        for i, state in enumerate(approximation.to_working(states, transitions.forecasts)):
+        for i, state in enumerate(approximation.to_working(states, transitions.forecasts if transitions else None)):
             value, cut, violation, _ = future.cuts_at(links, 0, state)
             values[i] = np.inf if violation > 0 else max(value, future.floor)
             if not approximation.binarization:  # slopes in the bits say nothing of the state's

@@ -13,13 +13,16 @@ from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Nodes
 from pyomo_covariate.solvers.conflicts import conflict, held_at, is_solved, listed, runaway_columns
 from pyomo_covariate.solvers.stage import NumericalError
 
+_LONGEST_ROUTE = 200  # round a cycle
+
 
 def infeasible_start(graph: Graph, start: int) -> CovariateError:
     """Follow the feasibility cuts that leave a start no decision, down to constraints that conflict."""
     approximation = graph.approximation
     t, node, state, route = 0, start, approximation.initial, []
-    while not graph.order.is_last(t):
-        best = least_violating_state(approximation, t, graph.nodes[t], node, state)
+    nodes = graph.starts
+    while not graph.order.is_last(t) and len(route) < max(len(graph.nodes), _LONGEST_ROUTE):
+        best = least_violating_state(approximation, t, nodes, node, state)
         if best is None:
             break
         after, children = graph.order.after(t), graph.links[t].children(node)[0].astype(np.int64)
@@ -30,11 +33,10 @@ def infeasible_start(graph: Graph, start: int) -> CovariateError:
             break
         lengths = np.nan_to_num(stage.distances(batch.only(blocked)).length, nan=np.inf)
         t, node, state = after, int(children[blocked][lengths.argmax()]), best
+        nodes = graph.nodes[t]
         route.append(str(node))
-    where, program = (approximation, t, graph.nodes[t], node, state), approximation.stages[t].program
-    if not (route or program.nonlinear) and is_solved(
-        held_at(program.without_cost(), graph.nodes[t].data[node], state)
-    ):
+    where, program = (approximation, t, nodes, node, state), approximation.stages[t].program
+    if not (route or program.nonlinear) and is_solved(held_at(program.without_cost(), nodes.data[node], state)):
         return NumericalError(
             f"{_task(*where)}: the solver finds no decision, though no constraints can be shown to conflict. Look for "
             "a huge or tiny coefficient in the model, and for an outlier in the data"

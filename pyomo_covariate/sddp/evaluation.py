@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
-from pyomo_covariate.solvers.base import OPTIMAL
+from pyomo_covariate.solvers.base import OPTIMAL, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
 _LARGEST_USUAL_COST = 2.0**10  # of a stage, in scaled units
@@ -53,14 +53,19 @@ def weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArr
     return float((shares * values).sum() - penalty)
 
 
+def _charged(graph: Graph, t: int, solutions: Solutions) -> FloatArray:
+    """The last stage pays for its end value too."""
+    return solutions.cost + solutions.cost_to_go if graph.order.is_last(t) else solutions.cost
+
+
 def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.random.Generator) -> FloatArray:
-    """Plain totals along paths that depend on `rng` alone. All are infinite if one is infeasible."""
+    """Discounted totals along paths that depend on `rng` alone. All are infinite if one is infeasible."""
     nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
-    for t in graph.order.onward(0):
+    for t, weight in graph.approximation.problem.weights_ahead():
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         if solutions.status.any():
             return np.full(paths, np.inf)
-        totals, states = totals + solutions.cost, solutions.outgoing
+        totals, states = totals + weight * _charged(graph, t, solutions), solutions.outgoing
         if not graph.order.is_last(t):
             nodes = graph.links[t].draw(nodes, rng.random(paths))
     return totals
@@ -70,11 +75,12 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
     """Solve every node of the tree, merging those with the same sample and state."""
     nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
     levels, trials, size, chances = [], [], 0.0, graph.targets.shares
-    for t in graph.order.onward(0):
+    discounts = graph.approximation.problem.discounts
+    for t, weight in graph.approximation.problem.weights_ahead():
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
         solved = np.flatnonzero(solutions.status == OPTIMAL)
-        costs = np.where(solutions.status == OPTIMAL, solutions.cost, np.inf)
-        size += size_of(chances[solved], costs[solved])
+        costs = np.where(solutions.status == OPTIMAL, _charged(graph, t, solutions), np.inf)
+        size += weight * size_of(chances[solved], costs[solved])
         if not graph.order.is_last(t):
             trials.append(passed_on(t, nodes, solutions))
             parents, children, weights = graph.links[t].edges(nodes[solved])
@@ -86,6 +92,7 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
             nodes, states = merged[:, 0].astype(np.int64), merged[:, 1:].copy()
     values = costs
     for t, costs, nodes, solved, parents, weights, child in reversed(levels):
+        values = discounts[t] * values
         if (risk := graph.approximation.risk[t]).kind == MEAN:
             costs[solved] += np.bincount(parents, weights * values[child], len(solved))
         else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.stage_order import StageOrder
 
 _LOWEST_USEFUL_FLOOR = -1e7
@@ -39,13 +40,20 @@ def incoming_boxes(
 
 
 def cost_floors(
-    stages: Sequence[StageProgram], data: Sequence[FloatArray], order: StageOrder, boxes: Sequence[Box]
+    stages: Sequence[StageProgram],
+    data: Sequence[FloatArray],
+    problem: Problem,
+    boxes: Sequence[Box],
+    last: float = 0.0,
 ) -> list[float]:
-    """By stage, a lower bound on the cost-to-go."""
-    floors = [0.0] * len(stages)
+    """By stage, a lower bound on the cost-to-go, given that of the `last` stage. A cycle gets its own later."""
+    order = problem.order
+    if order.repeats:
+        return [-np.inf] * len(stages)
+    floors = [last] * len(stages)
     for t in reversed(order.leading):
         after = order.after(t)
-        floor = floors[after] + _least_cost(stages[after], data[after], *boxes[after])
+        floor = problem.discounts[t] * (floors[after] + _least_cost(stages[after], data[after], *boxes[after]))
         floors[t] = floor if floor > _LOWEST_USEFUL_FLOOR else -np.inf
     return floors
 

@@ -49,7 +49,7 @@ class Following:
         if not self.entries:
             return self._problem.data_of(t, y)
         none = np.zeros((len(y), len(self.entries)))
-        return np.hstack([self._unclipped(t, y), none, none if forecasts is None else forecasts, none])
+        return np.hstack([self._unclipped(t, y), none, none if forecasts is None else none + forecasts, none])
 
     def y_at(self, t: int, samples: IntArray, forecasts: FloatArray | None) -> FloatArray:
         """Of samples of stage `t` that receive these forecasts."""

@@ -14,10 +14,7 @@ def question_given_bound(graph: Graph, check: Check, tolerance: float) -> bool:
     """For a check whose gap has closed. Raise if it refutes the bound, and tell whether a warning was given."""
     given = graph.approximation.formulation.bound
     if check.gap < -10 * tolerance:
-        raise ModelError(
-            f"bound={given!r} does not bound the cost-to-go of every stage: the policy does better than it allows. "
-            "Leave bound out; none is needed"
-        )
+        raise refuted_given_bound(given)
     # A wrong bound takes away the reason to go past it, so its only trace may be that the policy ends up on it.
     for t, nodes, states in check.evaluation.trials:
         stage = graph.approximation.stages[t]
@@ -34,6 +31,12 @@ def question_given_bound(graph: Graph, check: Check, tolerance: float) -> bool:
             )
             return True
     return False
+
+
+def refuted_given_bound(given: float | None, remedy: str = "Leave bound out; none is needed") -> ModelError:
+    return ModelError(
+        f"bound={given!r} does not bound the cost-to-go of every stage: the policy does better than it allows. {remedy}"
+    )
 
 
 def warn_of_refuted_bound(report: TrainingReport) -> None:

@@ -43,31 +43,38 @@ class Graph:
         self.effort = 0
         self.round_off = _ROUND_OFF * _least_price(approximation)
         self.round_off *= min(1e3 * approximation.stages[0].choice.smallest_number, 1.0)  # if the units are too large
-        problem, first = approximation.problem, self._find_starts(x0)
+        problem, (first, y) = approximation.problem, self._find_starts(x0)
+        self.starts = approximation.nodes(0, y, approximation.following.data_at(0, y, first.forecasts), first)
         self.links: list[PackedTransitions] = []
         self.nodes = []
         for t, (y, data) in enumerate(zip(problem.y, approximation.data, strict=True)):
-            transitions = None if t == 0 or self.order.is_last(t) else problem.chain.transitions(t)
-            if t == 0:
-                transitions, y = first, np.repeat(y, len(first.row_of), axis=0)
-                data = approximation.following.data_at(0, y, first.forecasts)
-            self.nodes.append(approximation.nodes(t, y, data, transitions))
+            transitions = first if t == 0 else None if self.order.is_last(t) else problem.chain.transitions(t)
+            # In a cycle, start `i` is sample `i` as it happened, with no forecast to follow.
+            self.nodes.append(
+                approximation.nodes(t, y, data, transitions) if t in self.order.following else self.starts
+            )
             if transitions is not None:
                 self.links.append(
                     PackedTransitions.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links
                 )
 
-    def _find_starts(self, x0: FloatArray | None) -> Transitions:
-        chain = self.approximation.problem.chain
+    def _find_starts(self, x0: FloatArray | None) -> tuple[Transitions, FloatArray]:
+        problem, chain = self.approximation.problem, self.approximation.problem.chain
         in_data = chain.transitions(0)
-        self.first_path, counts = in_data.distinct()
+        if chain.first is None:
+            self.first_path, sizes = in_data.distinct()
+            counts = sizes.astype(float)
+        else:
+            shares = np.ones(len(in_data.row_of)) if chain.first_shares is None else chain.first_shares
+            self.first_path, counts = np.flatnonzero(shares), shares[shares > 0]
         self.targets = Starts(np.arange(len(counts)), counts / counts.sum())
         self.others: Starts | None = None
-        parts = [in_data.only(self.first_path)]
-        if x0 is not None and (chain.motions or not chain.is_constant(0)):
+        parts, y = [in_data.only(self.first_path)], problem.first_y(None, len(in_data.row_of))[self.first_path]
+        if x0 is not None and (chain.motions or chain.first is not None or not chain.is_constant(0)):
             parts.append(chain.transitions_at(0, x0))
+            y = np.vstack([y, problem.first_y(x0, 1)])
             self.targets, self.others = Starts(np.array([len(counts)]), np.ones(1)), self.targets
-        return _stacked(parts)
+        return _stacked(parts), y
 
     def samples(self, t: int) -> int:
         return len(self.nodes[t].data)

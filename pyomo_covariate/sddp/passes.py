@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.cuts.reweighting import adjusted
 from pyomo_covariate.native.handoff import alone
-from pyomo_covariate.sddp.benders import Children, Family, benders
+from pyomo_covariate.sddp.benders import Children, Cuts, Family, benders
+from pyomo_covariate.sddp.cutting import every_pair, find_cuts, summed
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
-from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import NumericalError, StageModel
 
@@ -30,7 +29,7 @@ class Passes:
         self.families: Sequence[Family] = (benders,)
         self._after = graph.order.after
         self.cuts_added = 0
-        self._children = [Children(graph, t, self._solve_bounded) for t in range(len(self._stages))]
+        self._children = [Children(graph, t, stage, self._solve_bounded) for t, stage in enumerate(self._stages)]
         self._light = [_light_weight(links.start, links.weights) for links in graph.links]
 
     def forward(self, starts: IntArray) -> list[Trial]:
@@ -118,7 +117,8 @@ class Passes:
 
     def _cut_samples(self, t: int, samples: IntArray, states: FloatArray) -> None:
         pool = self._stages[t].future.optimality
-        batch = self.graph.batch(self._after(t), samples, states, warm=True, known=pool.values(samples, states))
+        known = pool.values(samples, states) / self.graph.approximation.problem.discounts[t]
+        batch = self.graph.batch(self._after(t), samples, states, warm=True, known=known)
         run = self.graph.workers.run_compiled if len(samples) > _THREADED_CUTS else alone
         for values, slopes in self._find_cuts(t, batch, samples):
             self.cuts_added += pool.add(samples, states, values, slopes, run)
@@ -126,24 +126,15 @@ class Passes:
     def _cut_aggregate(self, t: int, states: FloatArray) -> None:
         states = np.array(list({state.tobytes(): state for state in states}.values()))
         children, weights = self.graph.links[t].children(0)
-        samples = np.repeat(children, len(states)).astype(np.int64)
-        batch = self.graph.batch(self._after(t), samples, np.tile(states, (len(children), 1)), warm=True)
+        batch = self.graph.batch(self._after(t), *every_pair(children, states), warm=True)
         risk, pool = self.graph.approximation.risk[t], self._stages[t].future.optimality
-        for values, slopes in self._find_cuts(t, batch, np.zeros_like(samples)):
-            sums = np.full((len(states), 1 + states.shape[1]), np.nan)
-            for i in range(len(states)):
-                if np.isfinite(own := values[i :: len(states)]).all():
-                    shares, penalty = adjusted(risk, children, weights, own)
-                    sums[i, 0] = (shares * own).sum() - penalty
-                    sums[i, 1:] = np.einsum("j,js->s", shares, slopes[i :: len(states)])
-            self.cuts_added += pool.add(np.zeros(len(states), np.int64), states, sums[:, 0].copy(), sums[:, 1:].copy())
+        for cuts in self._find_cuts(t, batch, np.zeros_like(batch.node)):
+            sums = summed(risk, children, weights, cuts)
+            self.cuts_added += pool.add(np.zeros(len(states), np.int64), states, sums.values, sums.slopes)
 
-    def _find_cuts(self, t: int, batch: Batch, owners: IntArray) -> list[tuple[FloatArray, FloatArray]]:
-        """Each family's cuts for the children of stage `t`. Feasibility cuts go straight to the `owners`."""
-        solves = self._children[self._after(t)].at(batch)
-        families = self.families if self._stages[self._after(t)].is_integer else (benders,)
-        cuts = [cut for family in families if (cut := family(solves)) is not None]
-        self.cuts_added += cut_off_infeasible_states(solves, self._stages[t].future.feasibility, owners)
+    def _find_cuts(self, t: int, batch: Batch, owners: IntArray) -> list[Cuts]:
+        cuts, added = find_cuts(self._children[self._after(t)], batch, self.families, owners)
+        self.cuts_added += added
         return cuts
 
     def _solve_bounded(self, t: int, stage: StageModel, batch: Batch) -> Solutions:

@@ -63,7 +63,7 @@ class Sampler:
         nodes, states = starts.nodes[kept], graph.initial_states(len(kept))
         levels, size = [], 0.0
         overstated = 0.0  # by how much `promised`, the best bound so far, is above what the cuts say now
-        for t in graph.order.onward(0):
+        for t, weight in graph.approximation.problem.weights_ahead():
             solutions = graph.solve(t, nodes, states, warm=False)
             solved = solutions.status == OPTIMAL
             if t == 0:
@@ -76,16 +76,18 @@ class Sampler:
             level.errors = _totals(solutions) - expected
             if t == 0 and starts is not graph.targets:
                 level.errors[~solved] = 0.0
-            size += size_of(level.weights[solved], solutions.cost[solved])
+            level.errors *= weight
+            size += weight * size_of(level.weights[solved], solutions.cost[solved])
             levels.append(level)
             if graph.order.is_last(t):
                 break
             self._merge(t, level, nodes, solutions)
-            branches = self._branches(level, solutions)
+            branches = self._branches(level, solutions, weight)
             priority = priorities(branches, level.trial.states) if len(branches.parents) > paths else branches.weights
             kept, chances, factors = thin(priority, paths, rng)
             nodes, states = branches.samples[kept], level.trial.states[branches.parents[kept]]
             expected = np.nan_to_num(branches.values[kept], posinf=0.0, neginf=-np.inf)
+            expected /= graph.approximation.problem.discounts[t]
             level = _Level(branches.parents[kept], chances, _as_shares(branches.weights[kept] * factors))
         excess = sum(float(level.weights @ level.errors) for level in levels)
         margin = _margin(levels, paths) if np.isfinite(excess) else 0.0
@@ -103,7 +105,7 @@ class Sampler:
         astray = solutions.has_state & (solutions.status != OPTIMAL)
         level.astray = Trial(t, nodes[astray], solutions.outgoing[astray])
 
-    def _branches(self, level: _Level, solutions: Solutions) -> Branches:
+    def _branches(self, level: _Level, solutions: Solutions, weight: float) -> Branches:
         graph, (t, nodes, states) = self._graph, level.trial
         links = graph.links[t]
         parents, samples, weights = links.edges(nodes)
@@ -112,11 +114,11 @@ class Sampler:
         if graph.approximation.is_aggregated[t]:
             # An aggregate has no cuts per sample to compare with, so solve all children and compare their mean.
             after = graph.order.after(t)
-            values = _totals(
+            values = graph.approximation.problem.discounts[t] * _totals(
                 graph.solve_on(self._stages[after], graph.batch(after, samples, states[parents], warm=True))
             )
             means = np.array([weighed(risk, *links.children(node), values[own]) for node, own in families])
-            level.errors[level.going_on] += means[level.situation] - solutions.cost_to_go[level.going_on]
+            level.errors[level.going_on] += weight * (means[level.situation] - solutions.cost_to_go[level.going_on])
         else:
             values = graph.approximation.stages[t].future.optimality.values(samples, states[parents])
         if risk.kind != MEAN and np.isfinite(values).all():

@@ -6,6 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from pyomo_covariate.core.training_report import TrainingReport
+from pyomo_covariate.core.workers import Workers
+
 _STALL_TOLERANCE = 1e-6
 
 
@@ -27,6 +30,7 @@ class Stopping:
     gap: float | None = None
     stall: int | None = None
     stop: Callable[[Iteration], object] | None = None
+    settle: bool = False  # whether a repeating policy that has stopped changing is enough
 
     @property
     def stops_at_convergence(self) -> bool:
@@ -45,3 +49,12 @@ class Stopping:
             "time_limit": self.time_limit is not None and last.seconds >= self.time_limit,
         }
         return next((name for name, has_fired in fired.items() if has_fired), None)
+
+
+def status_after(stop: BaseException, workers: Workers) -> str:
+    return "interrupted" if isinstance(stop, KeyboardInterrupt) or workers.is_interrupted else "time_limit"
+
+
+def report_of(status: str, history: Sequence[Iteration]) -> TrainingReport:
+    columns = {name: [getattr(row, name) for row in history] for name in Iteration._fields}
+    return TrainingReport(status, columns, history[-1].bound)

@@ -21,7 +21,7 @@ from pyomo_covariate.sddp.integer.schedule import CutSchedule
 from pyomo_covariate.sddp.pacing import Pacing
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.penalties import PenaltyIsPaid, PenaltyWatch
-from pyomo_covariate.sddp.stopping import Iteration, Stopping
+from pyomo_covariate.sddp.stopping import Iteration, Stopping, report_of, status_after
 
 _EMPHASIS_SHARE = 0.4  # of a time limit, at most
 
@@ -40,7 +40,7 @@ class Training:
         self._graph, self._stopping, self._started = graph, stopping, started
         self.approximation = approximation = graph.approximation
         # A run that goes on from earlier cuts must not draw the paths that made them.
-        self._rng = np.random.default_rng([seed, self._count_cuts()])
+        self._rng = np.random.default_rng([seed, self.approximation.count_cuts()])
         self._schedule = CutSchedule(graph, cuts)
         self._passes = Passes(graph, self._rng)
         self._monitor = Monitor(graph, seed)
@@ -68,9 +68,8 @@ class Training:
         return CutRule(self.approximation, self._emphasis.weight), report
 
     def report(self, status: str) -> TrainingReport:
-        history = {name: [getattr(row, name) for row in self.history] for name in Iteration._fields}
         statistical_bound, gap = self._reported(self._measured)
-        report = TrainingReport(status, history, self.history[-1].bound, is_exact=self._monitor.is_exact)
+        report = replace(report_of(status, self.history), is_exact=self._monitor.is_exact)
         return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
 
     def _train(self, after_iteration: Callable[[Training], None]) -> str:
@@ -87,7 +86,7 @@ class Training:
         except (OutOfTime, KeyboardInterrupt) as stop:
             if not self.history:
                 raise
-            return self._status_after(stop)
+            return status_after(stop, self._graph.workers)
         return status
 
     def _seconds_to_keep(self) -> float:
@@ -127,7 +126,7 @@ class Training:
     def _record(self, check: Check | None) -> None:
         number, seconds = len(self.history) + 1, clock() - self._started
         bound = self.approximation.to_objective(self._bound)
-        self.history.append(Iteration(number, seconds, bound, *self._reported(check), self._count_cuts()))
+        self.history.append(Iteration(number, seconds, bound, *self._reported(check), self.approximation.count_cuts()))
 
     def _measure(self) -> Check:
         monitor, stopping = self._monitor, self._stopping
@@ -152,17 +151,13 @@ class Training:
         try:
             search.run(self._bound, self._deadline - clock())
         except (OutOfTime, KeyboardInterrupt) as stop:
-            status = self._status_after(stop)
+            status = status_after(stop, self._graph.workers)
         if search.weight != 1:
             self._measured = Check(self._graph.effort, search.evaluation) if search.evaluation else None
             # The weight lowers the cost, so the gap that was asked for and reached still holds.
             if status == "gap" and plain and self._measured and plain.gap < self._measured.gap:
                 self._measured = plain
         return status
-
-    def _status_after(self, stop: BaseException) -> str:
-        is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
-        return "interrupted" if is_interrupted else "time_limit"
 
     def _verdict(self, check: Check) -> str | None:
         monitor, schedule, stopping = self._monitor, self._schedule, self._stopping
@@ -182,6 +177,3 @@ class Training:
             return np.nan, np.nan
         upper = check.evaluation.upper
         return self.approximation.to_objective(upper), abs(check.evaluation.relative(upper - self._bound))
-
-    def _count_cuts(self) -> int:
-        return sum(len(stage.future.optimality) + len(stage.future.feasibility) for stage in self.approximation.stages)

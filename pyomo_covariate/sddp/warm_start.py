@@ -59,7 +59,7 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
             f"warm_start: {' and '.join(dict.fromkeys(dropped.values()))}, so the cuts of {_listed(sorted(dropped))} "
             f"were dropped; {rest}",
             CovariateWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -90,8 +90,10 @@ class _Pair:
             return f"the data differ at {stage.label}"
         if not _same_motion(old, t + self.shift, new, t):
             return f"the forecasts differ at {stage.label}"
+        if old.problem.discounts[t + self.shift] != new.problem.discounts[t]:
+            return f"the discount differs at {stage.label}"
         if child == new.problem.horizon:
-            return None
+            return None if _same_end(old.problem.program, new.problem.program) else "the end value differs"
         # A bound that was given is built into the cuts before it. One that is only given now takes nothing from them.
         if old.formulation.bound not in (None, new.formulation.bound):
             return f"bound was {old.formulation.bound!r}"
@@ -129,6 +131,10 @@ def _likenesses(program: MultistageProgram) -> set[object]:
         others = stage.matrix, stage.row_lower, stage.row_upper, stage.quadratic, stage.offset
         found.add((frozenset(columns), np.sort(np.abs(np.concatenate([part.base for part in others]))).tobytes()))
     return found
+
+
+def _same_end(old: MultistageProgram, new: MultistageProgram) -> bool:
+    return all(map(np.array_equal, old.end, new.end)) if old.end and new.end else old.end is new.end
 
 
 def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) -> bool:

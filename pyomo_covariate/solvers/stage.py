@@ -47,6 +47,12 @@ class StageModel:
         """Another program with the same future, and warm starts of its own."""
         return StageModel(program, self.future, self.choice)
 
+    def afresh(self, future: CostToGo) -> StageModel:
+        """The same stage with no warm starts, which would hold on to the cuts of another future."""
+        stage = StageModel(self.program, future, self.choice)
+        stage.eased_program, stage._audits_every_solve = self.eased_program, self._audits_every_solve
+        return stage
+
     @cached_property
     def relaxation(self) -> StageModel:
         return self.variant(relaxed(self.program, self.choice.easing.far)) if self.is_integer else self

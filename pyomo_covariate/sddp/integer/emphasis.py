@@ -20,7 +20,7 @@ from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
-_WEIGHTS = 1.5, 2.0, 3.0, 4.0, 6.0, 8.0
+WEIGHTS = 1.5, 2.0, 3.0, 4.0, 6.0, 8.0
 _PATHS = 500, 50  # on the kernel, and off it
 _FEWEST_PATHS = 20
 _PILOT_DIVISOR = 10
@@ -65,7 +65,7 @@ class EmphasisSearch:
         path_costs(graph, graph.approximation.stages, paths, np.random.default_rng(0))
         graph.effort = effort
         runs = graph.tree_size() / len(graph.approximation.stages) if self._is_exact else self._paths
-        return (clock() - started) * runs / paths * (len(_WEIGHTS) + 2)
+        return (clock() - started) * runs / paths * (len(WEIGHTS) + 2)
 
     def run(self, bound: float, seconds: float) -> None:
         """With too few `seconds` for all paths, it compares the weights on fewer."""
@@ -75,7 +75,7 @@ class EmphasisSearch:
         first = least = self._costs(1.0, None if is_walked else paths, 0)
         if not np.isfinite(first).all():
             return
-        for weight in _WEIGHTS:
+        for weight in WEIGHTS:
             if not (found := self._costs(weight, None if is_walked else paths, 0)).mean() < least.mean():
                 break
             least, doubt = found, 0.0 if is_walked else margin_of(first - found)

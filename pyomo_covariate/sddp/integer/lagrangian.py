@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.cuts.transitions import PackedTransitions
-from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.integer.bundle import highest_rise, shortest_moves
-from pyomo_covariate.solvers.base import OPTIMAL, Batch, Nodes
-from pyomo_covariate.solvers.magnitudes.easing import big_m_entries
+from pyomo_covariate.sddp.priced import PricedStage
+from pyomo_covariate.solvers.base import Batch
 
 _MOST_STEPS = 60
 _MOST_RETREATS = 4
@@ -20,49 +15,6 @@ _MASTER_EFFORT = 500
 _TOLERANCE = 1e-8
 _SHORT_SHARE = 0.1  # of the gain so far
 _LEVEL = 0.7  # of the way from the best value so far to the model's highest
-
-
-class DualPoints(NamedTuple):
-    value: FloatArray  # of the dual function, from the MIP's dual bound, so a cut from it is always valid
-    attained: FloatArray  # by the MIP's solution, whose plane lies over the dual function
-    gradient: FloatArray
-
-
-class PricedStage:
-    """The stage when it may buy any incoming state that the stage before could pass on, at given prices."""
-
-    def __init__(self, graph: Graph, t: int) -> None:
-        stage, before = graph.approximation.stages[t], graph.approximation.stages[graph.order.before(t)].program
-        program, (lowest, highest) = stage.program, graph.approximation.boxes[t]
-        self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
-        # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.
-        integer = before.integer[before.outgoing] & (highest - lowest >= 2)
-        switches = program.matrix_columns[big_m_entries(program, stage.choice.easing.far)]
-        for own, low, high, is_integer in zip(program.incoming, lowest, highest, integer, strict=True):
-            if own in switches:  # a big-M on a fraction would hold nothing
-                program = program.with_domain(own, low, high, integer=True)
-            name = f"copy of {program.column_names[own]}"
-            program = program.with_columns([name], low, high, integer=bool(is_integer))
-            program = program.with_row(name, {int(own): 1.0, len(program.column_names) - 1: -1.0}, 0.0, 0.0)
-        prices = graph.nodes[t].data.shape[1] + np.arange(len(self._copies))  # they follow each node's own data
-        cost = program.cost.from_data(self._copies, prices, -1.0)
-        self._stage = stage.variant(replace(program, cost=cost, incoming=program.incoming[:0]))
-
-    def charge(self, effort: int) -> None:
-        self._graph.effort += effort
-
-    def solve(self, batch: Batch, prices: FloatArray) -> DualPoints:
-        """NaN where the prices make the stage unbounded."""
-        own, node = batch.nodes, batch.node
-        nodes = Nodes(
-            own.y[node], np.hstack([own.data[node], prices]), PackedTransitions(own.links.row_of[node], *own.links[1:])
-        )
-        priced = Batch(nodes, np.arange(len(node)), np.zeros((len(node), 0)), batch.workers, with_columns=True)
-        found = self._stage.solver.solve(priced)
-        self._graph.effort += found.effort
-        paid = np.where(found.status == OPTIMAL, (prices * batch.states).sum(axis=1), np.nan)
-        gradient = batch.states - found.columns[:, self._copies]
-        return DualPoints(found.value + paid, found.cost + found.cost_to_go + paid, gradient)
 
 
 def solve_duals(

@@ -47,6 +47,13 @@ class CutSchedule:
     def can_close_gap(self) -> bool:
         return self._is_convex or (self._is_binary and bool({integer, lagrangian} & set(self._tiers[-1])))
 
+    def strengthen(self) -> bool:
+        """For a cycle, which makes every cut many times, and so pays for Lagrangian ones only if they can be tight."""
+        if self.is_last or (self._tier and not self._is_binary):
+            return False
+        self._tier += 1
+        return True
+
     def is_spent(self, monitor: Monitor) -> bool:
         """Whether cuts that cannot close the gap have done nearly all that they can. A small tree gets all of it."""
         negligible = 0.0 if monitor.is_exact else _HOPELESS_RISE * min(monitor.checks[-1].gap, 0.5)

@@ -1,0 +1,35 @@
+"""The `end_value` option."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
+from pyomo_covariate.errors import ModelError
+from pyomo_covariate.policy import Policy
+
+
+def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> EndValue | None:
+    """The last stage stands for the policy's stage of the same name, or else for the one that its position gives."""
+    if option is None:
+        return None
+    policy, stage = option if isinstance(option, tuple) and len(option) == 2 else (option, None)
+    if repeats:
+        raise ModelError("a tree that repeats has no end; leave end_value out")
+    if not isinstance(policy, Policy) or not policy._problem.order.repeats:
+        raise ModelError("end_value must be a policy that was trained on a repeating tree, or (policy, stage)")
+    other, last = policy._problem.program, program.stage_names[-1]
+    if sorted(other.state_names) != sorted(program.state_names):
+        raise ModelError(
+            f"end_value has the states {list(other.state_names)}, and this model {list(program.state_names)}; they "
+            "must be the same"
+        )
+    if other.sign != program.sign:
+        raise ModelError("one of end_value and this model minimises, and the other maximises; give both one sense")
+    if stage is not None:
+        t = policy._stage(stage)
+    elif last in other.stage_names:
+        t = other.stage_names.index(last)
+    else:
+        t = (len(program.stages) - 1) % len(other.stages)
+    return policy._end_value(t).reordered([other.state_names.index(name) for name in program.state_names])

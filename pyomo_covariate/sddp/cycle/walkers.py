@@ -1,0 +1,118 @@
+"""The forward pass of a cycle: paths that go on from one iteration to the next, and now and then start again."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
+from pyomo_covariate.sddp.evaluation import size_of
+from pyomo_covariate.sddp.graph import Graph, Trial
+from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.stage import StageModel
+
+_FEWEST, _MOST = (256, 16), 4096  # the fewest on the kernel, and off it
+_TASKS_PER_SAMPLE = 8  # that the walkers can supply
+_LEAST_STEPS = 4  # in an iteration
+_EVEN_DRAWS = 0.05
+_EXPLORING_SHARE = 0.15
+_STRETCH = 0.8, 5.0
+
+
+class Visits(NamedTuple):
+    """Of one stage."""
+
+    trial: Trial  # of the walkers that follow the tree
+    everyone: FloatArray  # the states that were passed on, also with forecasts beyond those in the data
+
+
+def solve_bounded(graph: Graph, t: int, stage: StageModel, batch: Batch) -> Solutions:
+    """With a floor on its cost-to-go, a stage that is unbounded is so by itself."""
+    solutions = graph.solve_on(stage, batch)
+    if stage.future.floor > -np.inf and (solutions.status == UNBOUNDED).any():
+        task = int((solutions.status == UNBOUNDED).argmax())
+        raise unbounded_stage(graph.approximation, t, batch, task, solutions.outgoing[task])
+    return solutions
+
+
+def solve_starts(graph: Graph, stage: StageModel) -> Solutions:
+    nodes = graph.targets.nodes
+    solutions = solve_bounded(
+        graph, 0, stage, Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
+    )
+    if (solutions.status == INFEASIBLE).any():
+        raise infeasible_start(graph, int((solutions.status == INFEASIBLE).argmax()))
+    return solutions
+
+
+def draw_children(graph: Graph, trial: Trial, rng: np.random.Generator, even_share: float = 0.0) -> IntArray:
+    t, uniforms = trial.stage, rng.random(len(trial.nodes))
+    future = graph.approximation.stages[t].future
+    if future.risk.kind:
+        return future.draw_adverse(graph.links[t], trial.nodes, trial.states, uniforms)
+    return graph.links[t].draw(trial.nodes, uniforms, even_share)
+
+
+class Walkers:
+    def __init__(self, graph: Graph, rng: np.random.Generator) -> None:
+        self._graph, self._rng, approximation = graph, rng, graph.approximation
+        width = len(graph.links[0].weights) / (len(graph.links[0].start) - 1)
+        wanted = _TASKS_PER_SAMPLE * graph.samples(graph.order.after(0)) / width
+        count = int(np.clip(wanted, _FEWEST[not approximation.is_on_kernel], _MOST))
+        # Some stay near the initial state, and some reach the states of the long run.
+        self._hazards = rng.permutation(np.linspace(0, 1, count) ** 4 / 2)
+        self._nodes, self._states = np.zeros(count, np.int64), graph.initial_states(count)
+        self._is_lost = np.ones(count, bool)
+        hidden = len(approximation.following.entries)
+        # An integer stage might be infeasible at a far forecast, in a way that no cut can say.
+        can_explore = hidden > 0 and not any(stage.is_integer for stage in approximation.stages)
+        self._explores = np.arange(count) < _EXPLORING_SHARE * count * can_explore
+        explorers = int(self._explores.sum())
+        self._stretches = rng.choice([-1, 1, 1], (explorers, 1)) * rng.uniform(*_STRETCH, (explorers, hidden))
+        self.usual_cost = 0.0  # of a stage
+
+    def walk(self, starts: Solutions) -> list[Visits]:
+        """Once round the cycle, or a few times round a short one. The result is by stage, of the last round."""
+        order, costs = self._graph.order, []
+        for _ in range(math.ceil(_LEAST_STEPS / len(order.leading))):
+            restarting = np.flatnonzero(self._is_lost | (self._rng.random(len(self._nodes)) < self._hazards))
+            self._nodes[restarting] = self._graph.targets.draw(len(restarting), self._rng)
+            self._states[restarting] = starts.outgoing[self._nodes[restarting]]
+            self._is_lost[:] = False
+            visits = []
+            for t in order.leading:
+                self._stretch(t)
+                counts = ~self._is_lost & ~self._explores
+                trial = Trial(t, self._nodes[counts], self._states[counts])
+                visits.append(Visits(trial, self._states[~self._is_lost]))
+                costs.append(self._step(t))
+        paid = np.concatenate(costs)
+        if len(paid):
+            size = size_of(np.full(len(paid), 1 / len(paid)), paid)
+            usual = float(np.clip(abs(paid.mean()), 0.05 * size, size))
+            self.usual_cost = (self.usual_cost + usual) / 2 if self.usual_cost else usual
+        return visits
+
+    def _step(self, t: int) -> FloatArray:
+        """From stage `t` to the next. An infeasible walker waits for its restart."""
+        graph, after, going = self._graph, self._graph.order.after(t), np.flatnonzero(~self._is_lost)
+        if not len(going):
+            return np.zeros(0)
+        nodes = draw_children(graph, Trial(t, self._nodes[going], self._states[going]), self._rng, _EVEN_DRAWS)
+        batch = graph.batch(after, nodes, self._states[going], warm=False)
+        solutions = solve_bounded(graph, after, graph.approximation.stages[after], batch)
+        is_solved = solutions.status == OPTIMAL
+        self._nodes[going], self._is_lost[going] = nodes, ~is_solved
+        self._states[going[is_solved]] = solutions.outgoing[is_solved]
+        return solutions.cost[is_solved & ~self._explores[going]]
+
+    def _stretch(self, t: int) -> None:
+        """A drifting series will take the forecasts beyond those in the data."""
+        approximation = self._graph.approximation
+        if self._stretches.size:
+            hidden = self._stretches.shape[1]
+            far = approximation.problem.chain.motions[t].beyond(self._stretches)
+            self._states[self._explores, -hidden:] = far / approximation.units.states[-hidden:]
