@@ -53,17 +53,16 @@ class KnownChain:
     def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
         X, Y = as_in_training(X, Y, self.labels)
         n_paths, outcomes, first = split_like(Y, self)
-        given = None if X is None else split_covariates(X, n_paths, len(outcomes))
-        nodes = []
-        for t in range(len(outcomes)):
-            with located(f"stage {t}"):
-                if self.is_constant(t):
-                    nodes.append(np.zeros((n_paths, 1)))
-                elif given is None:
-                    nodes.append(self._recognize(t, outcomes[t - 1] if t else first, n_paths))
-                else:
-                    nodes.append(self._indices(t, np.array(given[t])))
-        return nodes, outcomes, first
+        given = [None] * len(outcomes) if X is None else split_covariates(X, n_paths, len(outcomes))
+        seen = [first, *outcomes]
+        return [self.nodes_of(t, x, seen[t], n_paths) for t, x in enumerate(given)], outcomes, first
+
+    def nodes_of(self, t: int, x: FloatArray | None, y: Outcomes | None, count: int) -> FloatArray:
+        """As covariates: from the indices `x` if there are any, and else from the outcomes."""
+        with located(f"stage {t}"):
+            if self.is_constant(t):
+                return np.zeros((count, 1))
+            return self._recognize(t, y, count) if x is None else self._indices(t, np.array(x))
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         return np.zeros(len(covariates), dtype=bool)

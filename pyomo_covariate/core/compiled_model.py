@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.notebook import shortened
 
 
 def _no_positions() -> IntArray:
@@ -225,6 +228,19 @@ class MultistageProgram:
     stage_names: tuple[Any, ...] = ()  # the Stage's index
     discounts: tuple[float, ...] = ()  # the weight of the stage after each; empty if all are 1
     end: EndValue | None = None  # discounted already
+
+    def position_of(self, stage: Any) -> int:
+        """From a stage's name. A whole number is a position, whatever the names are."""
+        names, last = self.stage_names, len(self.stages) - 1
+        if isinstance(stage, Integral) and not isinstance(stage, bool):
+            if 0 <= int(stage) <= last:
+                return int(stage)
+        else:
+            for t, name in enumerate(names):
+                if isinstance(stage, Hashable) and not isinstance(name, Integral) and stage in {name}:
+                    return t
+        named = "" if all(isinstance(name, Integral) for name in names) else f", or its name: {shortened(names)}"
+        raise DataError(f"t is {stage!r:.80}; give the stage's position, a whole number from 0 to {last}{named}")
 
     def reordered(self, state_names: Sequence[str]) -> MultistageProgram:
         order = [self.state_names.index(name) for name in state_names]

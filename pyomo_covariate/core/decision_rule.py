@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.markov_chain import Transitions
@@ -47,8 +47,11 @@ class DecisionRule(Protocol):
     def bound(self, situations: Situations) -> FloatArray:
         """A proven bound on each situation's cost plus cost-to-go. A rule that proves none raises `ModelError`."""
 
-    def cost_to_go(self, t: int, transitions: Transitions, states: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Its value and slope at each outgoing state of stage `t`, for one node. The value is inf where infeasible."""
+    def cost_to_go(self, t: int, transitions: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Its value and slope at each outgoing state of stage `t`, for one node. It is inf where infeasible.
+
+        `transitions` is None only at a last stage that has an end value.
+        """
 
     def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
         """How cost plus cost-to-go grows with the right-hand side of each row, by situation."""

@@ -33,6 +33,13 @@ class Transitions:
     def only(self, nodes: IntArray) -> Transitions:
         return Transitions(self.rows, self.row_of[nodes], None if self.forecasts is None else self.forecasts[nodes])
 
+    def of_one(self, node: int) -> Transitions:
+        """With no other row, so that it is quick to pack."""
+        rows, row = self.rows, self.row_of[node]
+        span = slice(*rows.indptr[row : row + 2])
+        own = type(rows)((rows.data[span], rows.indices[span], [0, span.stop - span.start]), (1, rows.shape[1]))
+        return Transitions(own, np.zeros(1, np.int64), None if self.forecasts is None else self.forecasts[[node]])
+
     def distinct(self) -> tuple[IntArray, IntArray]:
         """The first of each set of nodes that face the same future, and the sizes of the sets."""
         if self.forecasts is None:

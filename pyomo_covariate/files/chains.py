@@ -12,6 +12,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import ForecastChain
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.phases import Moment
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.errors import DataError
@@ -19,8 +20,9 @@ from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.forecasts import dump_forecast, load_forecast
 from pyomo_covariate.files.names import dump_names, load_names
 from pyomo_covariate.files.user_objects import UnavailableTypeError
-from pyomo_covariate.files.weighers import TABLE, Reader, Writer
+from pyomo_covariate.files.weighers import TABLE, TRIED_ROWS, VECTOR, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
+from pyomo_covariate.weights.prediction import Predicted
 
 
 def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -30,7 +32,7 @@ def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     writer = Writer()
     stages = []
     for t, outcomes in enumerate(chain.outcomes):
-        stage: dict[str, Any] = {"outcomes": [{"name": k, "values": writer.array(v)} for k, v in outcomes.items()]}
+        stage: dict[str, Any] = {"outcomes": _dump_outcomes(writer, outcomes)}
         if isinstance(chain, KnownChain):
             stage["transitions"] = writer.transitions(chain.steps[t])
         else:
@@ -40,13 +42,35 @@ def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             if isinstance(chain, ForecastChain):
                 stage["features"] = writer.array(chain.features[t])
             with located(f"stage {t}"):
-                stage["weights"] = writer.record(chain.weighers[t])
+                stage["weights"] = writer.record(weigher := chain.weighers[t])
+            if chain.repeats and isinstance(weigher, Predicted):
+                seen = chain.features[t] if isinstance(chain, ForecastChain) else chain.covariates[t]
+                stage["predicted"] = writer.array(weigher.predictor.predict(seen[:TRIED_ROWS]))
         stages.append(stage)
     kind = "known" if isinstance(chain, KnownChain) else "learned"
     meta = {"kind": kind, "static": chain.static, "stages": stages, "names": dump_names(chain.labels)}
+    meta |= _dump_extras(writer, chain)
     if isinstance(chain, ForecastChain):
         meta |= {"kind": "forecast", "forecast": dump_forecast(chain, writer)}
     return meta, writer.arrays
+
+
+def _dump_outcomes(writer: Writer, outcomes: Outcomes) -> list[dict[str, str]]:
+    return [{"name": name, "values": writer.array(values)} for name, values in outcomes.items()]
+
+
+def _dump_extras(writer: Writer, chain: KnownChain | LearnedChain) -> dict[str, Any]:
+    """Each is left out where it does not apply, as it is in the versions before 3."""
+    extras: dict[str, Any] = {"repeats": True} if chain.repeats else {}
+    if chain.first is not None and not chain.repeats:
+        extras["first"] = {"outcomes": _dump_outcomes(writer, chain.first)}
+    if chain.first_shares is not None:
+        extras["first_shares"] = writer.array(chain.first_shares)
+    if isinstance(chain, KnownChain) and chain.markov_states:
+        extras["markov_states"] = [int(count) for count in chain.markov_states]
+    if isinstance(chain, LearnedChain) and chain.calendar is not None:
+        extras["calendar"] = list(chain.calendar)
+    return extras
 
 
 def check_storable(chain: Chain) -> None:
@@ -67,12 +91,13 @@ def _load_chain(
         kind, stages = entry(meta, "kind", str), entry(meta, "stages", list)
         require(kind in ("known", "learned", "forecast") and stages, "it has no stages, or is of an unknown kind")
         if kind == "known":
-            return _load_known(reader, stages)
+            return _load_known(reader, meta, stages)
         static = entry(meta, "static", bool)
         if kind == "learned":
-            return _load_learned(reader, stages, static)
+            return _load_learned(reader, meta, stages, static)
         features = [reader.array(stage, "features", TABLE) for stage in stages]
-        return load_forecast(meta.get("forecast"), reader, _load_learned(reader, stages, static, features), features)
+        learned = _load_learned(reader, meta, stages, static, features)
+        return load_forecast(meta.get("forecast"), reader, learned, features)
     except UnavailableTypeError:
         raise
     except DataError as error:
@@ -86,27 +111,55 @@ def _load_outcomes(reader: Reader, stage: Any, n_samples: int) -> Outcomes:
     return outcomes
 
 
-def _load_known(reader: Reader, stages: list[Any]) -> KnownChain:
-    outcomes, steps, n_nodes = [], [], 1
+def _load_known(reader: Reader, meta: Any, stages: list[Any]) -> KnownChain:
+    repeats = _repeats(meta)
+    shares = reader.array(meta, "first_shares", VECTOR) if repeats or "first" in meta else None
+    require(shares is None or (shares.min(initial=0) >= 0 and np.isclose(shares.sum(), 1)), "the starts are impossible")
+    outcomes, steps, n_nodes = [], [], 1 if shares is None else len(shares)
+    first = _load_outcomes(reader, meta["first"], n_nodes) if "first" in meta else None
     for stage in stages:
         steps.append(reader.transitions(entry(stage, "transitions", dict), n_nodes))
         n_nodes = steps[-1].rows.shape[1]
         outcomes.append(_load_outcomes(reader, stage, n_nodes))
-    return KnownChain(outcomes, steps)
+    require(not repeats or n_nodes == len(steps[0].row_of), "the last transitions do not lead to stage 0")
+    counts = entry(meta, "markov_states", list) if "markov_states" in meta else []
+    fit = [type(count) is int and 0 < count <= len(step.row_of) for count, step in zip(counts, steps, strict=False)]
+    require(all(fit) and len(counts) in (0, len(steps)), "the Markov states do not fit the transitions")
+    first = outcomes[-1] if repeats else first
+    return KnownChain(outcomes, steps, repeats=repeats, first=first, first_shares=shares, markov_states=counts)
 
 
 def _load_learned(
-    reader: Reader, stages: list[Any], static: bool, features: list[FloatArray] | None = None
+    reader: Reader, meta: Any, stages: list[Any], static: bool, features: list[FloatArray] | None = None
 ) -> LearnedChain:
-    covariates = [reader.array(stage, "covariates", TABLE) for stage in stages]
-    n_samples = len(covariates[0])
+    covariates, repeats = [reader.array(stage, "covariates", TABLE) for stage in stages], _repeats(meta)
     outcomes, encodings, weighers = [], [], []
-    for stage, table, seen in zip(stages, covariates, features or covariates, strict=True):
+    for t, (stage, table, seen) in enumerate(zip(stages, covariates, features or covariates, strict=True)):
+        n_samples = len(covariates[(t + 1) % len(stages)])  # only the stages of a cycle may differ in this
         outcomes.append(_load_outcomes(reader, stage, n_samples))
         has_values = outcomes[-1] and all(values.size for values in outcomes[-1].values())
-        require(has_values and len(table) == len(seen) == n_samples, "the stages differ in their number of samples")
+        is_even = len(table) == len(seen) and (repeats or len(table) == n_samples)
+        require(has_values and is_even, "the stages differ in their number of samples")
         encoding = None if stage.get("encoding") is None else Encoding.from_json(stage["encoding"])
         require(encoding is None or len(encoding.names) == table.shape[1], "the covariates' names do not fit them")
         encodings.append(encoding)
-        weighers.append(reader.weigher(stage.get("weights"), seen))
-    return LearnedChain(outcomes, covariates, encodings, weighers, static, ())
+        predicted = reader.array(stage, "predicted", TABLE) if "predicted" in stage else None
+        weighers.append(reader.weigher(stage.get("weights"), seen, n_samples, predicted))
+    first = _load_outcomes(reader, meta["first"], len(covariates[0])) if "first" in meta else None
+    first, calendar = outcomes[-1] if repeats else first, _load_calendar(meta, len(stages))
+    return LearnedChain(
+        outcomes, covariates, encodings, weighers, static, (), first=first, repeats=repeats, calendar=calendar
+    )
+
+
+def _repeats(meta: Any) -> bool:
+    return "repeats" in meta and entry(meta, "repeats", bool)
+
+
+def _load_calendar(meta: Any, period: int) -> list[Moment] | None:
+    if "calendar" not in meta:
+        return None
+    saved = entry(meta, "calendar", list)
+    require(len(saved) == period and isinstance(saved[0], dict), "the calendar does not fit the stages")
+    fields = [name for name in ("month", "weekday", "minute") if name in saved[0]]
+    return [{name: entry(moment, name, int) for name in fields} for moment in saved]

@@ -45,6 +45,8 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
         "aggregated": [bool(flag) for flag in approximation.is_aggregated],
     }
+    if approximation.order.repeats:  # finding them again would take a solve for each sample
+        meta["floors"] = [dump_number(stage.future.bound * approximation.units.cost) for stage in approximation.stages]
     arrays: dict[str, np.ndarray] = {}
     for t in approximation.order.leading:
         for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
@@ -81,6 +83,12 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         optimality = _with_old_floors(approximation, optimality)
     for t in problem.order.leading:
         approximation.restore_cuts(t, optimality[t], feasibility[t])
+    if problem.order.repeats:
+        floors = [load_number({"floor": floor}, "floor") for floor in entry(meta, "floors", list)]
+        require(len(floors) == len(approximation.stages), "the floors do not fit the stages")
+        for stage, floor in zip(approximation.stages, floors, strict=True):
+            require(floor is not None and floor < np.inf, "a floor is out of range")
+            stage.future.bound = (floor or 0.0) / approximation.units.cost
     emphasis = load_finite(meta, "emphasis")
     require(1 <= emphasis <= 1e3, "the weight of the cost-to-go is out of range")
     return CutRule(approximation, emphasis)

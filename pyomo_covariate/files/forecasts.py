@@ -13,12 +13,11 @@ from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.paths import entries_of
 from pyomo_covariate.core.markov_chain import Motion, with_columns
 from pyomo_covariate.files.fields import entry, load_finite
-from pyomo_covariate.files.weighers import TABLE, VECTOR, Reader, Writer
+from pyomo_covariate.files.weighers import TABLE, TRIED_ROWS, VECTOR, Reader, Writer
 from pyomo_covariate.forecasts.errors import Form
 from pyomo_covariate.weights.checks import located, require
 
 _LINES = "base", "slope", "next_base", "next_slope"
-_TRIED_ROWS = 20
 
 
 def dump_forecast(chain: ForecastChain, writer: Writer) -> dict[str, Any]:
@@ -31,7 +30,7 @@ def dump_forecast(chain: ForecastChain, writer: Writer) -> dict[str, Any]:
     stages = []
     for t, predictor in enumerate(chain.predictors):
         arrays = {
-            "predicted": predictor.predict(chain.covariates[t][:_TRIED_ROWS]),
+            "predicted": predictor.predict(chain.covariates[t][:TRIED_ROWS]),
             "floors": np.where(chain.form.is_positive, chain.floors[t], 0.0),
             "centres": chain.centres[t],
             "real": np.column_stack([chain.real_outcomes[t][name][:, position] for name, position in chain.entries]),
@@ -53,7 +52,7 @@ def load_forecast(meta: Any, reader: Reader, learned: LearnedChain, features: li
     require(is_known and len(set(entries)) == len(entries) > 0, "the forecast is of values that the tree lacks")
     require(set(roles) <= {FOLLOWS, CENTRED, IGNORES} and len(stages) == len(features), "the forecast does not fit")
     following = tuple(own for own, role in zip(entries, roles, strict=True) if role == FOLLOWS)
-    count, width = len(features[0]), len(entries)
+    width = len(entries)
 
     def array(stage: Any, name: str, *shape: int) -> FloatArray:
         values = reader.array(stage, name, TABLE if len(shape) == 2 else VECTOR)
@@ -62,7 +61,8 @@ def load_forecast(meta: Any, reader: Reader, learned: LearnedChain, features: li
 
     predictors, motions, real_outcomes = [], [], []
     for stage, covariates, outcomes in zip(stages, learned.covariates, learned.outcomes, strict=True):
-        predicted = array(stage, "predicted", min(count, _TRIED_ROWS), width)
+        count = len(next(iter(outcomes.values())))
+        predicted = array(stage, "predicted", min(len(covariates), TRIED_ROWS), width)
         predictors.append(reader.predictor(stage.get("predictor"), covariates, predicted))
         real_outcomes.append(with_columns(outcomes, entries, array(stage, "real", count, width)))
         if following:
@@ -81,6 +81,6 @@ def load_forecast(meta: Any, reader: Reader, learned: LearnedChain, features: li
         features=features,
     )
     for covariates, own in zip(learned.covariates, features, strict=True):
-        expected = count, covariates.shape[1] * chain.sees_x + roles.count(CENTRED)
+        expected = len(covariates), covariates.shape[1] * chain.sees_x + roles.count(CENTRED)
         require(own.shape == expected, "the weights are for other features")
     return chain

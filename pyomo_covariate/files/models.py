@@ -6,10 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.markov_chain import Chain
+import numpy as np
+
+from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
+from pyomo_covariate.core.discounts import read_discounts
+from pyomo_covariate.core.markov_chain import Chain, later_outcomes
 from pyomo_covariate.errors import DataError, ModelError
-from pyomo_covariate.files.fields import entry
+from pyomo_covariate.files.container import Arrays
+from pyomo_covariate.files.fields import entry, load_array
 from pyomo_covariate.modeling.checked import check_model
 from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.layout import read_layout
@@ -22,20 +26,33 @@ class SavedModel(NamedTuple):
     states: list[str]
     fingerprints: list[str]
     unconfirmed: list[int]
+    discounts: tuple[float, ...]
+    end: EndValue | None
 
 
-def dump_model(program: MultistageProgram) -> dict[str, Any]:
-    fingerprints = [stage.fingerprint for stage in program.stages]
-    return {"states": program.state_names, "fingerprints": fingerprints, "unconfirmed": program.unconfirmed}
+def dump_model(program: MultistageProgram) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    meta = {
+        "states": program.state_names,
+        "fingerprints": [stage.fingerprint for stage in program.stages],
+        "unconfirmed": program.unconfirmed,
+        "discounts": program.discounts,
+        "has_end": program.end is not None,
+    }
+    return meta, {} if program.end is None else program.end._asdict()
 
 
-def load_model(manifest: dict[str, Any]) -> SavedModel:
-    meta, version = manifest.get("model"), manifest["version"]
+def load_model(meta: Any, arrays: Arrays, version: int, chain: Chain) -> SavedModel:
     states, fingerprints = (entry(meta, name, list) for name in ("states", "fingerprints"))
     require(all(isinstance(text, str) for text in states + fingerprints), "the model's description is not text")
     unconfirmed = [] if version == 1 else entry(meta, "unconfirmed", list)
     require(all(type(t) is int and 0 < t < len(fingerprints) for t in unconfirmed), "an unconfirmed stage is unknown")
-    return SavedModel(version, states, fingerprints, unconfirmed)
+    require(len(fingerprints) == len(later_outcomes(chain)) + 1, "the model and the tree differ in their stages")
+    given = entry(meta, "discounts", list) if version >= 3 else None
+    discounts, end = read_discounts(given or None, len(chain.outcomes), chain.repeats), None
+    if version >= 3 and entry(meta, "has_end", bool):
+        require(not chain.repeats, "a tree that repeats has an end value")
+        end = EndValue(*(load_array(arrays, name, float, (None, 1 + len(states))) for name in EndValue._fields))
+    return SavedModel(version, states, fingerprints, unconfirmed, discounts, end)
 
 
 def compile_same_model(
@@ -53,7 +70,7 @@ def compile_same_model(
     if sorted(layout.state_names) != sorted(states):
         raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
     try:
-        checked = check_model(model, chain.outcomes)
+        checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
     except DataError as error:
         raise refusal(f"its data do not fit this one ({error})") from error
     program, positions = compile_checked(checked, allow_nonlinear, states), range(len(fingerprints))
@@ -68,4 +85,4 @@ def compile_same_model(
         raise refusal(
             f"{changed[0].label} differs in its variables, constraints, objective{given}{others * (len(changed) > 1)}"
         )
-    return replace(program, unconfirmed=tuple(unconfirmed))
+    return replace(program, unconfirmed=tuple(unconfirmed), discounts=saved.discounts, end=saved.end)

@@ -36,17 +36,14 @@ class PolicyWriter:
     """Holds what training does not change, since a user's own estimator is slow to store."""
 
     def __init__(self, problem: Problem, start: FloatArray | None) -> None:
-        self._program, self._start = problem.program, start
+        self._model, self._start = dump_model(problem.program), start
         self._tree = dump_chain(problem.chain)
 
     def write(self, path: Path, rule: DecisionRule, report: TrainingReport) -> None:
-        manifest = {
-            "method": rule.method,
-            "model": dump_model(self._program),
-            "has_start": self._start is not None,
-        }
+        manifest: dict[str, Any] = {"method": rule.method, "has_start": self._start is not None}
         arrays = {} if self._start is None else {"start": self._start}
-        for part, (meta, own) in {"report": dump_report(report), "rule": _dump_rule(rule), "tree": self._tree}.items():
+        parts = {"model": self._model, "report": dump_report(report), "rule": _dump_rule(rule), "tree": self._tree}
+        for part, (meta, own) in parts.items():
             manifest[part] = meta
             arrays |= {f"{part}/{key}": values for key, values in own.items()}
         write_container(path, manifest, arrays)
@@ -69,9 +66,10 @@ def read_policy(
         method = entry(manifest, "method", str)
         require(method in ("sddp", "basestock"), f"the method {method!r:.40} is unknown")
         solver = cut_rules.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
-        saved = load_model(manifest)
         report, chain = load_report(*part("report")), load_chain(*part("tree"), trusted)
-        require(len(saved.fingerprints) == len(chain.outcomes) + 1, "the model and the tree differ in their stages")
+        saved = load_model(*part("model"), manifest["version"], chain)
+        is_plain = chain.first is None and set(saved.discounts) == {1.0} and saved.end is None
+        require(method == "sddp" or is_plain, "a basestock policy has a discount, an end value or data at stage 0")
         start = _load_start(arrays, chain) if entry(manifest, "has_start", bool) else None
     if solver not in BUILT_IN_SOLVERS and solver not in trusted:  # Pyomo runs any executable given as a solver's name
         raise DataError(
@@ -84,7 +82,7 @@ def read_policy(
         problem = Problem(program, chain)
         if isinstance(chain, KnownChain):
             widths = [step.rows.shape[1] for step in chain.steps]
-            require(widths == [len(y) for y in problem.y[1:]], "a transition leads to no outcome")
+            require(widths == [len(problem.y[t]) for t in problem.order.following], "a transition leads to no outcome")
         rule = _load_rule(method, problem, *part("rule"), outside)
     if isinstance(rule, CutRule) and problem.horizon in program.unconfirmed and not fits_last_stage(rule.approximation):
         warnings.warn(

@@ -50,6 +50,7 @@ LAYOUTS: dict[str, tuple[type, dict[str, Any]]] = {
     "custom": (Custom, {"estimator": object, "n_samples": int}),
 }
 KINDS = {record: kind for kind, (record, _) in LAYOUTS.items()}
+TRIED_ROWS = 20  # whose predictions are stored, to try a loaded regressor on
 MOST_OUTCOMES = 10_000_000  # of one stage of a known chain: the one size that no stored array has to back
 
 
@@ -105,11 +106,14 @@ class Reader:
         record, fields = LAYOUTS[kind]
         return record(**{name: self._field(saved, name, form) for name, form in fields.items()})
 
-    def weigher(self, saved: Any, covariates: FloatArray) -> Any:
+    def weigher(self, saved: Any, covariates: FloatArray, n_samples: int, predicted: FloatArray | None) -> Any:
+        """`predicted` is for the first rows of the covariates, where those are not the ones that it was fitted on."""
         self._user_object = None
         weigher = self.record(saved, WEIGHERS)
-        weigher.check(*covariates.shape)
-        if self._user_object is not None:
+        weigher.check(n_samples, covariates.shape[1])
+        if self._user_object is not None and predicted is not None and isinstance(weigher, Predicted):
+            check_predictions(weigher.predictor, covariates[: len(predicted)], predicted, self._user_object)
+        elif self._user_object is not None:
             check_unchanged(weigher, covariates, self._user_object)
         return weigher
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,8 @@ class State(dict[str, float]):
     start: FloatArray | None = None
 
 
-def read_stage(t: Any, last: int) -> int:
-    if isinstance(t, bool) or not isinstance(t, Integral) or not 0 <= int(t) <= last:
-        raise DataError(f"t is {t!r}; give the stage's position, a whole number from 0 to {last}")
-    return int(t)
-
-
-def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
-    """Stage 0 has defaults for what `y` leaves out."""
+def read_outcome(problem: Problem, t: int, y: Any, has_defaults: bool) -> Outcomes:
+    """With `has_defaults`, those stand for what `y` leaves out."""
     stage = problem.program.stages[t]
     if y is not None and not hasattr(y, "keys"):
         if len(stage.uncertain) != 1:
@@ -50,7 +43,7 @@ def read_outcome(problem: Problem, t: int, y: Any) -> Outcomes:
             ordered = outcome_in_order(name, ordered, problem.chain.labels)
         outcome[name] = _numbers(ordered, f"{stage.label}: y[{name!r}]").reshape(1, -1)
     for name, size in stage.uncertain.items():
-        if name not in outcome and t > 0:
+        if name not in outcome and not has_defaults:
             raise DataError(f"{stage.label}: Uncertain {name!r} has no value; pass y={{{name!r}: ...}}")
         if outcome.setdefault(name, stage.default[None, spans[name]]).size != size:
             raise DataError(f"{stage.label}: y[{name!r}] has {outcome[name].size} values; the Uncertain has {size}")

@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import EndValue
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
-from pyomo_covariate.core.markov_chain import Transitions, step_to
+from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
+from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
-from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_stage, read_state
-from pyomo_covariate.policy.rollout import Step, infeasible_situation, roll_out
+from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
+from pyomo_covariate.policy.records import Recorder
+from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
+from pyomo_covariate.policy.run import Run, follow, read_rows
 from pyomo_covariate.policy.simulation import Simulation
+from pyomo_covariate.sddp.cycle.end_value import end_value_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from pyomo_covariate.sddp.cut_rule import CutRule
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class StageDecision:
         values: Every Var of the stage by its local name: `"advance"`, `"hydro[0]"`, `"stock.outgoing"`.
         state: The outgoing states by name, to pass to the next stage's `decide`.
         cost: The stage's own objective.
-        cost_to_go: The policy's estimate for the later stages.
+        cost_to_go: The policy's estimate for the later stages, discounted to this one.
     """
 
     values: dict[str, float]
@@ -67,8 +74,8 @@ class Policy:
     def bound(self) -> float | None:
         """The proven bound on the weighted problem: lower when minimising, upper when maximising.
 
-        It is for `x0`, or the mean over the starts in the data. It says nothing of the cost on new data; `simulate`
-        does. A basestock policy has None.
+        It is for `x0`, or the mean over the starts in the data, each with its own outcome if stage 0 takes data. It
+        says nothing of the cost on new data; `simulate` does. A basestock policy has None.
         """
         return self._report.bound
 
@@ -89,19 +96,23 @@ class Policy:
 
         return pd.DataFrame(self._report.history)
 
-    def bound_at(self, x0: Any) -> float:
-        """The proven bound for other covariates at stage 0. It is valid for any, and tightest near those trained on."""
-        situation = self._situation(0, x0, None, None)[0]
+    def bound_at(self, x0: Any, *, y: Any = None) -> float:
+        """The proven bound for other covariates at stage 0. It is valid for any, and tightest near those trained on.
+
+        `y` is as in `decide`, for a stage 0 that takes data.
+        """
+        situation = self._situation(0, x0, y, None)[0]
         return float(self._problem.program.sign * self._rule.bound(situation)[0])
 
-    def decide(self, t: int, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:
+    def decide(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:
         """Decide one stage. For many paths, `simulate` is far quicker.
 
         Args:
-            t: The stage's position, from 0.
+            t: The stage's name, or its position from 0. A whole number is always a position.
             x: The covariates known now, in order or by column name. Stage 0 falls back on the `x0` of training. The
                 last stage needs none. For a known chain, the index of the current outcome.
-            y: This stage's uncertain values by name. Stage 0 falls back on their defaults.
+            y: This stage's uncertain values by name. Stage 0 falls back on their defaults, unless it takes data
+                and training had no `x0`.
             state: The `.state` of the decision before. Stage 0 falls back on the initial state.
         """
         program = self._problem.program
@@ -112,10 +123,10 @@ class Policy:
                 raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
         stage = program.stages[situation.t]
         values = dict(zip(stage.column_names, stage.as_written(choices.columns)[0].tolist(), strict=True))
-        passed_on = State(zip(program.state_names, choices.outgoing[0].tolist(), strict=True))
+        passed_on = self._passed_on(situation.t, choices.outgoing)
         passed_on.start = covariates if self._problem.chain.static else None
-        for name, (incoming, outgoing) in absent_states(self._problem, situation.t).items():
-            del passed_on[name], values[stage.column_names[incoming]], values[stage.column_names[outgoing]]
+        for incoming, outgoing in absent_states(self._problem, situation.t).values():
+            del values[stage.column_names[incoming]], values[stage.column_names[outgoing]]
         return StageDecision(
             values,
             passed_on,
@@ -123,13 +134,13 @@ class Policy:
             float(program.sign * choices.cost_to_go[0]) + 0.0,
         )
 
-    def marginal_values(self, t: int, x: Any, state: Mapping[str, Any]) -> dict[str, float]:
+    def marginal_values(self, t: Any, x: Any, state: Mapping[str, Any]) -> dict[str, float]:
         """How stage `t`'s cost-to-go changes per unit of each state that it passes on, given the covariates `x`.
 
         When minimising, a store that saves later cost has a negative slope; a water value is minus that. At a kink
         the slope is that of one side. Do not read much into it far from the states that the policy visits.
         """
-        t = read_stage(t, self._problem.horizon)
+        t = self._stage(t)
         values, slopes = self._cost_to_go(t, x, read_state(self._problem, t, state, leaving=True))
         if np.isinf(values[0]):
             raise InfeasibleError(f"stage {t}: a later stage can be infeasible from {dict(state)}, so it has no slopes")
@@ -139,14 +150,14 @@ class Policy:
         absent = absent_states(self._problem, t)
         return {name: slope for name, slope in named if name not in absent}
 
-    def target(self, t: int, x: Any = None) -> float:
+    def target(self, t: Any, x: Any = None) -> float:
         """The level that a basestock policy orders up to at stage `t`, given the covariates `x`.
 
         It is NaN at the last stage, and where the order is fixed. Under a static tree, give stage 0's covariates.
         """
         if (targets := getattr(self._rule, "targets", None)) is None:
             raise ModelError("only a policy from covariate.basestock has targets")
-        if self._is_last(t):
+        if self._problem.order.is_last(t := self._stage(t)):
             return np.nan
         return float(targets(t, self._transitions(t, self._covariates(t, x, None)))[0]) + 0.0
 
@@ -160,42 +171,63 @@ class Policy:
             duals: Local names of constraints whose duals `to_frame()` should show. Integer decisions are held fixed.
         """
         problem = self._problem
-        covariates, outcomes, _ = problem.chain.read_paths(X, Y)
+        covariates, outcomes, first = problem.chain.read_paths(X, Y)
         paths = len(covariates[0])
         self._cautions.of_outcomes(problem.chain, outcomes)
 
         def steps() -> Iterator[Step]:
-            y = np.repeat(problem.y[0], paths, axis=0)
+            y = np.repeat(problem.y[0], paths, axis=0) if first is None else problem.y_of(0, first, paths)
             for t in problem.order.leading:
                 yield t, y, self._transitions(t, covariates[t], depth=6)
                 y = problem.y_of(problem.order.after(t), outcomes[t], paths)
             yield problem.order.after(t), y, None
 
-        return self._roll_out(steps(), on_infeasible, duals)
+        simulation = self._roll_out(steps(), on_infeasible, duals)
+        labels = (values_along(array, "paths") for array in (X, *Y.values()))
+        simulation._path_labels = next((own for own in labels if own is not None), None)
+        return simulation
+
+    def run(
+        self,
+        X: Any,
+        Y: Any,
+        first_stage: Any = None,
+        state: Mapping[str, Any] | None = None,
+        *,
+        on_infeasible: str = "raise",
+        duals: Sequence[str] = (),
+    ) -> Run:
+        """Follow one series with a repeating policy, and carry the state from row to row, across any gap too.
+
+        Args:
+            X: The covariates of each row, as for `fit_series`.
+            Y: The uncertain values of each row.
+            first_stage: The stage of row 0, by default the first. Leave it out where the rows' times tell it.
+            state: What enters row 0, by default the initial state.
+            on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost and keep the state.
+            duals: As in `simulate`.
+        """
+        problem = self._problem
+        if not problem.order.repeats:
+            raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
+        series = read_rows(problem.chain, X, Y, None if first_stage is None else self._stage(first_stage))
+        states = problem.program.initial[None] if state is None else read_state(problem, int(series.stages[0]), state)
+        with Workers() as workers:
+            decider = Decider(problem, self._rule, Recorder(problem, duals, ["row"]), on_infeasible, workers)
+            run, states = follow(decider, series, states, lambda t, x: self._transitions(t, x, depth=6))
+        run.state = self._passed_on(int(series.stages[-1]), states)
+        return run
 
     def sample(self, n: int, seed: int = 0, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
         """Run the policy along `n` paths drawn from the tree. This tests the training, not the weights.
 
-        Paths start at `x0`, or at starts drawn from the data. The other arguments are those of `simulate`.
+        Paths start at `x0`, or at starts drawn from the data. Those of a repeating policy end where the discount has
+        fallen to 1e-4. The other arguments are those of `simulate`.
         """
         if not isinstance(n, Integral) or n < 1:
             raise DataError(f"n is {n!r}; give the number of paths, 1 or more")
-        problem, chain, rng = self._problem, self._problem.chain, np.random.default_rng(seed)
-
-        def steps() -> Iterator[Step]:
-            first = problem.first_transitions(self._start)
-            t, y, step = 0, np.repeat(problem.y[0], n, axis=0), first.only(rng.integers(len(first.row_of), size=n))
-            while not problem.order.is_last(t):
-                yield t, y, step
-                samples = PackedTransitions.of(step).draw(np.arange(n), rng.random(n))
-                outcomes, forecasts = step_to(chain, t, samples, step.forecasts)
-                t = problem.order.after(t)
-                y = problem.y_of(t, outcomes, n)
-                if not problem.order.is_last(t):
-                    step = replace(chain.transitions(t).only(samples), forecasts=forecasts)
-            yield t, y, None
-
-        return self._roll_out(steps(), on_infeasible, duals)
+        steps = drawn_steps(self._problem, self._start, int(n), np.random.default_rng(seed))
+        return self._roll_out(steps, on_infeasible, duals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a data file that every later release can load.
@@ -233,30 +265,56 @@ class Policy:
         self._problem, self._rule = unpack(vars(self).pop("packed"))
 
     def __repr__(self) -> str:
-        program = self._problem.program
-        sense, states = "minimising" if program.sign > 0 else "maximising", len(program.state_names)
-        title = f"Policy by covariate.{self._rule.method}, {sense} over {len(program.stages)} stages"
-        lines = self._report.lines(getattr(self._rule, "risk", ())) + forecast_lines(self._problem.chain)
-        return "\n  ".join([f"{title} with {states} state{'s' * (states != 1)}", *lines])
+        return "\n  ".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        program, (title, *lines) = self._problem.program, self._lines()
+        facts = [(name, text) for name, _, text in (line.partition(": ") for line in lines)]
+        names = [("stages", shortened(program.stage_names)), ("states", shortened(program.state_names))]
+        return as_html(title, facts + names)
+
+    def _lines(self) -> list[str]:
+        problem, program = self._problem, self._problem.program
+        sense = "minimising" if program.sign > 0 else "maximising"
+        stages = _counted(len(program.stages), "repeating stage" if problem.order.repeats else "stage")
+        states = _counted(len(program.state_names), "state")
+        lines = [f"Policy by covariate.{self._rule.method}, {sense} over {stages} with {states}"]
+        lines += self._report.lines(getattr(self._rule, "risk", ())) + forecast_lines(problem.chain)
+        if (discounts := dict.fromkeys(f"{each:.6g}" for each in problem.discounts)).keys() != {"1"}:
+            lines.append(f"discount: {shortened(discounts if len(discounts) == 1 else problem.discounts)}")
+        return lines
 
     def _roll_out(self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str]) -> Simulation:
+        problem = self._problem
+        recorder = Recorder(problem, duals, ["path", "step"] if problem.order.repeats else ["path"])
         with Workers(self._threads) as workers:
-            return roll_out(self._problem, self._rule, steps, on_infeasible=on_infeasible, duals=duals, workers=workers)
+            decider = Decider(problem, self._rule, recorder, on_infeasible, workers)
+            return Simulation(*roll_out(decider, steps), problem.program)
 
-    def _is_last(self, t: Any) -> bool:
-        return self._problem.order.is_last(read_stage(t, self._problem.horizon))
+    def _stage(self, t: Any) -> int:
+        return self._problem.program.position_of(t)
+
+    def _passed_on(self, t: int, states: FloatArray) -> State:
+        absent, named = absent_states(self._problem, t), zip(self._problem.program.state_names, states[0], strict=True)
+        return State({name: float(value) for name, value in named if name not in absent})
+
+    def _end_value(self, t: int) -> EndValue:
+        return end_value_of(cast("CutRule", self._rule).approximation, t)
 
     def _cost_to_go(self, t: int, x: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and slopes at many outgoing states, in the user's sign."""
-        if self._is_last(t):
+        problem = self._problem
+        is_last = problem.order.is_last(t := self._stage(t))
+        if is_last and problem.program.end is None:
             return np.zeros(len(states)), np.zeros(states.shape)
-        values, slopes = self._rule.cost_to_go(t, self._transitions(t, self._covariates(t, x, None)), states)
-        return self._problem.program.sign * values + 0.0, self._problem.program.sign * slopes + 0.0
+        transitions = None if is_last else self._transitions(t, self._covariates(t, x, None))
+        values, slopes = self._rule.cost_to_go(t, transitions, states)
+        return problem.program.sign * values + 0.0, problem.program.sign * slopes + 0.0
 
     def _situation(self, t: Any, x: Any, y: Any, state: Any) -> tuple[Situations, FloatArray | None]:
         problem = self._problem
-        t = read_stage(t, problem.horizon)
-        outcome = read_outcome(problem, t, y)
+        t = self._stage(t)
+        outcome = read_outcome(problem, t, y, t == 0 and (problem.chain.first is None or self._start is not None))
         states = problem.program.initial[None] if t == 0 and state is None else read_state(problem, t, state)
         if problem.order.is_last(t):
             return Situations(t, problem.y_of(t, outcome), states, None), None
@@ -275,3 +333,7 @@ class Policy:
         chain = self._problem.chain
         self._cautions.of_covariates(chain, t, covariates, self._start, depth + 1)
         return chain.transitions_at(t, covariates)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

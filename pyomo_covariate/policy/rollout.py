@@ -2,91 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.core.decision_rule import DecisionRule, Situations
-from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.decision_rule import Choices, DecisionRule, Situations
+from pyomo_covariate.core.markov_chain import Transitions, step_to
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import DataError, InfeasibleError
-from pyomo_covariate.policy.inputs import absent_states
-from pyomo_covariate.policy.simulation import Simulation, StageRecord
+from pyomo_covariate.policy.records import Recorder, StageRecord
 
 Step = tuple[int, FloatArray, Transitions | None]  # a stage, the `y` of each path there, and the weights that it sees
 
 
-def roll_out(
-    problem: Problem,
-    rule: DecisionRule,
-    steps: Iterable[Step],
-    *,
-    on_infeasible: str,
-    duals: Sequence[str],
-    workers: Workers,
-) -> Simulation:
-    if on_infeasible not in ("raise", "record"):
-        raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
-    stages, sign = problem.program.stages, problem.program.sign
-    dual_rows = _rows_named(stages, [duals] if isinstance(duals, str) else duals)
-    has_decisions = any(stage.is_decision.any() for stage in stages)
-    records: list[StageRecord] = []
-    for t, y, transitions in steps:
-        stage = stages[t]
-        if not records:
-            totals, alive, states = np.zeros(len(y)), np.arange(len(y)), np.tile(problem.program.initial, (len(y), 1))
-        situations = Situations(t, y[alive], states, transitions and transitions.only(alive))
-        choices = rule.choose(situations, workers)
-        if on_infeasible == "raise" and not choices.feasible.all():
-            path = int(choices.feasible.argmin())
+class Decider:
+    """Decides and records, for a simulation or a run."""
+
+    def __init__(
+        self, problem: Problem, rule: DecisionRule, recorder: Recorder, on_infeasible: str, workers: Workers
+    ) -> None:
+        if on_infeasible not in ("raise", "record"):
+            raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
+        self.problem, self.recorder = problem, recorder
+        self._rule, self._raises, self._workers = rule, on_infeasible == "raise", workers
+
+    def decide(self, situations: Situations, kind: str, first: int = 0) -> tuple[Choices, FloatArray]:
+        """With the duals. An error calls the situations such as "path", and counts them from `first`."""
+        choices = self._rule.choose(situations, self._workers)
+        if self._raises and not choices.feasible.all():
+            which = int(choices.feasible.argmin())
             raise InfeasibleError(
-                f"path {path}, {infeasible_situation(problem, rule, situations, path)}. Add a slack variable with a "
-                "cost, or pass on_infeasible='record' to give such a path an infinite cost"
+                f"{kind} {first + which}, {infeasible_situation(self.problem, self._rule, situations, which)}. Add a "
+                f"slack variable with a cost, or pass on_infeasible='record' to give such a {kind} an infinite cost"
             )
-        shown = _shown_columns(stage, has_decisions)
-        costs = np.where(choices.feasible, choices.cost, np.inf)
-        parts = [sign * costs[:, None], situations.y, choices.outgoing, stage.as_written(choices.columns)[:, shown]]
-        if dual_rows[t]:
-            parts.append(sign * rule.duals(situations, dual_rows[t], workers))
-        names = [*stage.uncertain_names, *problem.program.state_names, *(stage.column_names[j] for j in shown)]
-        names = ["cost", *map(_column_name, names)]
-        names += [f"dual({stage.row_names[row]})" for row in dual_rows[t]]
-        absent = list(map(_column_name, absent_states(problem, t)))
-        records.append(StageRecord(names, np.full((len(totals), len(names)), np.nan), absent))
-        records[-1].values[alive] = np.hstack(parts) + 0.0
-        totals[alive] += costs
+        rows = self.recorder.dual_rows[situations.t]
+        return choices, self._rule.duals(situations, rows, self._workers) if rows else np.zeros((len(situations.y), 0))
+
+
+def roll_out(decider: Decider, steps: Iterable[Step]) -> tuple[FloatArray, Sequence[StageRecord]]:
+    """Each path's discounted total, in the user's sign, and the record of each step."""
+    problem, program = decider.problem, decider.problem.program
+    records: list[StageRecord] = []
+    for (t, y, transitions), (_, weight) in zip(steps, problem.weights_ahead(), strict=False):
+        if not records:
+            totals, alive, states = np.zeros(len(y)), np.arange(len(y)), np.tile(program.initial, (len(y), 1))
+        choices, duals = decider.decide(
+            Situations(t, y[alive], states, transitions and transitions.only(alive)), "path"
+        )
+        record = decider.recorder.record(t, y[alive], choices, duals)
+        records.append(record._replace(values=np.full((len(totals), len(record.names)), np.nan)))
+        records[-1].values[alive] = record.values
+        end_value = choices.cost_to_go if program.end is not None and problem.order.is_last(t) else 0.0
+        totals[alive] += weight * np.where(choices.feasible, choices.cost + end_value, np.inf)
         alive, states = alive[choices.feasible], choices.outgoing[choices.feasible]
-    return Simulation(sign * totals + 0.0, records)
+    return program.sign * totals + 0.0, records
+
+
+def drawn_steps(problem: Problem, start: FloatArray | None, count: int, rng: np.random.Generator) -> Iterator[Step]:
+    """Paths of the tree. Those of a cycle have no end."""
+    chain, first = problem.chain, problem.first_transitions(start)
+    nodes, shares = len(first.row_of), chain.first_shares if start is None else None
+    drawn = rng.integers(nodes, size=count) if shares is None else rng.choice(nodes, count, p=shares / shares.sum())
+    t, y, step, known = 0, problem.first_y(start, nodes)[drawn], first.only(drawn), {}
+    while not problem.order.is_last(t):
+        yield t, y, step
+        samples = PackedTransitions.of(step).draw(np.arange(count), rng.random(count))
+        outcomes, forecasts = step_to(chain, t, samples, step.forecasts)
+        t = problem.order.after(t)
+        y = problem.y_of(t, outcomes, count)
+        if not problem.order.is_last(t):
+            if t not in known:
+                known = {**known, t: chain.transitions(t)} if chain.repeats else {t: chain.transitions(t)}
+            step = replace(known[t].only(samples), forecasts=forecasts)
+    yield t, y, None
 
 
 def infeasible_situation(problem: Problem, rule: DecisionRule, situations: Situations, which: int) -> str:
     situation = problem.describe(situations.t, situations.y[which], situations.states[which])
     return f"{situation}: {rule.explain(situations, which)}"
-
-
-def _column_name(name: str) -> str:
-    return name + "_" * (name in ("path", "stage", "cost"))
-
-
-def _shown_columns(stage: StageProgram, only_decisions: bool) -> IntArray:
-    shown = stage.is_decision.copy() if only_decisions else np.ones_like(stage.is_decision)
-    shown[stage.incoming] = shown[stage.outgoing] = False
-    return np.flatnonzero(shown)
-
-
-def _rows_named(stages: Sequence[StageProgram], names: Sequence[str]) -> list[list[int]]:
-    """A constraint's name stands for all its indices."""
-    rows: list[dict[int, None]] = [{} for _ in stages]
-    for name in names:
-        found = [[i for i, row in enumerate(s.row_names) if name in (row, row.rpartition("[")[0])] for s in stages]
-        if not any(found):
-            known = sorted(
-                {row.rpartition("[")[0] if row.endswith("]") else row for s in stages for row in s.row_names}
-            )
-            raise DataError(f"duals names {name!r}, but the stages' linear constraints are {known}")
-        for own, more in zip(rows, found, strict=True):
-            own.update(dict.fromkeys(more))
-    return [list(own) for own in rows]

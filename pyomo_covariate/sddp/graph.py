@@ -23,6 +23,9 @@ class Starts(NamedTuple):
     nodes: IntArray
     shares: FloatArray
 
+    def mean(self, values: FloatArray) -> float:
+        return float(self.shares @ np.where(self.shares > 0, values, 0.0))
+
     def draw(self, count: int, rng: np.random.Generator) -> IntArray:
         drawn = np.searchsorted(np.cumsum(self.shares), rng.random(count))
         return self.nodes[np.minimum(drawn, len(self.nodes) - 1)]
@@ -66,7 +69,8 @@ class Graph:
             counts = sizes.astype(float)
         else:
             shares = np.ones(len(in_data.row_of)) if chain.first_shares is None else chain.first_shares
-            self.first_path, counts = np.flatnonzero(shares), shares[shares > 0]
+            self.first_path = np.flatnonzero((shares > 0) | chain.repeats)  # a cycle comes back to the others too
+            counts = shares[self.first_path]
         self.targets = Starts(np.arange(len(counts)), counts / counts.sum())
         self.others: Starts | None = None
         parts, y = [in_data.only(self.first_path)], problem.first_y(None, len(in_data.row_of))[self.first_path]

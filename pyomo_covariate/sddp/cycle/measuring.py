@@ -34,7 +34,7 @@ def measure(graph: Graph, stages: Sequence[StageModel], most_steps: int, rng: np
     steps = steps.clip(max=len(weights) - 1)
 
     starts = solve_starts(graph, stages[0])
-    promised = float(solve_starts(graph, graph.approximation.stages[0]).value.mean())
+    promised = graph.targets.mean(solve_starts(graph, graph.approximation.stages[0]).value)
     nodes = graph.targets.draw(paths, rng)
     trials, costs = [Trial(0, nodes, starts.outgoing[nodes])], [starts.cost[nodes]]
     while len(trials) <= steps.max():
@@ -54,7 +54,7 @@ def measure(graph: Graph, stages: Sequence[StageModel], most_steps: int, rng: np
         errors[path, probe] = own = _errors(graph, stages, trial)
         weak_spots.append(_only(trial, np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))
     totals = weights.sum() * errors.mean(axis=1)
-    at_start = float((starts.cost + np.maximum(starts.cost_to_go, stages[0].future.floor)).mean()) - promised
+    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].future.floor)) - promised
     # Errors are skewed, so a sample that falls short also looks steady. Allow for one more like the largest seen.
     largest = weights.sum() * (errors.max() - errors.mean()) / errors.size if np.isfinite(errors).all() else 0.0
     size = size_of(np.repeat(weights[: len(costs)] / paths, paths), np.concatenate(costs))

@@ -125,7 +125,7 @@ class CycleTraining:
         if ends_block:
             self._lift()
         self._starts = solve_starts(self._graph, self.approximation.stages[0])
-        self._bounds.append(max([float(self._starts.value.mean()), *self._bounds[-1:]]))
+        self._bounds.append(max([self._graph.targets.mean(self._starts.value), *self._bounds[-1:]]))
         verdict = None
         try:
             if ends_block:

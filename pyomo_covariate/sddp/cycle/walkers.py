@@ -43,8 +43,8 @@ def solve_starts(graph: Graph, stage: StageModel) -> Solutions:
     solutions = solve_bounded(
         graph, 0, stage, Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
     )
-    if (solutions.status == INFEASIBLE).any():
-        raise infeasible_start(graph, int((solutions.status == INFEASIBLE).argmax()))
+    if (is_infeasible := (solutions.status == INFEASIBLE) & (graph.targets.shares > 0)).any():
+        raise infeasible_start(graph, int(is_infeasible.argmax()))
     return solutions
 
 

@@ -78,7 +78,7 @@ def plot_cost_to_go(
     """
     require_kind(policy, Policy, "the Policy that a transformation returned")
     problem, names = policy._problem, policy._problem.program.state_names
-    if policy._is_last(t):
+    if policy._problem.order.is_last(policy._stage(t)):
         raise DataError(f"stage {t} is the last, so it has no cost-to-go; give t from 0 to {t - 1}")
     if state_name not in names:
         raise DataError(f"there is no state {state_name!r}; the states are {list(names)}")

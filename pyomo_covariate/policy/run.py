@@ -1,0 +1,111 @@
+"""Following one series row by row, with the state carried."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.phases import stages_at
+from pyomo_covariate.chains.series import Series
+from pyomo_covariate.core.decision_rule import Choices, Situations
+from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
+from pyomo_covariate.core.markov_chain import Chain, Transitions
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.policy.records import add_labels
+from pyomo_covariate.policy.rollout import Decider
+from pyomo_covariate.policy.simulation import Costs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_AT_ONCE = 4096  # whose weights are in memory
+
+
+class Run(Costs):
+    """What `Policy.run` returns.
+
+    Attributes:
+        costs: The cost of each row, undiscounted and in the user's sign. An infeasible row has the worst: infinity.
+        state: What the last row passed on, for the next `run` or `decide`.
+    """
+
+    _UNIT = "rows"
+    state: dict[str, float]
+    _stages: IntArray
+    _times: np.ndarray | None
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for the mean. It rests on a few long blocks of rows, as neighbours are correlated."""
+        return grouped_interval(self.costs, serial_blocks(len(self.costs), len(self._stage_names)), level)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Like that of a simulation, with `row` in place of `path`, and a last column `time` if `X` had times."""
+        import pandas as pd
+
+        frames = [record.to_frame(row=np.flatnonzero(self._stages == record.stage)) for record in self._records]
+        frame = pd.concat(frames).sort_values("row", ignore_index=True)
+        add_labels(frame, "stage_name", self._stage_names, by="stage")
+        add_labels(frame, "time", self._times, by="row")
+        return frame
+
+
+def read_rows(chain: Chain, X: Any, Y: Any, first_stage: int | None) -> Series:
+    """Their times tell their stages, if those of the training rows did."""
+    period, calendar = len(chain.outcomes), getattr(chain, "calendar", None)
+    series = Series.read(X, Y, period, first_stage)
+    known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
+    if (given := {name: values.shape[1] for name, values in series.outcomes.items()}) != known:
+        raise DataError(f"Y has these names and sizes: {given}, but the tree has {known}")
+    if isinstance(chain, LearnedChain) and X is None and any(map(chain.needs_covariates, range(period))):
+        raise DataError("X is None, but the policy depends on the covariates; give those of each row")
+    stages = None if calendar is None or series.times is None else stages_at(series.times, calendar)
+    if stages is None:
+        return series
+    if first_stage not in (None, stages[0]):
+        raise DataError(
+            f"first_stage is stage {first_stage}, but by its time row 0 belongs to stage {stages[0]}; leave it out"
+        )
+    return Series(**vars(series) | {"stages": stages})
+
+
+def follow(
+    decider: Decider, series: Series, state: FloatArray, weigh: Callable[[int, FloatArray], Transitions]
+) -> tuple[Run, FloatArray]:
+    """The run, and its last state. An infeasible row leaves the state as it was."""
+    problem, stages = decider.problem, series.stages
+    rows_of = {t: np.flatnonzero(stages == t) for t in np.unique(stages).tolist()}
+    y = {t: problem.y_of(t, series.outcomes_at(rows), len(rows)) for t, rows in rows_of.items()}
+    covariates = {t: _covariates(problem.chain, t, series, rows) for t, rows in rows_of.items()}
+    decided: dict[int, list[tuple[Choices, FloatArray]]] = {t: [] for t in rows_of}
+    at_once, weights = max(_ROWS_AT_ONCE // len(rows_of), 1), {}
+    for row, t in enumerate(stages.tolist()):
+        done = len(decided[t])
+        if done % at_once == 0:
+            weights[t] = weigh(t, covariates[t][done : done + at_once])
+        situation = Situations(t, y[t][done : done + 1], state, weights[t].of_one(done % at_once))
+        choices, duals = decider.decide(situation, "row", row)
+        decided[t].append((choices, duals))
+        state = choices.outgoing if choices.feasible[0] else state
+    records, costs = [], np.empty(len(stages))
+    for t, own in decided.items():
+        joined = Choices(*(np.concatenate([getattr(each, part.name) for each, _ in own]) for part in fields(Choices)))
+        records.append(decider.recorder.record(t, y[t], joined, np.vstack([duals for _, duals in own])))
+        costs[rows_of[t]] = records[-1].values[:, 0]
+    run = Run(costs, records, problem.program)
+    run._stages, run._times = stages, series.times
+    return run, state
+
+
+def _covariates(chain: Any, t: int, series: Series, rows: IntArray) -> FloatArray:
+    given = series.covariates[rows]
+    if isinstance(chain, KnownChain):
+        return chain.nodes_of(t, given if given.shape[1] else None, series.outcomes_at(rows), len(rows))
+    if given.shape[1] and chain.covariates[t].shape[1]:
+        return chain.like_training(t, given)
+    return np.repeat(chain.covariates[t][:1], len(rows), axis=0)
