@@ -63,10 +63,8 @@ def test_an_unknown_name_is_an_attribute_error():
 
 
 # Each may import only those before it.
-ORDER = (
-    "errors arrays notebook risk native core cuts data weights forecasts chains tree modeling solvers sddp basestock"
-)
-ORDER = [*ORDER.split(), "files", "policy", "building", "plugins", "studies"]
+ORDER = "errors arrays notebook risk native core cuts data weights forecasts chains tree modeling solvers sddp"
+ORDER = [*ORDER.split(), "basestock", "files", "policy", "building", "plugins", "studies"]
 
 
 def parts_imported_by(path):

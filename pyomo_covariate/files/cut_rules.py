@@ -35,7 +35,7 @@ _POOLS = ("optimality", "feasibility")
 
 def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     approximation, formulation = rule.approximation, rule.approximation.formulation
-    meta = {
+    meta: dict[str, Any] = {
         "solver": formulation.solver,
         "bound": dump_number(formulation.bound),
         "emphasis": rule.emphasis,

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.chains.arranging import path_labels
 from pyomo_covariate.core.compiled_model import EndValue
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
@@ -183,8 +183,7 @@ class Policy:
             yield problem.order.after(t), y, None
 
         simulation = self._roll_out(steps(), on_infeasible, duals)
-        labels = (values_along(array, "paths") for array in (X, *Y.values()))
-        simulation._path_labels = next((own for own in labels if own is not None), None)
+        simulation._path_labels = path_labels(X, Y)
         return simulation
 
     def run(

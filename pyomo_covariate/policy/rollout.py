@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -67,7 +68,8 @@ def drawn_steps(problem: Problem, start: FloatArray | None, count: int, rng: np.
     chain, first = problem.chain, problem.first_transitions(start)
     nodes, shares = len(first.row_of), chain.first_shares if start is None else None
     drawn = rng.integers(nodes, size=count) if shares is None else rng.choice(nodes, count, p=shares / shares.sum())
-    t, y, step, known = 0, problem.first_y(start, nodes)[drawn], first.only(drawn), {}
+    t, y, step = 0, problem.first_y(start, nodes)[drawn], first.only(drawn)
+    transitions = cache(chain.transitions) if chain.repeats else chain.transitions
     while not problem.order.is_last(t):
         yield t, y, step
         samples = PackedTransitions.of(step).draw(np.arange(count), rng.random(count))
@@ -75,9 +77,7 @@ def drawn_steps(problem: Problem, start: FloatArray | None, count: int, rng: np.
         t = problem.order.after(t)
         y = problem.y_of(t, outcomes, count)
         if not problem.order.is_last(t):
-            if t not in known:
-                known = {**known, t: chain.transitions(t)} if chain.repeats else {t: chain.transitions(t)}
-            step = replace(known[t].only(samples), forecasts=forecasts)
+            step = replace(transitions(t).only(samples), forecasts=forecasts)
     yield t, y, None
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.phases import stages_at
@@ -58,7 +59,7 @@ class Run(Costs):
 def read_rows(chain: Chain, X: Any, Y: Any, first_stage: int | None) -> Series:
     """Their times tell their stages, if those of the training rows did."""
     period, calendar = len(chain.outcomes), getattr(chain, "calendar", None)
-    series = Series.read(X, Y, period, first_stage)
+    series = Series.read(*as_in_training(X, Y, chain.labels, series=True), period, first_stage)
     known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
     if (given := {name: values.shape[1] for name, values in series.outcomes.items()}) != known:
         raise DataError(f"Y has these names and sizes: {given}, but the tree has {known}")
@@ -71,7 +72,7 @@ def read_rows(chain: Chain, X: Any, Y: Any, first_stage: int | None) -> Series:
         raise DataError(
             f"first_stage is stage {first_stage}, but by its time row 0 belongs to stage {stages[0]}; leave it out"
         )
-    return Series(**vars(series) | {"stages": stages})
+    return replace(series, stages=stages)
 
 
 def follow(

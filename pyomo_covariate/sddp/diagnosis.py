@@ -19,7 +19,8 @@ _LONGEST_ROUTE = 200  # round a cycle
 def infeasible_start(graph: Graph, start: int) -> CovariateError:
     """Follow the feasibility cuts that leave a start no decision, down to constraints that conflict."""
     approximation = graph.approximation
-    t, node, state, route = 0, start, approximation.initial, []
+    t, node, state = 0, start, approximation.initial
+    route: list[str] = []
     nodes = graph.starts
     while not graph.order.is_last(t) and len(route) < max(len(graph.nodes), _LONGEST_ROUTE):
         best = least_violating_state(approximation, t, nodes, node, state)

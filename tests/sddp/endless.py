@@ -53,7 +53,8 @@ class Shop:
         levels = np.arange(self.room + 1)
         demand, before, after, sold = np.ix_(np.ravel(demands), levels, levels, levels)
         order = after - before + sold
-        cost = self.prices[t] * order + self.holding * after + self.shortage * (demand - sold) + self.fixed * (order > 0)
+        cost = self.prices[t] * order + self.holding * after + self.shortage * (demand - sold)
+        cost += self.fixed * (order > 0)
         is_allowed = (sold <= demand) & (sold <= before) & (order >= 0) & (order <= self.most)
         return np.where(is_allowed, cost, np.inf).min(axis=3)
 

@@ -48,8 +48,9 @@ class Mark(NamedTuple):
         penalties, shares, own_slopes = zip(*(by_slope[slope.tobytes()] for slope in slopes), strict=True)
         children = graph.links[0].children(0)[0].astype(np.int64)
         cut = np.repeat(np.arange(len(owners)), len(children))
-        parts = cut, np.tile(children, len(owners)), np.concatenate(shares), np.vstack(own_slopes)
-        return cls(owners, intercepts + penalties, *(part[parts[2] > 0] for part in parts))
+        children, weights, slopes = np.tile(children, len(owners)), np.concatenate(shares), np.vstack(own_slopes)
+        used = weights > 0
+        return cls(owners, intercepts + penalties, cut[used], children[used], weights[used], slopes[used])
 
 
 def find_lifts(graph: Graph, mark: Mark, sweeps: int, box: Box) -> list[FloatArray] | None:

@@ -11,7 +11,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.sddp.cycle.regions import Region
 from pyomo_covariate.sddp.cycle.walkers import Visits, draw_children
 from pyomo_covariate.sddp.graph import Graph, Trial
-from pyomo_covariate.solvers.base import OPTIMAL
+from pyomo_covariate.solvers.base import OPTIMAL, Batch
 
 _SITUATIONS = 192, 24  # on the kernel, and off it
 _REGRET = 5e-4  # of a stage's usual cost
@@ -24,7 +24,8 @@ class Decisions:
     def __init__(
         self, graph: Graph, visits: Sequence[Visits], regions: Sequence[Region], rng: np.random.Generator
     ) -> None:
-        self._graph, self._taken = graph, []
+        self._graph = graph
+        self._taken: list[tuple[Batch, FloatArray, Trial, Trial, FloatArray]] = []
         count = math.ceil(_SITUATIONS[not graph.approximation.is_on_kernel] / len(visits))
         own = len(graph.approximation.initial) - len(graph.approximation.following.entries)
         for (t, nodes, states), _ in visits:
