@@ -64,7 +64,7 @@ def test_an_unknown_name_is_an_attribute_error():
 
 # Each may import only those before it.
 ORDER = "errors arrays notebook risk native core cuts data weights forecasts chains tree modeling solvers sddp"
-ORDER = [*ORDER.split(), "basestock", "files", "policy", "building", "plugins", "studies"]
+ORDER = [*ORDER.split(), "basestock", "files", "policy", "building", "plugins", "interchange", "studies"]
 
 
 def parts_imported_by(path):

@@ -1,0 +1,128 @@
+"""Sorting the nodes of a policy graph into stages, in a line or in a cycle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pyomo_covariate.errors import DataError
+from pyomo_covariate.interchange.documents import shown
+from pyomo_covariate.interchange.limits import require_within
+from pyomo_covariate.interchange.policy_graph import PolicyGraph
+
+SUM_TOLERANCE = 1e-6  # files hold rounded probabilities
+
+
+class Layers(NamedTuple):
+    stages: list[list[str]]  # the nodes that can be reached, in the file's order
+    repeats: bool
+    discounts: list[float]  # one for each transition
+    cost_weights: dict[str, float]  # by node: what makes up for a discount on the way that is not its stage's
+
+
+def sort_into_layers(graph: PolicyGraph) -> Layers:
+    """Where the probabilities that leave a node sum to less than 1, that sum is a discount."""
+    entry = _total("the root", graph.starts, graph)
+    if not entry:
+        raise DataError("no node follows the root, so there is no stage 0")
+    totals = {name: _total(f"node {shown(name)}", node.successors, graph) for name, node in graph.nodes.items()}
+    depths = _depths(graph)
+    period = _period(graph, depths)
+    count = period or 1 + max(depths.values())
+    require_within("stages", count)
+    if count == 1 and not period:
+        raise DataError("the graph has a single stage and no cycle; a multistage problem needs a second stage")
+    stages: list[list[str]] = [[] for _ in range(count)]
+    for name in graph.nodes:
+        if name in depths:
+            if not totals[name] and (period or depths[name] < count - 1):
+                raise DataError(
+                    f"node {shown(name)} has no successor, while other paths go on; "
+                    "only graphs whose paths all end in the same stage, or all repeat, are read"
+                )
+            stages[depths[name] % count].append(name)
+    # The deepest node of a stage is in the cycle, if only some are.
+    discounts = [totals[max(names, key=depths.__getitem__)] for names in stages]
+    ratios = {name: totals[name] / discounts[depth % count] for name, depth in depths.items() if totals[name]}
+    weights = _cost_weights(graph, ratios, entry)
+    if period and min(discounts) == 1:
+        raise DataError(
+            f"the cycle through node {shown(max(depths, key=depths.__getitem__))} has no discount, so its cost has "
+            "no end; let the probabilities that leave one of its stages sum to less than 1"
+        )
+    return Layers(stages, bool(period), discounts if period else discounts[:-1], weights)
+
+
+def _total(label: str, successors: dict[str, float], graph: PolicyGraph) -> float:
+    for name, probability in successors.items():
+        if name not in graph.nodes:
+            raise DataError(f"{label} leads to {shown(name)}, which is not among the nodes")
+        if not 0 <= probability <= 1 + SUM_TOLERANCE:
+            raise DataError(f"{label} leads to {shown(name)} with the probability {probability:g}, not from 0 to 1")
+    total = math.fsum(successors.values())
+    if total > 1 + SUM_TOLERANCE:
+        raise DataError(f"the probabilities that leave {label} sum to {total:.9g}, which is more than 1")
+    return 1.0 if total > 1 - SUM_TOLERANCE else float(f"{total:.12g}")
+
+
+def _targets(successors: dict[str, float]) -> Iterator[str]:
+    return (name for name, probability in successors.items() if probability)
+
+
+def _depths(graph: PolicyGraph) -> dict[str, int]:
+    """The fewest steps from stage 0 to each node, the nearest first."""
+    depths = dict.fromkeys(_targets(graph.starts), 0)
+    found = list(depths)
+    for name in found:
+        for target in _targets(graph.nodes[name].successors):
+            if target not in depths:
+                depths[target] = depths[name] + 1
+                found.append(target)
+    return depths
+
+
+def _period(graph: PolicyGraph, depths: dict[str, int]) -> int:
+    """The number of stages in the cycle, or 0 for none. Every edge must lead one stage on, or a whole cycle back."""
+    edges = {}  # by how far it goes back, an edge that does not lead to the next depth
+    for name, depth in depths.items():
+        for target in _targets(graph.nodes[name].successors):
+            if depths[target] <= depth:
+                edges[depth + 1 - depths[target]] = name, target
+    period = min(edges, default=0)
+    has_cycle = bool(edges) and _has_cycle(graph, depths)
+    for span, (name, target) in edges.items():
+        if span % period or not has_cycle:
+            raise DataError(
+                f"the edge from node {shown(name)} to {shown(target)} skips a stage or closes a second cycle; "
+                "only linear and Markovian graphs, with one cycle or none, are read"
+            )
+    return period
+
+
+def _has_cycle(graph: PolicyGraph, depths: dict[str, int]) -> bool:
+    parents = dict.fromkeys(depths, 0)
+    for name in depths:
+        for target in _targets(graph.nodes[name].successors):
+            parents[target] += 1
+    peeled = [name for name, count in parents.items() if not count]
+    for name in peeled:
+        for target in _targets(graph.nodes[name].successors):
+            parents[target] -= 1
+            if not parents[target]:
+                peeled.append(target)
+    return len(peeled) < len(depths)
+
+
+def _cost_weights(graph: PolicyGraph, ratios: dict[str, float], entry: float) -> dict[str, float]:
+    """`ratios` has each node's own discount over its stage's. They must multiply up alike on all ways to a node."""
+    weights = dict.fromkeys(_targets(graph.starts), entry)
+    for name, ratio in ratios.items():
+        weight = weights[name] * (1.0 if math.isclose(ratio, 1, rel_tol=2 * SUM_TOLERANCE) else ratio)
+        for target in _targets(graph.nodes[name].successors):
+            if not math.isclose(weights.setdefault(target, weight), weight, rel_tol=2 * SUM_TOLERANCE):
+                raise DataError(
+                    f"the ways to node {shown(target)}, one of them through {shown(name)}, are discounted differently; "
+                    "the probabilities that leave each node of a stage must have the same sum"
+                )
+    return weights
