@@ -17,6 +17,7 @@ nav:
       - guides/forecasts.md
       - guides/training.md
       - guides/policy.md
+      - guides/repeating.md
       - guides/integers.md
       - guides/risk.md
       - guides/saving.md

@@ -23,6 +23,7 @@ from pyomo_covariate.chains.stage_names import position_among, stage_names_of
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
 from pyomo_covariate.core.names import Names
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.weights.checks import number_between
 
 if TYPE_CHECKING:
@@ -258,6 +259,16 @@ class CovariateScenarioTree:
         size = f"{sum(map(len, chain.covariates))} rows" if chain.repeats else f"{len(chain.covariates[0])} paths"
         paths = f"{size} of {', '.join(chain.outcomes[0])}"
         return f"<CovariateScenarioTree: {settings}, {stages}, {paths}>"
+
+    def _repr_html_(self) -> str:
+        chain, facts = self._chain, [("tree", repr(self).removeprefix("<CovariateScenarioTree: ").removesuffix(">"))]
+        if self._stage_names:
+            facts.append(("stages", shortened(self._stage_names)))
+        if chain is not None:
+            facts.append(("uncertain", shortened(dict.fromkeys(name for stage in chain.outcomes for name in stage))))
+        if isinstance(chain, LearnedChain) and (encoding := chain.encodings[0]):
+            facts.append(("covariates", shortened(encoding.names)))
+        return as_html("CovariateScenarioTree", facts)
 
 
 def in_order_of(tree: CovariateScenarioTree, model: Names) -> tuple[CovariateScenarioTree, Names]:

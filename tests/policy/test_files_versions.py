@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.policy.data.models import contract, fair, fair_tree, market, model_of, paths, train, tree_of
+from tests.policy.data.models import contract, depot, fair, fair_tree, market, model_of, paths, shop, train, tree_of
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 DATA = Path(__file__).with_name("data")
@@ -75,6 +75,19 @@ def test_a_file_with_a_forecast_still_decides_as_it_did():
         pc.Policy.load(DATA / "forecast_v2.policy", model_of(market)),
         json.loads((DATA / "forecast_v2.json").read_text()),
     )
+    assert (policy.bound, policy.status) == (recorded["bound"], recorded["status"])
+    for case in recorded["decisions"]:
+        decision = policy.decide(**case["given"])
+        assert decision.state == pytest.approx(case["state"], abs=1e-5)
+        assert [decision.cost, decision.cost_to_go] == pytest.approx([case["cost"], case["cost_to_go"]], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["series_v3", "cycle_v3", "ending_v3"])
+def test_version_3_still_decides_as_it_did(name):
+    """Never write these again."""
+    model = model_of(depot, stages=3, initial=500) if name == "series_v3" else model_of(shop, stages=3)
+    policy = pc.Policy.load(DATA / f"{name}.policy", model)
+    recorded = json.loads((DATA / "decisions_v3.json").read_text())[name]
     assert (policy.bound, policy.status) == (recorded["bound"], recorded["status"])
     for case in recorded["decisions"]:
         decision = policy.decide(**case["given"])

@@ -142,7 +142,17 @@ def test_a_simulation_gives_quantiles_and_the_mean_of_its_worst_paths(sense):
 def test_a_notebook_shows_names_as_text(weekly):
     names, Y = ["<script>", "$a$ & b"], {"demand": [[1.0], [3.0]]}
     policy = SDDP.apply_to(shop(names), tree=pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y))
+    assert "<b>demand" not in pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, {"<b>demand": [[1]]})._repr_html_()
     assert "&lt;script&gt;, $a$ &amp; b" in policy._repr_html_()
     assert "worst 5%" in policy.simulate(None, Y)._repr_html_()
     assert list(policy.simulate(None, Y).to_frame()["stage_name"]) == names * 2
     assert "Run of 160 rows" in weekly[0].run(*weekly[1:])._repr_html_()
+
+
+def test_training_without_a_start_leaves_no_earlier_solution_in_the_model():
+    X = np.linspace(0, 1, 8)[:, None]
+    m, tree = shop(range(2)), pc.CovariateScenarioTree(pc.KNNWeights(k=2)).fit(X, {"demand": 20 * X})
+    SDDP.apply_to(m, tree=tree, x0=[0.9])
+    assert m.stage[0].order.value > 0
+    SDDP.apply_to(m, tree=tree)
+    assert m.stage[0].order.value is None
