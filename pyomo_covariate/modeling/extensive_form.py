@@ -65,7 +65,7 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
         data = checked.stages[place["stage"]].data
         if "outcome" in place:
             node.fill(data.sizes, np.concatenate([np.zeros(0), *(place["outcome"][name] for name in data.sizes)]))
-        else:
+        elif data.sizes:  # a stage of a known chain may have Markov states and no data
             node.fill(data.sizes, data.default if place["sample"] is None else data.samples[place["sample"]])
         nodes.append(node)
     return form, nodes

@@ -1,0 +1,214 @@
+import gzip
+import json
+
+import numpy as np
+import pytest
+from benchmarks.soak import solve_extensive_form
+
+import pyomo_covariate as pc
+from pyomo_covariate.interchange.limits import LIMITS
+from tests.interchange.documents import affine, bounded, graph, stored, value_by_recursion
+from tests.small_models import train
+
+pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
+LINE = {"a": 1}, {"a": {"b": 1}, "b": {"c": 1}, "c": {}}
+FINITE = {
+    "linear": LINE,
+    "discounted": ({"a": 1}, {"a": {"b": 0.9}, "b": {"c": 0.5}, "c": {}}),
+    "markovian": ({"a": 0.3, "b": 0.7}, {"a": {"c": 0.2, "d": 0.8}, "b": {"d": 1}, "c": {}, "d": {}}),
+    "unreachable": ({"a": 1, "z": 0}, {"z": {"z": 1}, "b": {}, "a": {"b": 1}}),
+}
+CYCLIC = {
+    "loop": ({"a": 1}, {"a": {"a": 0.8}}),
+    "cycle": ({"a": 1}, {"a": {"b": 1}, "b": {"c": 1}, "c": {"a": 0.7}}),
+    "markovian cycle": ({"a": 1}, {"a": {"a": 0.6, "b": 0.2}, "b": {"a": 0.1, "b": 0.7}}),
+    "lead-in": ({"a": 1}, {"a": {"b": 0.8}, "b": {"c": 1}, "c": {"b": 0.8}}),
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", FINITE)
+def test_a_finite_graph_has_the_value_of_a_recursion(tmp_path, kind, seed):
+    document = graph(*FINITE[kind], seed)
+    model, tree = pc.read_stochoptformat(stored(tmp_path, document))
+    assert solve_extensive_form(model, tree=tree) == pytest.approx(value_by_recursion(document))
+    assert train(model, tree).bound == pytest.approx(value_by_recursion(document), rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", CYCLIC)
+def test_a_cycle_has_the_value_of_a_recursion(tmp_path, kind):
+    document = graph(*CYCLIC[kind], seed=3)
+    policy = train(*pc.read_stochoptformat(stored(tmp_path, document)))
+    assert policy.bound == pytest.approx(value_by_recursion(document), rel=2e-3)
+
+
+def test_a_lead_in_with_another_discount_weighs_the_costs_and_says_so(tmp_path):
+    document = graph({"a": 1}, {"a": {"b": 1}, "b": {"b": 0.8}})
+    with pytest.warns(pc.CovariateWarning, match="node 'b' has another discount") as caught:
+        model, tree = pc.read_stochoptformat(stored(tmp_path, document))
+    assert caught[0].filename == __file__
+    assert train(model, tree).bound == pytest.approx(value_by_recursion(document), rel=2e-3)
+
+
+def test_a_policy_takes_the_names_of_the_file(tmp_path):
+    policy = train(*pc.read_stochoptformat(stored(tmp_path, graph(*LINE))))
+    decision = policy.decide(2, y={"need": 5, "fee": 7}, state={"stock": 2})
+    assert decision.values["rush"] == pytest.approx(3) and decision.cost == pytest.approx(21)
+
+
+@pytest.mark.parametrize("name", ["name", "_data", "stock", "stock.incoming", "constraints", "a\nb", "", "x[1]"])
+def test_any_name_will_do(tmp_path, name):
+    document = graph(*LINE)
+    renamed = json.loads(json.dumps(document).replace('"buy"', json.dumps(name)))
+    assert train(*pc.read_stochoptformat(stored(tmp_path, renamed))).bound == pytest.approx(
+        value_by_recursion(document)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum", "options"),
+    [
+        ("news_vendor.sof.json", 5, {}),
+        ("electric.sof.json", 381.8533, {}),
+        ("sldp_example_two_2.sof.json.gz", -57, {"binarize": {"x[1]": 1, "x[2]": 1}}),
+    ],
+)
+def test_published_files_give_their_optima(shared, name, optimum, options):
+    model, tree = pc.read_stochoptformat(shared / "data/stochoptformat" / name)
+    assert solve_extensive_form(model, tree=tree) == pytest.approx(optimum)
+    assert train(model, tree, **options).bound == pytest.approx(optimum)
+
+
+def test_generation_expansion_has_the_value_of_a_recursion_over_the_units_built(shared):
+    path = shared / "data/stochoptformat/generation_expansion.sof.json.gz"
+    nodes, built, ahead = json.loads(gzip.decompress(path.read_bytes()))["nodes"], np.arange(6), np.zeros(6)
+    for name in "54321":
+        terms = nodes[name]["subproblem"]["objective"]["function"]["terms"]
+        price = {term["variable"]: term["coefficient"] for term in terms}
+        values = np.zeros(6)
+        for draw in nodes[name]["realizations"]:
+            served = np.minimum(built, demand := draw["support"]["demand"])
+            total = price["generation"] * served + price["unmet"] * (demand - served) + ahead
+            building = price["invested[1]_out"] * built
+            values += draw["probability"] * (np.minimum.accumulate((total + building)[::-1])[::-1] - building)
+        ahead = values
+    assert train(*pc.read_stochoptformat(path)).bound == pytest.approx(ahead[0])
+
+
+@pytest.mark.parametrize(
+    ("starts", "edges", "message"),
+    [
+        ({"a": 1}, {"a": {"b": 0.5, "c": 0.5}, "b": {"c": 1}, "c": {}}, "node 'c' has no successor|skips a stage"),
+        ({"a": 1}, {"a": {"b": 0.5, "c": 0.5}, "b": {"d": 1}, "c": {}, "d": {}}, "node 'c' has no successor"),
+        ({"a": 1}, {"a": {"b": 1}, "b": {"a": 0.4, "c": 0.4}, "c": {"a": 0.8}}, "'c' to 'a' .* second cycle"),
+        ({"a": 1}, {"a": {"a": 1}}, "no discount"),
+        ({"a": 1}, {"a": {}}, "single stage"),
+        ({}, {"a": {}}, "no node follows the root"),
+        ({"a": 1}, {"a": {"typo": 1}}, "'typo', which is not among the nodes"),
+        ({"a": 1}, {"a": {"b": 0.7, "c": 0.7}, "b": {}, "c": {}}, "leave node 'a' sum to 1.4"),
+        ({"a": 0.5, "b": 0.5}, {"a": {"c": 1}, "b": {"c": 0.5}, "c": {}}, "discounted differently"),
+    ],
+)
+def test_other_graphs_are_refused_by_name(tmp_path, starts, edges, message):
+    with pytest.raises(pc.DataError, match=rf"model\.sof\.json: .*({message})"):
+        pc.read_stochoptformat(stored(tmp_path, graph(starts, edges)))
+
+
+SQUARE = {"coefficient": 1, "variable_1": "buy", "variable_2": "buy"}
+PRODUCT = {"type": "ScalarQuadraticFunction", "affine_terms": [], "quadratic_terms": [SQUARE], "constant": 0}
+BELOW = {"type": "LessThan", "upper": 1}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "message"),
+    [
+        (bounded("buy", "Semicontinuous", lower=1, upper=2), "the set 'Semicontinuous' is not read"),
+        ({"function": {"type": "VectorOfVariables", "variables": ["buy"]}, "set": {"type": "SOS1"}}, "'SOS1'"),
+        ({"function": {"type": "ScalarNonlinearFunction"}, "set": BELOW}, "'ScalarNonlinearFunction'"),
+        ({"function": PRODUCT, "set": BELOW}, "multiplies 'buy' by 'buy'"),
+        ({"function": affine(typo=1), "set": BELOW}, "'typo' is not among"),
+        ({"function": affine(buy="1"), "set": BELOW}, "must be a number"),
+        ({"function": affine(buy=float("nan")), "set": BELOW}, "must be finite"),
+        (bounded("had", "Integer"), "only a control variable"),
+    ],
+)
+def test_other_constraints_are_refused_by_name(tmp_path, constraint, message):
+    document = graph(*LINE)
+    document["subproblems"]["b"]["subproblem"]["constraints"].append({"name": "odd", **constraint})
+    with pytest.raises(pc.DataError, match=f"node 'b': constraint 'odd': .*{message}"):
+        pc.read_stochoptformat(stored(tmp_path, document))
+
+
+def test_vector_constraints_are_read(tmp_path):
+    document = graph(*LINE)
+    expected = value_by_recursion(document)
+    rows = {"type": "VectorAffineFunction", "constants": [0], "terms": []}
+    rows["terms"].append({"output_index": 1, "scalar_term": {"variable": "left", "coefficient": -1}})
+    for own in document["subproblems"].values():
+        own["subproblem"]["constraints"][3:] = [
+            {"function": {"type": "VectorOfVariables", "variables": ["buy", "rush"]}, "set": {"type": "Nonnegatives"}},
+            {"function": rows, "set": {"type": "Nonpositives"}},
+        ]
+    assert train(*pc.read_stochoptformat(stored(tmp_path, document))).bound == pytest.approx(expected)
+
+
+def parts(value):
+    for key in list(value) if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
+        yield value, key
+        yield from parts(value[key])
+
+
+def test_no_damaged_part_gives_another_kind_of_error(tmp_path):
+    document, refused = graph({"a": 1}, {"a": {"a": 0.5}}), 0
+    for parent, key in list(parts(document)):
+        kept = parent[key]
+        for parent[key] in (None, [[]], "?", -1e308):
+            try:
+                pc.read_stochoptformat(stored(tmp_path, document))
+            except pc.DataError:
+                refused += 1
+        parent[key] = kept
+    assert refused > 300
+
+
+TEXT = json.dumps(graph(*LINE))
+
+
+@pytest.mark.parametrize("content", [gzip.compress(TEXT.encode()), TEXT.encode("utf-8-sig"), TEXT.encode("utf-16")])
+def test_packing_and_encoding_are_told_from_the_content(tmp_path, content):
+    (tmp_path / "file").write_bytes(content)
+    assert len(pc.read_stochoptformat(tmp_path / "file")[0].stage) == 3
+
+
+BAD_FILES = {
+    "not JSON at line 1": TEXT[:-5].encode(),
+    "damaged or cut short": gzip.compress(TEXT.encode())[:-20],
+    "zip archive": b"PK\x03\x04",
+    "32 levels of nesting": b"[" * 100_000,
+    "'a' stands twice": b'{"a": 1, "a": 2}',
+    "use read_mspformat": b'{"variables": []}',
+    "version 2.0": b'{"root": {}, "version": {"major": 2, "minor": 0}}',
+    "'succesors' is unknown": TEXT.replace('"successors": {"c"', '"succesors": {"c"').encode(),
+    "no value for the random variable 'fee'": TEXT.replace('"fee": ', '"tip": ').encode(),
+    "minimises, but 'a' maximises": TEXT.replace('"min"', '"max"', 1).encode(),
+}
+
+
+@pytest.mark.parametrize("message", BAD_FILES)
+def test_a_bad_file_is_refused(tmp_path, message):
+    (tmp_path / "file").write_bytes(BAD_FILES[message])
+    with pytest.raises(pc.DataError, match=message):
+        pc.read_stochoptformat(tmp_path / "file")
+
+
+def test_a_missing_file_is_an_os_error_too(tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent"):
+        pc.read_stochoptformat(tmp_path / "absent")
+
+
+@pytest.mark.parametrize("what", [what for what in LIMITS if what != "steps in a formula"])
+def test_each_limit_holds(tmp_path, monkeypatch, what):
+    (tmp_path / "file").write_bytes(gzip.compress(TEXT.encode()))
+    monkeypatch.setitem(LIMITS, what, len(TEXT) - 1 if what == "bytes" else 1)
+    with pytest.raises(pc.DataError, match=f"{what}, which is the limit"):
+        pc.read_stochoptformat(tmp_path / "file")
