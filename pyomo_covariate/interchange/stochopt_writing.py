@@ -15,6 +15,7 @@ from pyomo_covariate.interchange.documents import encoded, in_file, save
 from pyomo_covariate.interchange.grouping import layers_of
 from pyomo_covariate.interchange.limits import require_within
 from pyomo_covariate.interchange.mathopt_writing import StageWriter
+from pyomo_covariate.modeling.checked import require_defaults
 from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.sddp.following import Following
@@ -48,6 +49,9 @@ def write_stochoptformat(
     file = read_path(path)
     check_writable(file)
     checked, chain = check_against_tree(model, tree, x0)
+    start = read_start(chain, x0)
+    if start is not None:
+        require_defaults(checked)
     program = compile_checked(checked, True, ())
     for stage in program.stages:
         if stage.nonlinear:
@@ -58,7 +62,7 @@ def write_stochoptformat(
     discounts = read_discounts(discount_of(tree, discount), len(chain.outcomes), chain.repeats)
     problem = Problem(program, chain)
     with in_file(f"{file} was not written"):
-        content = encoded(_document(problem, read_start(chain, x0), discounts))
+        content = encoded(_document(problem, start, discounts))
     save(file, content)
 
 

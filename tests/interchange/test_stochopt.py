@@ -1,5 +1,6 @@
 import gzip
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -83,11 +84,13 @@ def test_generation_expansion_has_the_value_of_a_recursion_over_the_units_built(
     path = shared / "data/stochoptformat/generation_expansion.sof.json.gz"
     nodes, built, ahead = json.loads(gzip.decompress(path.read_bytes()))["nodes"], np.arange(6), np.zeros(6)
     for name in "54321":
-        terms = nodes[name]["subproblem"]["objective"]["function"]["terms"]
+        model = nodes[name]["subproblem"]
+        terms = model["objective"]["function"]["terms"]
+        fixed = {own["function"].get("name"): own["set"].get("value") for own in model["constraints"]}
         price = {term["variable"]: term["coefficient"] for term in terms}
         values = np.zeros(6)
         for draw in nodes[name]["realizations"]:
-            served = np.minimum(built, demand := draw["support"]["demand"])
+            served = np.minimum(built, demand := (fixed | draw["support"])["demand"])
             total = price["generation"] * served + price["unmet"] * (demand - served) + ahead
             building = price["invested[1]_out"] * built
             values += draw["probability"] * (np.minimum.accumulate((total + building)[::-1])[::-1] - building)
@@ -150,6 +153,24 @@ def test_vector_constraints_are_read(tmp_path):
             {"function": rows, "set": {"type": "Nonpositives"}},
         ]
     assert train(*pc.read_stochoptformat(stored(tmp_path, document))).bound == pytest.approx(expected)
+
+
+def test_a_quadratic_objective_is_half_of_its_diagonal(tmp_path):
+    document = graph({"a": 1}, {"a": {"b": 1}, "b": {}})
+    document["nodes"]["a"]["realizations"] = [{"probability": 1, "support": {"need": 1, "fee": 0}}]
+    document["subproblems"]["b"]["subproblem"]["objective"] = {"sense": "feasibility"}
+    cost = {**PRODUCT, "affine_terms": affine(buy=-2)["terms"]}
+    document["subproblems"]["a"]["subproblem"]["objective"]["function"] = cost
+    assert train(*pc.read_stochoptformat(stored(tmp_path, document))).bound == pytest.approx(2**2 / 2 - 2 * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("lowest", [0, 100])
+def test_a_bound_on_a_random_variable_holds(tmp_path, lowest):
+    document = graph(*LINE)
+    document["subproblems"]["b"]["subproblem"]["constraints"].append(bounded("need", "GreaterThan", lower=lowest))
+    model, tree = pc.read_stochoptformat(stored(tmp_path, document))
+    with pytest.raises(pc.InfeasibleError) if lowest else nullcontext():
+        assert train(model, tree).bound == pytest.approx(value_by_recursion(document))
 
 
 def parts(value):

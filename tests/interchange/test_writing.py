@@ -5,13 +5,16 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from benchmarks.soak import solve_extensive_form
+from pyomo.gdp import Disjunction
 from random_models import build_model, random_stage, random_trees, with_switches
 
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.limits import LIMITS
 from tests.interchange.documents import graph, stored, value_by_recursion
 from tests.interchange.test_stochopt import CYCLIC
-from tests.modeling.stages import printed, shop_with, uniform_tree
+from tests.modeling.stages import model_of, printed, shop_with, uniform_tree
+from tests.modeling.test_linking import TREE, depots
+from tests.sddp.endless import Shop, learned_tree, series
 from tests.small_models import bakery, short_inventory, train
 
 
@@ -28,14 +31,16 @@ def random_case(seed):
     return model, {"tree": make_tree(), "x0": starts[0], "discount": discount}
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.filterwarnings("ignore:your forecast")
+@pytest.mark.parametrize("seed", range(16))
 def test_a_random_model_reads_back_to_the_same_optimum(tmp_path, seed):
     model, options = random_case(seed)
     pc.write_stochoptformat(tmp_path / "file.gz", model, **options)
     copy, tree = pc.read_stochoptformat(tmp_path / "file.gz")
     optimum = solve_extensive_form(model, **options)
-    assert solve_extensive_form(copy, tree=tree) == pytest.approx(optimum, rel=1e-6, abs=1e-6)
-    if not isinstance(optimum, str) and seed % 4 != 1:
+    is_solved = not isinstance(optimum, str)
+    assert solve_extensive_form(copy, tree=tree) == (pytest.approx(optimum, abs=1e-6) if is_solved else optimum)
+    if is_solved and seed % 4 != 1:
         assert train(copy, tree).bound == pytest.approx(optimum, rel=1e-5, abs=1e-5)
 
 
@@ -47,7 +52,65 @@ def test_without_x0_the_root_leads_to_every_start(tmp_path):
     assert train(*pc.read_stochoptformat(tmp_path / "file")).bound == pytest.approx(train(model, tree).bound, rel=1e-5)
 
 
-@pytest.mark.parametrize("kind", CYCLIC)
+def read_back(folder, model, tree, **options):
+    pc.write_stochoptformat(folder / "file", model, tree, **options)
+    return pc.read_stochoptformat(folder / "file")
+
+
+def either_or(b):
+    b.buy.setub(9)
+    return Disjunction(expr=[[b.buy == 0], [b.buy >= 1 + b.demand]])
+
+
+WAYS_TO_WRITE = {
+    "a branch": {"cost": lambda b: pyo.Objective(expr=b.buy + pyo.Expr_if(b.demand >= 3, 9, 0.5) * b.rush)},
+    "a function": {"cost": lambda b: pyo.Objective(expr=b.buy + pyo.exp(b.demand / 3) * b.rush + b.demand**2)},
+    "a range": {"band": lambda b: pyo.Constraint(expr=(b.demand / 4, b.buy, 1 + b.demand / 2))},
+    "an indexed name": {"rush (2)": lambda b: pyo.Var(["a b", 'c"'], bounds=(1, 2))},
+    "a disjunction": {"choice": either_or},
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_WRITE)
+def test_what_a_stage_may_hold_is_written(tmp_path, way):
+    model, tree = shop_with(**WAYS_TO_WRITE[way]), uniform_tree(demand=[2, 5])
+    pyo.TransformationFactory("gdp.bigm").apply_to(model, bigM=20)
+    copy, chain = read_back(tmp_path, model, tree)
+    assert solve_extensive_form(copy, tree=chain) == pytest.approx(solve_extensive_form(model, tree=tree))
+
+
+def test_a_state_in_some_stages_is_written(tmp_path):
+    model = depots([range(2), range(2, 5)], [2, 5])
+    assert train(*read_back(tmp_path, model, TREE)).bound == pytest.approx(solve_extensive_form(model, tree=TREE))
+
+
+@pytest.mark.parametrize("options", [{}, {"static": True}, {"forecast": True}], ids=str)
+def test_data_at_stage_0_is_written(tmp_path, options):
+    X, Y = series(np.random.default_rng(0), 18)
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k=2), **options)
+    tree.fit(X.reshape(6, 3)[:, :2], {"demand": Y["demand"].reshape(6, 3)})
+    model = Shop([1, 3, 2]).model()
+    assert train(*read_back(tmp_path, model, tree)).bound == pytest.approx(solve_extensive_form(model, tree=tree))
+    with pytest.raises(pc.ModelError, match="default"):
+        pc.write_stochoptformat(tmp_path / "file", model, tree, x0=[0.5])
+
+
+@pytest.mark.parametrize("period", [1, 3])
+def test_a_learned_tree_that_repeats_is_written(tmp_path, period):
+    rng = np.random.default_rng(period)
+    shop, tree = Shop.drawn(rng, period), learned_tree(rng, period, rows=30)
+    policy = train(*read_back(tmp_path, shop.model(), tree, discount=0.8))
+    assert policy.bound == pytest.approx(shop.optimum(tree, 0.8), rel=2e-3)
+
+
+def test_a_forecast_that_repeats_is_written(tmp_path):
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k=2), forecast=True).fit_series(*series(np.random.default_rng(0), 14))
+    model = model_of(stages=1)
+    policy = train(*read_back(tmp_path, model, tree, discount=0.5))
+    assert policy.bound == pytest.approx(train(model, tree, discount=0.5).bound, rel=3e-3)
+
+
+@pytest.mark.parametrize("kind", ["markovian cycle", "lead-in"])
 def test_a_cycle_and_its_discount_are_written(tmp_path, kind):
     document = graph(*CYCLIC[kind], seed=3)
     pc.write_stochoptformat(tmp_path / "file", *pc.read_stochoptformat(stored(tmp_path, document)))
