@@ -83,7 +83,7 @@ def moment_named(name: Any) -> Moment:
     if isinstance(name, datetime.time):
         return {"minute": 60 * name.hour + name.minute}
     moment: Moment = {}
-    for part in name if isinstance(name, tuple) else str(name).lower().replace(".", " ").split():
+    for part in name if isinstance(name, tuple) else str(name).lower().replace(".", " ").replace(",", " ").split():
         text = str(part).lower()
         found = {
             field: place

@@ -15,6 +15,7 @@ from pyomo_covariate.chains.paths import require_names
 from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
+from pyomo_covariate.data.dates import calendar_ticks
 from pyomo_covariate.data.labelled import Axis, Labelled
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, whole_number
@@ -126,9 +127,17 @@ def _indexed(values: Any, title: str) -> Rows | None:
     if not isinstance(index, pd.DatetimeIndex):
         return None
     local = index.tz_localize(None)
-    if not local.is_monotonic_increasing or (len(local) > 2 and local.inferred_freq is None):
+    times = local.to_numpy("datetime64[s]")
+    if not local.is_monotonic_increasing or not local.is_unique or not _is_even(times):
         raise DataError(
             f"the times in the index of {title} do not rise in even steps. read_series sorts them, finds gaps and "
             "handles clock changes; or take the rows as they come, with reset_index(drop=True)"
         )
-    return Rows(np.arange(len(local)), local.to_numpy("datetime64[s]"))
+    return Rows(np.arange(len(times)), times)
+
+
+def _is_even(times: np.ndarray) -> bool:
+    """In time, in months or in working days."""
+    steps = np.diff(calendar_ticks(times, np.zeros(len(times), dtype=int)))
+    days = times.astype("datetime64[D]")
+    return len(set(steps)) <= 1 or bool((np.busday_count(days[:-1], days[1:]) == 1).all())

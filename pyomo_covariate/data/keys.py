@@ -91,6 +91,8 @@ def listed_timeline(key: Key, order: Sequence[Any]) -> Timeline:
 def infer_timeline(key: Key, groups: IntArray, date_format: str | None, advice: str) -> Timeline:
     """Read labels as numbers, dates, names of months or days, or numbered names such as "week 3"."""
     values = key.values
+    if _number(values[0]) is None and all(map(looks_like_date, values)):  # spares a long series the other readings
+        return _dated_timeline(key, groups, date_format)
     kinds: dict[str, list[Any]] = {
         "number": _numbers(values),
         **{cycle: [_place_in(cycle, value) for value in values] for cycle in _CYCLES},

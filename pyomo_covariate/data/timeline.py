@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.data.dates import HOUR, SHORT_MONTHS, SHORT_WEEKDAYS, time_of_day
+from pyomo_covariate.data.dates import DAY, HOUR, SHORT_MONTHS, SHORT_WEEKDAYS, time_of_day
 from pyomo_covariate.data.labelled import as_objects
 
 
@@ -62,6 +62,9 @@ def stage_labels(labels: np.ndarray) -> np.ndarray | None:
     days = (times[1] - times[0]).days
     if days == 0 and _tells_stages(time_of_day(labels)):
         return stage_labels(time_of_day(labels))
+    if days == 0 and _tells_stages(weekdays * DAY + time_of_day(labels)):
+        clocks = map(_clock_name, time_of_day(labels[0]))
+        return as_objects(f"{SHORT_WEEKDAYS[day]} {clock}" for day, clock in zip(weekdays[0], clocks, strict=True))
     if days == 1 and _tells_stages(weekdays):
         return as_objects(SHORT_WEEKDAYS)[weekdays[0]]
     if days >= 28 and _tells_stages(months):

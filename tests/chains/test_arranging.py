@@ -258,3 +258,22 @@ def test_a_tree_knows_the_labels_of_its_training_data():
     assert tree.fit(None, Y)._stage_names == [0, "Tue", "Wed"]
     assert tree.fit(*by_stage([10, 11, 12], first_stage=True))._stage_names == [10, 11, 12]
     assert tree.fit(None, {"flow": [[1, 2]]})._stage_names is None
+
+
+def test_weeks_of_shifts_are_labelled_by_day_and_time():
+    table = pd.DataFrame({"flow": 1.0}, index=pd.date_range("2024-01-01", periods=60, freq="12h"))
+    model = toll([(day, hour) for day in DAYS for hour in (0, 12)])
+    X, Y = pc.cut_paths(table, stages=14, uncertain="flow", first_stage=False)
+    assert in_model_order(model, X, Y, {})[1]["flow"] is Y["flow"]
+    with pytest.raises(pc.DataError, match=r"X has the stages \['Tue 00:00', 'Tue 12:00'"):
+        in_model_order(model, *pc.cut_paths(table[2:], stages=14, uncertain="flow", first_stage=False), {})
+
+
+def test_a_water_year_read_from_calendar_years():
+    """Its rows sort from January on, which once gave November the flow of February."""
+    table = pd.DataFrame([{"year": year, "month": month, "flow": month} for year in range(3) for month in WATER_YEAR])
+    options = {"path": "year", "stage": "month", "uncertain": "flow", "first_stage": False}
+    with pytest.raises(pc.DataError, match="order="):
+        train(toll(WATER_YEAR), *pc.read_paths(table, **options))
+    bound = train(toll(WATER_YEAR), *pc.read_paths(table, order=WATER_YEAR, **options)).bound
+    assert bound == pytest.approx(np.arange(2, 13) @ WATER_YEAR[1:])
