@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.arranging import arrange, forecast_in_order, names_of, path_labels
+from pyomo_covariate.chains.arranging import (
+    arrange,
+    columns_in_order,
+    forecast_in_order,
+    has_columns,
+    names_of,
+    path_labels,
+)
 from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
@@ -60,6 +67,7 @@ class CovariateScenarioTree:
         self._has_given_phase = False
         self._discount: Any = None  # what a file said of it
         self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
+        self._known: dict[str, Any] | None = None  # the arguments of `from_transitions`, if they have labels
         self._reordered: tuple[Names, CovariateScenarioTree] | None = None
         self._path_labels: np.ndarray | None = None
         self._chain: LearnedChain | KnownChain | None = None
@@ -179,6 +187,9 @@ class CovariateScenarioTree:
         tree = cls(None)
         tree._chain = known_chain(outcomes, transitions, bool(repeat), bool(first_stage), noise)
         tree._flat = flat_names([*outcomes, noise])
+        if has_columns([*outcomes, noise]):
+            given = {"outcomes": list(outcomes), "transitions": transitions, "noise": noise}
+            tree._known = copy.deepcopy(given) | {"repeat": repeat, "first_stage": first_stage}
         return tree
 
     def weights(self, t: Any, x: Any = None) -> FloatArray:
@@ -274,6 +285,9 @@ class CovariateScenarioTree:
 def in_order_of(tree: CovariateScenarioTree, model: Names) -> tuple[CovariateScenarioTree, Names]:
     """The tree, or a copy fitted on its data in the model's order, and the names by which to match new data."""
     series = chain_of(tree).repeats
+    if tree._known is not None:
+        moved = {key: columns_in_order(tree._known[key], model) for key in ("outcomes", "noise")}
+        return CovariateScenarioTree.from_transitions(**tree._known | moved), model
     if tree._labelled is None:
         return tree, model
     X, given, options = tree._labelled

@@ -102,13 +102,7 @@ def arrange(X: Any, Y: Any, names: Names, *, series: bool = False) -> tuple[Any,
 def as_in_training(X: Any, Y: Any, names: Names, *, series: bool = False) -> tuple[Any, Any]:
     """New data for a policy."""
     for array in _arrays(X, Y, series) if isinstance(Y, Mapping) else ():
-        if array.title in names.moved and array.values is not None and not (array.stages or array.columns):
-            warnings.warn(
-                f"{array.title} has no labels, so it is taken to be in the model's order. In training it had another, "
-                "and was matched by name. Pass it with its labels, or train on data in the model's order",
-                CovariateWarning,
-                stacklevel=4,
-            )
+        _warn_if_bare(array, names)
     return arrange(X, Y, names, series=series)[:2]
 
 
@@ -120,7 +114,34 @@ def outcome_in_order(name: str, value: Any, names: Names) -> Any:
         if isinstance(value, Mapping) and not any(sorted(labels or ()) == sorted(each) for each in known):
             return value  # a dict has no order to fall back on
         return _arrange_columns(_Array(cells, name, None, labels), names).values
-    return _arrange_columns(_Array.of(value, name, series=True), names).values
+    array = _Array.of(value, name, series=True)
+    if array.title in names.columns:
+        _warn_if_bare(array, names)
+    return _arrange_columns(array, names).values
+
+
+def _warn_if_bare(array: _Array, names: Names) -> None:
+    if array.title in names.moved and array.values is not None and not (array.stages or array.columns):
+        warnings.warn(
+            f"{array.title} has no labels, so it is taken to be in the model's order. In training it had another, "
+            "and was matched by name. Pass it with its labels, or train on data in the model's order",
+            CovariateWarning,
+            stacklevel=5,
+        )
+
+
+def has_columns(given: Any) -> bool:
+    """Whether a known chain's outcomes or noise, which are dicts among nested lists, hold labelled tables."""
+    if isinstance(given, Mapping):
+        return any(_Array.of(values, name, series=True).columns for name, values in given.items())
+    return isinstance(given, list | tuple) and any(map(has_columns, given))
+
+
+def columns_in_order(given: Any, names: Names) -> Any:
+    """Of a known chain's outcomes or noise."""
+    if isinstance(given, Mapping):
+        return {name: _arrange_columns(_Array.of(own, name, series=True), names).values for name, own in given.items()}
+    return [columns_in_order(each, names) for each in given] if has_columns(given) else given
 
 
 def _arrays(X: Any, Y: Mapping[str, Any], series: bool) -> Iterator[_Array]:
@@ -176,7 +197,8 @@ def _arrange_columns(array: _Array, names: Names) -> _Array:
     if not array.columns or array.columns == trained:
         return array
     indexes = [index for index in names.indexes.get(array.title, []) if len(index) == len(array.columns)]
-    matches = {match_columns(array.columns, index, quantity) for index in indexes}
+    must_name = values_along(array.values, "entries") is not None
+    matches = {match_columns(array.columns, index, quantity, must_name=must_name) for index in indexes}
     if len({match.order for match in matches}) > 1:
         raise DataError(
             f"{array.title} has the columns {_listed(array.columns)}, but the stages order the index of its Uncertain "

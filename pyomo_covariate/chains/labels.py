@@ -64,12 +64,14 @@ def match_stages(labels: Sequence[str], earlier: Sequence[str]) -> Match:
     return AGREES if _count_up(given) and _count_up(known) else _compare(given, known)
 
 
-def match_columns(labels: Sequence[str], names: Sequence[str], quantity: str) -> Match:
+def match_columns(labels: Sequence[str], names: Sequence[str], quantity: str, *, must_name: bool = False) -> Match:
     """The column "Inflow_North" of the quantity "inflow" is the name "north"."""
     given, known = [_words(label) for label in labels], [_words(name) for name in names]
     bare = [tuple(word for word in words if word not in _words(quantity)) for words in given]
     if match := _by_name(labels, names) or _by_name(given, known) or _by_name(bare, known):
         return match
+    if must_name:
+        return WRONG
     is_numbered = all(_NUMBER.fullmatch(name) for name in names)
     if not is_numbered and any(own != theirs and own in known for own, theirs in zip(given, known, strict=True)):
         return WRONG

@@ -16,7 +16,8 @@ class Axis(NamedTuple):
     values: np.ndarray
 
 
-Axes = Mapping[str, Axis]  # by role: "paths", "stages", "columns", and for a series "ticks" and "times"
+# By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series "ticks" and "times".
+Axes = Mapping[str, Axis]
 
 
 class Labels(NamedTuple):

@@ -23,7 +23,7 @@ class Request:
     categorical: list[str]
     drop: bool
     decimal: str | None
-    entries: dict[str, list[str]]  # what each of a list of uncertain columns is called in `Y`
+    entries: dict[str, list[str]]  # the keys, where a dict gave the columns of an indexed Uncertain
 
     @classmethod
     def of(
@@ -47,7 +47,7 @@ class Request:
                 outputs[name] = column_names(columns.values(), f"uncertain[{name!r}]")
                 entries[name] = [name_as_text(entry) for entry in columns]
             elif pd.api.types.is_list_like(columns):
-                outputs[name] = entries[name] = column_names(columns, f"uncertain[{name!r}]")
+                outputs[name] = column_names(columns, f"uncertain[{name!r}]")
             else:
                 outputs[name] = label(columns)
         if not outputs or not all(outputs.values()):

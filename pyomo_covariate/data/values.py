@@ -50,8 +50,9 @@ class Values:
                 Y[name] = Labelled(self._numbers[entry][rows], axes)
             else:
                 stacked = np.stack([self._numbers[column][rows] for column in entry], axis=-1)
-                columns = Axis(rows.ndim, as_objects(self._request.entries[name]))
-                Y[name] = Labelled(stacked, {**axes, "columns": columns})
+                named = {"columns": self._request.entries.get(name, entry), "entries": self._request.entries.get(name)}
+                own = {role: Axis(rows.ndim, as_objects(labels)) for role, labels in named.items() if labels}
+                Y[name] = Labelled(stacked, {**axes, **own})
         return Y
 
 

@@ -39,6 +39,8 @@ def match_data(
         raise DataError(
             f"the model has {len(stages)} stages, so the data needs a horizon of {len(stages) - 1}, one outcome per "
             f"stage after the first; its horizon is {len(outcomes)}"
+            + ". If Y's first column is for stage 0, pass first_stage=True to fit"
+            * (len(outcomes) == len(stages))
         )
     known = list(dict.fromkeys(name for outcome in [first or {}, *(outcomes or ())] for name in outcome))
     matched = [

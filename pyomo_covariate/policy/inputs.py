@@ -39,8 +39,9 @@ def read_outcome(problem: Problem, t: int, y: Any, has_defaults: bool) -> Outcom
     outcome = {}
     for name, value in given.items():
         ordered = _by_index(value, stage.uncertain_names[spans[name]]) if name in spans else value
-        with located(stage.label):
-            ordered = outcome_in_order(name, ordered, problem.chain.labels)
+        if ordered is value:
+            with located(stage.label):
+                ordered = outcome_in_order(name, value, problem.chain.labels)
         outcome[name] = _numbers(ordered, f"{stage.label}: y[{name!r}]").reshape(1, -1)
     for name, size in stage.uncertain.items():
         if name not in outcome and not has_defaults:

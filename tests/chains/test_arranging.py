@@ -22,7 +22,10 @@ def toll(stages, index=None):
     """Its cost tells where each value went: stage `t` pays `t + 1` times, and each entry 100 times the last."""
 
     def rule(b, *name):
-        b.tank, b.flow = pc.State(initial=0), pc.Uncertain(*([] if index is None else [index]), default=0)
+        b.tank, b.flow = (
+            pc.State(initial=0, bounds=(0, 1)),
+            pc.Uncertain(*([] if index is None else [index]), default=0),
+        )
         b.keep = pyo.Constraint(expr=b.tank.outgoing == b.tank.incoming)
         flow = b.flow if index is None else sum(100**i * b.flow[entry] for i, entry in enumerate(index))
         b.cost = pyo.Objective(expr=b.tank.outgoing + (1 + list(stages).index(b.index())) * flow)
@@ -72,6 +75,29 @@ def test_columns_that_half_fit_are_refused_or_told():
     with pytest.warns(pc.CovariateWarning, match="taken by position"):
         assert train(model, *by_region(["from south", "from north"])).bound == pytest.approx(204)
     assert train(model, *by_region(["north", "east"])).bound == pytest.approx(602)
+
+
+def test_the_keys_of_a_dict_must_be_the_entries():
+    with pytest.raises(pc.DataError, match=r"columns \['S', 'N'\], but the index .* \['north', 'south'\]"):
+        train(toll(range(2), REGIONS), *by_region({"S": "south", "N": "north"}))
+
+
+def test_frames_in_a_known_chain_go_by_their_columns():
+    frame, model = pd.DataFrame({"south": [2.0], "north": [1.0]}), toll(range(2), REGIONS)
+    for outcomes, noise in [([{"flow": frame}], None), ([{}], [({"flow": frame}, [1.0])])]:
+        tree = pc.CovariateScenarioTree.from_transitions(outcomes, [[[1]]], noise=noise)
+        assert pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree).bound == pytest.approx(402)
+        assert tree.outcomes(0)["flow"].tolist() == [[2, 1]]
+
+
+def test_a_repeating_policy_matches_columns_and_days(tmp_path):
+    frame = pd.DataFrame({"south": 2.0, "north": 1.0}, index=pd.date_range("2024-01-03", periods=15))
+    model, (X, Y) = toll(DAYS, REGIONS), pc.read_series(frame, uncertain={"flow": list(frame)})
+    tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(X, Y, period=7)
+    pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, discount=0.5).save(tmp_path / "toll.policy")
+    policy = pc.Policy.load(tmp_path / "toll.policy", model)
+    for data in [(X, Y), (None, Y), (None, {"flow": frame[REGIONS]})]:
+        np.testing.assert_allclose(policy.run(*data).costs, 201 * (frame.index.day_of_week + 1))
 
 
 def test_entries_that_are_pairs_or_numbers():
@@ -265,7 +291,7 @@ def test_weeks_of_shifts_are_labelled_by_day_and_time():
     model = toll([(day, hour) for day in DAYS for hour in (0, 12)])
     X, Y = pc.cut_paths(table, stages=14, uncertain="flow", first_stage=False)
     assert in_model_order(model, X, Y, {})[1]["flow"] is Y["flow"]
-    with pytest.raises(pc.DataError, match=r"X has the stages \['Tue 00:00', 'Tue 12:00'"):
+    with pytest.raises(pc.DataError, match=r"has the stages \['Tue 12:00', 'Wed 00:00'"):
         in_model_order(model, *pc.cut_paths(table[2:], stages=14, uncertain="flow", first_stage=False), {})
 
 
