@@ -22,10 +22,8 @@ def toll(stages, index=None):
     """Its cost tells where each value went: stage `t` pays `t + 1` times, and each entry 100 times the last."""
 
     def rule(b, *name):
-        b.tank, b.flow = (
-            pc.State(initial=0, bounds=(0, 1)),
-            pc.Uncertain(*([] if index is None else [index]), default=0),
-        )
+        b.tank = pc.State(initial=0, bounds=(0, 1))
+        b.flow = pc.Uncertain(*([] if index is None else [index]), default=0)
         b.keep = pyo.Constraint(expr=b.tank.outgoing == b.tank.incoming)
         flow = b.flow if index is None else sum(100**i * b.flow[entry] for i, entry in enumerate(index))
         b.cost = pyo.Objective(expr=b.tank.outgoing + (1 + list(stages).index(b.index())) * flow)
@@ -141,6 +139,8 @@ def test_bare_numbers_after_a_reordered_training_are_told():
     policy = train(toll(range(2), REGIONS), *by_region(["south", "north"]))
     with pytest.warns(pc.CovariateWarning, match="no labels, so it is taken to be in the model's order"):
         assert policy.simulate(None, {"flow": [[[1, 2]]]}).mean == pytest.approx(402)
+    with pytest.warns(pc.CovariateWarning, match="no labels"):
+        assert policy.decide(1, y={"flow": [1, 2]}, state={"tank": 0}).cost == pytest.approx(402)
 
 
 def test_own_forecasts_move_with_their_columns():
