@@ -25,15 +25,13 @@ if TYPE_CHECKING:
     )
     from pyomo_covariate.studies.regret import regret_bound
     from pyomo_covariate.tree import CovariateScenarioTree
-    from pyomo_covariate.weights import (
-        AutoWeights,
-        CARTWeights,
-        ForestWeights,
-        KernelWeights,
-        KNNWeights,
-        PredictionWeights,
-        SAAWeights,
-    )
+    from pyomo_covariate.weights.auto import AutoWeights
+    from pyomo_covariate.weights.cart import CARTWeights
+    from pyomo_covariate.weights.forest import ForestWeights
+    from pyomo_covariate.weights.kernel import KernelWeights
+    from pyomo_covariate.weights.knn import KNNWeights
+    from pyomo_covariate.weights.prediction import PredictionWeights
+    from pyomo_covariate.weights.saa import SAAWeights
 
 __all__ = [
     "AutoWeights",
@@ -86,15 +84,13 @@ _LAZY = {
     "data": ["read_paths", "cut_paths", "read_series", "split"],
     "interchange": ["read_stochoptformat", "write_stochoptformat", "read_mspformat"],
     "studies.backtesting": ["backtest"],
-    "weights": [
-        "AutoWeights",
-        "CARTWeights",
-        "ForestWeights",
-        "KNNWeights",
-        "KernelWeights",
-        "PredictionWeights",
-        "SAAWeights",
-    ],
+    "weights.auto": ["AutoWeights"],
+    "weights.cart": ["CARTWeights"],
+    "weights.forest": ["ForestWeights"],
+    "weights.kernel": ["KernelWeights"],
+    "weights.knn": ["KNNWeights"],
+    "weights.prediction": ["PredictionWeights"],
+    "weights.saa": ["SAAWeights"],
     "tree": ["CovariateScenarioTree"],
     "risk": ["CVaR", "ChiSquared", "Entropic", "Expectation", "Wasserstein", "WorstCase"],
     "policy": ["Policy"],

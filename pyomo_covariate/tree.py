@@ -21,7 +21,8 @@ from pyomo_covariate.chains.arranging import (
 from pyomo_covariate.chains.counting import MAX_NODES
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
-from pyomo_covariate.chains.learned import Fitted, History, LearnedChain, learn_chain
+from pyomo_covariate.chains.learned import History, LearnedChain
+from pyomo_covariate.chains.learning import Fitted, learn_chain
 from pyomo_covariate.chains.noise import flat_names
 from pyomo_covariate.chains.paths import check_stage
 from pyomo_covariate.chains.phases import shift_to_names

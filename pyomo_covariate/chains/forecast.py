@@ -11,7 +11,7 @@ from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Entry, Outcomes, Transitions
 from pyomo_covariate.forecasts.errors import Form
-from pyomo_covariate.forecasts.forecasters import Predictor
+from pyomo_covariate.forecasts.predictors import Predictor
 from pyomo_covariate.weights.checks import located
 
 # What a value does with its forecast: it follows it at every stage, is re-centred on one start, or ignores it.

@@ -16,7 +16,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain, features_of
-from pyomo_covariate.chains.learned import Fitted, History, estimators_by_stage, fit_stage
+from pyomo_covariate.chains.learned import History
+from pyomo_covariate.chains.learning import Fitted, estimators_by_stage, fit_stage
 from pyomo_covariate.chains.paths import as_matrix, entries_of
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Entry, Motion, with_columns

@@ -12,7 +12,6 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.paths import (
-    as_matrix,
     check_stage,
     fills_first_stage,
     read_point,
@@ -26,10 +25,9 @@ from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.covariates import Encoding, encoding_of
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.base import Weigher
 from pyomo_covariate.weights.checks import as_table, located
-from pyomo_covariate.weights.custom import Custom, fit_copy
-from pyomo_covariate.weights.saa import SAAWeights, Uniform
+from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.fitted.uniform import Uniform
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,36 +173,3 @@ class History(NamedTuple):
             with located(f"stage {t}"):
                 covariates.append(as_table(table, "X", "path"))
         return cls(outcomes, covariates, [encoding_of(table) for table in given], static, first)
-
-
-class Fitted(NamedTuple):
-    """One stage's weights, with what they were fitted on."""
-
-    estimator: Any
-    weigher: Weigher
-    features: FloatArray
-    targets: FloatArray
-
-
-def estimators_by_stage(weights: Any, horizon: int) -> list[Any]:
-    estimators = list(weights) if isinstance(weights, list | tuple) else [weights] * horizon
-    if len(estimators) != horizon:
-        raise DataError(f"the list has {len(estimators)} weights, but Y has {horizon} stages after stage 0")
-    return estimators
-
-
-def fit_stage(t: int, estimator: Any, features: FloatArray, targets: FloatArray) -> Fitted:
-    with located(f"stage {t}"):
-        fitted = Fitted(*fit_copy(estimator, features, targets), features, targets)
-        if isinstance(fitted.weigher, Custom):  # a fault in a user's own class shows now, not in training
-            fitted.weigher.transitions(features[:2])
-    return fitted
-
-
-def learn_chain(weights: Any, history: History, has_x: bool) -> tuple[LearnedChain, list[Fitted]]:
-    estimators = estimators_by_stage(weights, len(history.outcomes))
-    if not has_x and not all(isinstance(estimator, SAAWeights) for estimator in estimators):
-        raise DataError("X is None, but only SAAWeights() can do without covariates")
-    stages = enumerate(zip(estimators, history.covariates, map(as_matrix, history.outcomes), strict=True))
-    fits = [fit_stage(t, *stage) for t, stage in stages]
-    return history.chain([fit.weigher for fit in fits]), fits

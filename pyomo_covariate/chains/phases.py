@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
 from pyomo_covariate.errors import DataError
 
 Moment = dict[str, int]  # some of "month", "weekday" and "minute" (of the day), each counted from 0
 
-_NAMES = {
-    "month": "january february march april may june july august september october november december".split(),  # noqa: SIM905
-    "weekday": "monday tuesday wednesday thursday friday saturday sunday".split(),  # noqa: SIM905
-}
+_NAMES = {"month": MONTHS.lower().split(), "weekday": WEEKDAYS.lower().split()}
 
 
 def fields_of(times: np.ndarray) -> dict[str, IntArray]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.paths import require_names
@@ -123,8 +123,9 @@ def _place_in_time(X: Any, Y: Mapping[str, Any], count: int) -> Rows:
 
 def _indexed(values: Any, title: str) -> Rows | None:
     """The rows of a frame with dates for an index."""
-    index = getattr(values, "index", None)
-    if not isinstance(index, pd.DatetimeIndex):
+    index: Any = getattr(values, "index", None)
+    pandas = sys.modules.get("pandas")  # whoever has a frame has imported it
+    if pandas is None or not isinstance(index, pandas.DatetimeIndex):
         return None
     local = index.tz_localize(None)
     times = local.to_numpy("datetime64[s]")

@@ -8,8 +8,8 @@ from typing import Any
 
 from pyomo_covariate.chains.phases import Moment, moment_named
 from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
 from pyomo_covariate.data.covariates import fold, name_as_text
-from pyomo_covariate.data.dates import SHORT_MONTHS, SHORT_WEEKDAYS
 from pyomo_covariate.errors import DataError
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast_fit import ForecastFit
-from pyomo_covariate.chains.learned import Fitted, LearnedChain
+from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.learning import Fitted
 from pyomo_covariate.chains.paths import entries_of
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import DataError

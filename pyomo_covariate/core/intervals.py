@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.errors import DataError
@@ -15,7 +15,7 @@ def margin_of(values: FloatArray, level: float = 0.95) -> float:
         return 0.0
     if len(values) < 2:
         return np.inf
-    return float(stdtrit(len(values) - 1, (1 + level) / 2) * values.std(ddof=1) / np.sqrt(len(values)))
+    return float(scipy.special.stdtrit(len(values) - 1, (1 + level) / 2) * values.std(ddof=1) / np.sqrt(len(values)))
 
 
 def mean_interval(values: FloatArray, level: float) -> tuple[float, float]:

@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.data.dates import DAY, SHORT_MONTHS, SHORT_WEEKDAYS, is_monthly, time_of_day
+from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
+from pyomo_covariate.data.dates import DAY, is_monthly, time_of_day
 
 CALENDAR = ("weekday", "hour", "month", "day_of_year", "time_of_day")
 

@@ -21,11 +21,6 @@ _WITH_YEAR = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
-# Spelt out, because the names in `calendar` change with the locale.
-MONTHS = "January February March April May June July August September October November December"
-WEEKDAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
-SHORT_MONTHS = tuple(name[:3] for name in MONTHS.split())
-SHORT_WEEKDAYS = tuple(name[:3] for name in WEEKDAYS.split())
 DAY = np.timedelta64(1, "D")
 HOUR = np.timedelta64(1, "h")
 _ORDERS = ["dmy", "mdy", "ymd"]

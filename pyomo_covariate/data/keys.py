@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
 from pyomo_covariate.data.covariates import fold, label
 from pyomo_covariate.data.dates import (
-    MONTHS,
-    WEEKDAYS,
     calendar_ticks,
     is_clock,
     looks_like_date,

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.data.dates import DAY, HOUR, SHORT_MONTHS, SHORT_WEEKDAYS, time_of_day
+from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
+from pyomo_covariate.data.dates import DAY, HOUR, time_of_day
 from pyomo_covariate.data.labelled import as_objects
 
 

@@ -22,7 +22,7 @@ from pyomo_covariate.files.names import dump_names, load_names
 from pyomo_covariate.files.user_objects import UnavailableTypeError
 from pyomo_covariate.files.weighers import TABLE, TRIED_ROWS, VECTOR, Reader, Writer
 from pyomo_covariate.weights.checks import located, require
-from pyomo_covariate.weights.prediction import Predicted
+from pyomo_covariate.weights.fitted.predicted import Predicted
 
 
 def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

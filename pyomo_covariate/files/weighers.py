@@ -17,16 +17,15 @@ from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.user_objects import check_predictions, check_unchanged, dump_object, load_object
-from pyomo_covariate.forecasts.forecasters import Given
-from pyomo_covariate.forecasts.ridge import Affine
+from pyomo_covariate.forecasts.predictors import Affine, Given
 from pyomo_covariate.weights.checks import require
-from pyomo_covariate.weights.custom import Custom
-from pyomo_covariate.weights.kernel import Kernel
-from pyomo_covariate.weights.knn import Neighbors
-from pyomo_covariate.weights.leaves import Leaves
-from pyomo_covariate.weights.prediction import Linear, Predicted, Regressor
+from pyomo_covariate.weights.fitted.custom import Custom
+from pyomo_covariate.weights.fitted.kernel import Kernel
+from pyomo_covariate.weights.fitted.leaves import Leaves
+from pyomo_covariate.weights.fitted.neighbors import Neighbors
+from pyomo_covariate.weights.fitted.predicted import Linear, Predicted, Regressor
+from pyomo_covariate.weights.fitted.uniform import Uniform
 from pyomo_covariate.weights.rows import as_distributions
-from pyomo_covariate.weights.saa import Uniform
 from pyomo_covariate.weights.scaling import Scaling
 
 # A field is an int, a float, a user's object, an array (type, dimensions), or a record of one of a list of kinds.

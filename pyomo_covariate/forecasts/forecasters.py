@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -14,29 +13,13 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.data.covariates import Encoding, fold
 from pyomo_covariate.errors import CovariateWarning, DataError
-from pyomo_covariate.forecasts.ridge import Affine, fit_ridge, fit_stages
+from pyomo_covariate.forecasts.predictors import Given, Predictor
+from pyomo_covariate.forecasts.ridge import fit_ridge, fit_stages
 from pyomo_covariate.weights.checks import located, require
-from pyomo_covariate.weights.prediction import Regressor, fit_regressor
+from pyomo_covariate.weights.prediction import fit_regressor
 
 LEAST_PATHS = 3
 _FOLDS = 5
-
-
-@dataclass(frozen=True)
-class Given:
-    """The forecasts are among the covariates."""
-
-    columns: IntArray
-
-    def predict(self, covariates: FloatArray) -> FloatArray:
-        return covariates[:, self.columns]
-
-    def check(self, n_covariates: int, n_predicted: int) -> None:
-        fits = self.columns.shape == (n_predicted,) and ((self.columns >= 0) & (self.columns < n_covariates)).all()
-        require(fits, "the forecast is no covariate")
-
-
-Predictor = Affine | Regressor | Given
 
 
 class Forecast(NamedTuple):

@@ -3,31 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from sklearn.linear_model import RidgeCV
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.checks import require
-from pyomo_covariate.weights.prediction import Linear
+from pyomo_covariate.forecasts.predictors import Affine
+from pyomo_covariate.weights.fitted.predicted import Linear
 from pyomo_covariate.weights.scaling import Scaling
 
 _PENALTIES = np.logspace(-5, 2, 15)  # per sample, on standardised columns
 _FOLDS = 10
-
-
-@dataclass(frozen=True)
-class Affine:
-    linear: Linear
-    intercepts: FloatArray
-
-    def predict(self, covariates: FloatArray) -> FloatArray:
-        return self.linear.predict(covariates) + self.intercepts
-
-    def check(self, n_covariates: int, n_predicted: int) -> None:
-        self.linear.check(n_covariates, n_predicted)
-        require(self.intercepts.shape == (n_predicted,), "the regression's intercepts are of the wrong shape")
 
 
 def fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> tuple[Affine, FloatArray]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.reweighting import MEAN, adjusted
@@ -156,7 +156,7 @@ def _margin(levels: list[_Level], paths: int) -> float:
             onward = before.inherit(_handed_up(level, before, onward))
             noise = before.inherit(_handed_up(level, before, noise + added), power=2)
     # Errors are skewed, so a sample that falls short also looks steady. Allow for one more like the largest seen.
-    return float(stdtrit(paths - 1, 0.975) * np.sqrt(variance) + largest)
+    return float(scipy.special.stdtrit(paths - 1, 0.975) * np.sqrt(variance) + largest)
 
 
 def _weak_spots(levels: list[_Level], paths: int) -> tuple[list[Trial], bool]:

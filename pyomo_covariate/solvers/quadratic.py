@@ -8,8 +8,8 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
@@ -85,7 +85,7 @@ class TangentEngine(HighsEngine):
     def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
         super().load(y, data)
         form = _form(self._own, data, len(self._own.column_names))[self._curved][:, self._curved]
-        count, groups = connected_components(form, directed=False)
+        count, groups = scipy.sparse.csgraph.connected_components(form, directed=False)
         self._roots = np.zeros(form.shape)  # the cost is `sum((roots @ z[curved]) ** 2)`
         for group in range(count):  # one by one, so that the rows stay sparse
             block = np.ix_(groups == group, groups == group)

@@ -29,7 +29,7 @@ from pyomo_covariate.studies.jobs import Job, Mark, Result, Study, run_jobs
 from pyomo_covariate.studies.ranking import path_means, tabulate
 from pyomo_covariate.tree import CovariateScenarioTree
 from pyomo_covariate.weights.checks import located
-from pyomo_covariate.weights.custom import require_estimator
+from pyomo_covariate.weights.fitted.custom import require_estimator
 
 _TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
 _REFUSED = {

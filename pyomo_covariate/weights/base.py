@@ -6,25 +6,17 @@ weights. Trees and policy files keep only weighers, so they do not depend on sci
 
 from __future__ import annotations
 
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table
+from pyomo_covariate.weights.fitted.base import Weigher
 
 Self = TypeVar("Self", bound="Weights")
-
-
-class Weigher(Protocol):
-    def transitions(self, covariates: FloatArray) -> Transitions:
-        """The weights at each row of checked covariates. A row's weights never depend on the other rows."""
-
-    def check(self, n_samples: int, n_covariates: int) -> None:
-        """Raise DataError unless the arrays fit each other and these sizes. For weighers read from a file."""
 
 
 class Weights(BaseEstimator):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.base import Weigher, Weights
+from pyomo_covariate.weights.base import Weights
 from pyomo_covariate.weights.checks import random_generator
+from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.fitted.uniform import Uniform
 from pyomo_covariate.weights.honest import HonestGrower, honest_leaf_size
 from pyomo_covariate.weights.leaves import grow_greedy, join_trees, tree_scaling
 from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
-from pyomo_covariate.weights.saa import Uniform
 from pyomo_covariate.weights.scaling import standardized
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.base import Weigher, Weights
+from pyomo_covariate.weights.base import Weights
 from pyomo_covariate.weights.checks import number_between, random_generator, whole_number
+from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.fitted.uniform import Uniform
 from pyomo_covariate.weights.honest import HonestGrower, honest_leaf_size
 from pyomo_covariate.weights.leaves import grow_greedy, join_trees, tree_scaling
 from pyomo_covariate.weights.rates import chosen_size, neighbor_limit, rate
-from pyomo_covariate.weights.saa import Uniform
 from pyomo_covariate.weights.scaling import standardized
 
 LEAF_EXPONENT = 0.2  # half of a single tree's, because the average over trees smooths too

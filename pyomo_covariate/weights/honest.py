@@ -10,7 +10,8 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import number_between
-from pyomo_covariate.weights.leaves import Partition, Points
+from pyomo_covariate.weights.fitted.leaves import Points
+from pyomo_covariate.weights.leaves import Partition
 from pyomo_covariate.weights.scaling import standardized
 
 
