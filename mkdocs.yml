@@ -15,6 +15,7 @@ nav:
       - guides/data.md
       - guides/weights.md
       - guides/forecasts.md
+      - guides/chains.md
       - guides/training.md
       - guides/policy.md
       - guides/repeating.md
@@ -25,6 +26,7 @@ nav:
       - guides/clusters.md
       - guides/plots.md
       - guides/failures.md
+      - guides/formats.md
       - guides/migrating.md
   - method.md
   - results.md

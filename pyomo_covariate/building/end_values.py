@@ -28,9 +28,7 @@ def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> En
         raise ModelError("one of end_value and this model minimises, and the other maximises; give both one sense")
     columns = program.stages[-1].column_names
     if absent := [name for name in program.state_names if f"{name}.outgoing" not in columns]:
-        raise ModelError(
-            f"{program.stages[-1].label} lacks the State {absent[0]!r}, which end_value needs"
-        )
+        raise ModelError(f"{program.stages[-1].label} lacks the State {absent[0]!r}, which end_value needs")
     if stage is not None:
         t = policy._stage(stage)
     elif last in other.stage_names:

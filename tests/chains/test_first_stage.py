@@ -1,6 +1,7 @@
-"""Known chains whose stage 0 takes data, and stages that take none."""
+"""Chains whose stage 0 takes data, and stages that take none."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from benchmarks.soak import solve_extensive_form
@@ -56,6 +57,30 @@ def test_the_policy_takes_the_first_outcome_and_tells_the_markov_state_by_it(tmp
     assert np.isclose(policy.sample(400).costs, costs[0]).mean() == pytest.approx(0.25, abs=0.08)
     with pytest.raises(pc.DataError, match="stage 0"):
         policy.decide(0)
+
+
+def test_the_first_hour_of_each_day_counts_or_is_missed_with_a_warning():
+    def hour(b, t):
+        b.inflow, b.spilt = pc.Uncertain(default=0), pc.Decision()
+        b.spill = pyo.Constraint(expr=b.spilt == b.inflow)
+        b.cost = pyo.Objective(expr=b.spilt)
+
+    def total(**options):
+        table = pd.DataFrame({"time": pd.date_range("2025-03-01", periods=72, freq="h"), "inflow": 50.0})
+        days = pc.cut_paths(table, time="time", stages=24, covariates=["inflow"], uncertain=["inflow"], **options)
+        return train(staged(hour, 24), pc.CovariateScenarioTree(pc.SAAWeights()).fit(*days)).bound
+
+    assert [total(first_stage=True), total(first_stage=False)] == pytest.approx([24 * 50, 23 * 50])
+    with pytest.warns(pc.CovariateWarning, match="first_stage=True"):
+        total()
+
+
+def test_risk_leaves_the_mean_over_the_first_outcomes():
+    tree = known([{"need": [1, 5]}, {"need": [2, 6]}], [[[0.25, 0.75]], [[0.5, 0.5]]], first_stage=True)
+    level = 50 / 9  # where being left with stock costs as much as running short
+    expected = 0.25 * (level - 1) + 0.75 * (4 * 3 + level) + 0.5 * level + 0.5 * (level - 2)
+    assert train(depot(2), tree, risk=pc.CVaR(0)).bound == pytest.approx(expected)
+    assert solve_extensive_form(depot(2), tree=tree, risk=pc.CVaR(0)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("idle", [0, 1])

@@ -1,6 +1,7 @@
 import gzip
 import json
-from contextlib import nullcontext
+import warnings
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from benchmarks.soak import solve_extensive_form
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.limits import LIMITS
 from tests.interchange.documents import affine, bounded, graph, stored, value_by_recursion
+from tests.pages import ROOT
 from tests.small_models import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
@@ -233,3 +235,26 @@ def test_each_limit_holds(tmp_path, monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, len(TEXT) - 1 if what == "bytes" else 1)
     with pytest.raises(pc.DataError, match=f"{what}, which is the limit"):
         pc.read_stochoptformat(tmp_path / "file")
+
+
+def test_the_guide_states_each_limit():
+    guide = (ROOT / "docs/guides/formats.md").read_text(encoding="utf-8")
+    assert all(f"| {most:,} | {what}" in guide for what, most in LIMITS.items())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_graph_is_refused_or_has_the_value_of_a_recursion(tmp_path, seed):
+    warnings.filterwarnings("ignore", "the way to node")
+    rng, names = np.random.default_rng(seed), list("abcd")
+
+    def successors(total):
+        targets = rng.choice(names, rng.integers(1, 3), replace=False).tolist()
+        return dict(zip(targets, total * rng.dirichlet(np.ones(len(targets))), strict=True))
+
+    while True:
+        edges = {name: successors(rng.choice([1, 0.6, 0.6])) if rng.random() < 0.8 else {} for name in names}
+        document = graph(successors(rng.choice([1, 1, 0.5])), edges, seed)
+        with suppress(pc.DataError):
+            model, tree = pc.read_stochoptformat(stored(tmp_path, document))
+            break
+    assert train(model, tree).bound == pytest.approx(value_by_recursion(document), rel=2e-3)
