@@ -23,6 +23,7 @@ nav:
       - guides/risk.md
       - guides/saving.md
       - guides/comparing.md
+      - guides/backtests.md
       - guides/clusters.md
       - guides/plots.md
       - guides/failures.md

@@ -2,36 +2,32 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
-from numbers import Integral
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
 from pyomo.core.base.transformation import TransformationFactory
-from tqdm import tqdm
 
-from pyomo_covariate.chains.known import KnownChain
-from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.errors import DataError, ModelError
-from pyomo_covariate.forecasts.forecasters import check_option
-from pyomo_covariate.modeling.compile import compile_model
+from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.core.discounts import read_discounts
+from pyomo_covariate.core.markov_chain import Entry
+from pyomo_covariate.errors import InfeasibleError
+from pyomo_covariate.modeling.checked import check_model
+from pyomo_covariate.modeling.compile import compile_checked, compile_model
+from pyomo_covariate.modeling.forecasting import stuck_entries
+from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
-from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
-from pyomo_covariate.studies import marks
-from pyomo_covariate.studies.endings import warn_of_unfinished, worst_ending
-from pyomo_covariate.studies.folds import Paths, draw_folds, number_groups
-from pyomo_covariate.studies.jobs import Job, Mark, Result, Study, run_jobs
-from pyomo_covariate.studies.ranking import path_means, tabulate
-from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located
-from pyomo_covariate.weights.fitted.custom import require_estimator
+from pyomo_covariate.studies import arguments, marks
+from pyomo_covariate.studies.endings import Ending, warn_of_unfinished, worst_ending
+from pyomo_covariate.studies.folds import Fold, Paths, draw_folds, number_groups
+from pyomo_covariate.studies.jobs import Runner, progress_bar
+from pyomo_covariate.studies.ranking import path_means, ranked
+from pyomo_covariate.tree import CovariateScenarioTree, forecast_fit_of
 
-_TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
 _REFUSED = {
     "tree": "each fold fits its own; give an unfitted tree as a candidate",
     "x0": "each held-out path starts from its own covariates",
@@ -92,105 +88,85 @@ def cross_validate(
         95% interval `low` to `high`. `saving` is the gain over the baseline as a share of its absolute mean, positive
         when better, with the paired interval `saving_low` to `saving_high`. It is NaN if that mean is 0 or infinite.
         `status` and `gap` are the worst of the candidate's folds. A `CovariateWarning` tells of unfinished training.
+        The attribute `costs` is a DataFrame with each held-out path's objective, by path and label.
     """
-    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ModelError(f"n_jobs is {n_jobs!r}; give the number of jobs to run at once, or -1 for one per core")
-    if on_infeasible not in ("raise", "record"):
-        raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
-    options = _training_options(transformation, options, is_parallel=effective_n_jobs(n_jobs) > 1)
-    X, Y, trees = in_model_order(model, X, Y, _trees(candidates))
-    paths = Paths.read(X, Y)
+    arguments.check_running(n_jobs, on_infeasible)
+    arguments.refuse_options("cross_validate", options, _REFUSED)
+    options = arguments.training_options(transformation, options, n_jobs)
+    X, Y, trees = in_model_order(model, X, Y, arguments.read_candidates(candidates))
+    paths = Paths.read(X, Y, len(stage_names(model)))
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
-    program = compile_model(model, paths.outcomes, allow_nonlinear=options.get("solver") not in BUILT_IN_SOLVERS)
-    wanted = _marks(
-        program,
-        trees,
-        point_forecast=point_forecast,
-        careful_planner=careful_planner,
-        perfect_foresight=perfect_foresight,
-    )
-    contenders: dict[Hashable, CovariateScenarioTree | Mark] = {**trees, **wanted}
-    study = Study(model, paths, folds, list(contenders.items()), transformation, options, on_infeasible, bool(recenter))
+    checked = check_model(model, paths.outcomes, paths.first)
+    program = compile_checked(checked, options.get("solver") not in BUILT_IN_SOLVERS, ())
+    labels = [*trees, *arguments.read_marks(program, trees, point_forecast, careful_planner, perfect_foresight)]
+    stuck = set(stuck_entries(checked))
+    study = _Study(model, paths, folds, labels, trees, transformation, options, on_infeasible, bool(recenter), stuck)
 
     # Fold by fold, so that a faulty candidate fails early.
-    jobs = [(contender, fold) for fold in range(len(folds)) for contender in range(len(contenders))]
-    hidden = None if progress is None else not progress
-    with tqdm(run_jobs(study, jobs, n_jobs), "cross_validate", len(jobs), disable=hidden, unit="fit") as bar:
-        results = list(bar)
-    _repeat_warnings(study, jobs, results)
+    jobs = [(contender, fold) for fold in range(len(folds)) for contender in range(len(labels))]
+    with progress_bar("cross_validate", len(jobs), progress) as bar:
+        runner = Runner(study, n_jobs, bar)
+        results = runner.run(jobs)
+    runner.repeat_warnings()
 
     rows = [fold.test for fold in folds]
-    by_label = {label: results[position :: len(contenders)] for position, label in enumerate(contenders)}
-    costs = {label: path_means(rows, [result.costs for result in own]) for label, own in by_label.items()}
-    endings = {label: [result.ending for result in own] for label, own in by_label.items()}
-    warn_of_unfinished(endings, options.get("gap"))
-    table = tabulate(costs, group_of[np.unique(np.concatenate(rows))], program.sign)
-    table["status"], table["gap"] = zip(*map(worst_ending, endings.values()), strict=True)
-    ranked = np.argsort(program.sign * table["mean"].to_numpy()[: len(trees)], kind="stable")
-    return table.iloc[[*ranked, *range(len(trees), len(table))]]
+    by_label = {label: results[position :: len(labels)] for position, label in enumerate(labels)}
+    costs = {label: path_means(rows, [costs for costs, _ in own]) for label, own in by_label.items()}
+    endings = {label: [ending for _, ending in own] for label, own in by_label.items()}
+    warn_of_unfinished(endings, options.get("gap"), "folds")
+    held_out = np.unique(np.concatenate(rows))
+    return ranked(costs, paths.labels[held_out], group_of[held_out], endings, len(trees), program.sign)
 
 
-def _training_options(transformation: Any, options: Mapping[str, Any], is_parallel: bool) -> dict[str, Any]:
-    if transformation not in _TRANSFORMATIONS:
-        raise ModelError(f"transformation is {transformation!r}; give {' or '.join(map(repr, _TRANSFORMATIONS))}")
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, reason in _REFUSED.items():
-        if name in given:
-            raise ModelError(f"cross_validate does not take {name}: {reason}")
-    declared = TransformationFactory(transformation).CONFIG
-    read_options(declared, options)
-    defaults = {"progress": False, "threads": 1 if is_parallel else None}
-    return {name: value for name, value in defaults.items() if name in declared} | given
+@dataclass(frozen=True)
+class _Study:
+    """A job is the positions of a label and of a fold. It gives the held-out paths' costs, and how training ended."""
 
+    model: Any
+    paths: Paths
+    folds: Sequence[Fold]
+    labels: Sequence[Hashable]
+    trees: Mapping[Hashable, CovariateScenarioTree]
+    transformation: str
+    options: Mapping[str, Any]
+    on_infeasible: str
+    recenter: bool
+    stuck: set[Entry]  # the values that cannot follow a forecast
 
-def _trees(candidates: Any) -> dict[Hashable, CovariateScenarioTree]:
-    if not isinstance(candidates, Mapping) or not candidates:
-        raise DataError(
-            f"candidates is {candidates!r:.80}; give a dict such as {{'SAA': SAAWeights(), 'kNN': KNNWeights()}}"
-        )
-    trees = {}
-    for label, given in candidates.items():
-        tree = given if isinstance(given, CovariateScenarioTree) else CovariateScenarioTree(given)
-        with located(f"candidate {label!r}"):
-            if isinstance(tree._chain, KnownChain):
-                raise DataError("a tree from from_transitions learns nothing from the folds; simulate its policy")
-            for estimator in tree._weights if isinstance(tree._weights, list | tuple) else [tree._weights]:
-                require_estimator(estimator)
-            if tree._forecast is not None:
-                check_option(tree._forecast)
-        trees[label] = CovariateScenarioTree(tree._weights, tree._static, forecast=tree._forecast)
-    return trees
+    def place(self, job: tuple[int, int]) -> str:
+        return f"candidate {self.labels[job[0]]!r}, fold {job[1]}"
 
+    def run(self, job: tuple[int, int]) -> tuple[FloatArray, Ending]:
+        label, fold = self.labels[job[0]], self.folds[job[1]]
+        if label not in self.trees:
+            return self._run_mark(label, fold), Ending()
+        tree = self.paths.fit(self.trees[label], fold.train)
+        if not self._needs_each_start(tree):
+            return self._train_and_run(tree, fold.test, None)
+        starts = self.paths.covariates[0] if self.paths.covariates else np.zeros((self.paths.count, 0))
+        runs = [self._train_and_run(tree, row, np.asarray(starts[row])) for row in fold.test[:, None]]
+        return np.concatenate([costs for costs, _ in runs]), worst_ending([ending for _, ending in runs])
 
-def _marks(
-    program: MultistageProgram, trees: Mapping[Hashable, CovariateScenarioTree], **wanted: Any
-) -> dict[Hashable, Mark]:
-    found: dict[Hashable, Mark] = {}
-    for name, is_wanted in wanted.items():
-        label = name.replace("_", " ")
-        if not isinstance(is_wanted, bool | np.bool_):
-            raise ModelError(f"{name} is {is_wanted!r:.80}; give True or False")
-        if not is_wanted:
-            continue
-        if label in trees:
-            raise DataError(f"a candidate has the label {label!r}, which {name}=True needs; rename the candidate")
-        is_integer = any(stage.integer.any() for stage in program.stages)
-        for stage in program.stages:
-            if stage.nonlinear or (is_integer and len(stage.quadratic.base)):
-                kind = "is nonlinear" if stage.nonlinear else "is quadratic, in a model with integer variables"
-                raise ModelError(f"{name} plans with HiGHS, but {stage.label} {kind}; leave {name} out")
-        found[label] = getattr(marks, name)
-        if name == "careful_planner":
-            forecast = next((tree._forecast for tree in trees.values() if tree._forecast is not None), True)
-            found[label] = partial(marks.careful_planner, forecast=forecast)
-    return found
+    def _run_mark(self, label: Hashable, fold: Fold) -> FloatArray:
+        discounts = read_discounts(self.options.get("discount"), len(self.paths.outcomes), repeats=False)
+        program = replace(compile_model(self.model, self.paths.outcomes, first=self.paths.first), discounts=discounts)
+        given = program, self.paths, fold, self.on_infeasible
+        if label == arguments.CAREFUL_PLANNER:
+            return marks.careful_planner(*given, arguments.planners_forecast(self.trees))
+        return marks.point_forecast(*given) if label == arguments.POINT_FORECAST else marks.perfect_foresight(*given)
 
+    def _needs_each_start(self, tree: CovariateScenarioTree) -> bool:
+        if (fit := forecast_fit_of(tree)) is None or not self.recenter:
+            return False
+        return self.transformation == "covariate.basestock" or not self.stuck.isdisjoint(fit.entries)
 
-def _repeat_warnings(study: Study, jobs: Sequence[Job], results: Sequence[Result]) -> None:
-    """Each once, in the caller's process, with the first place that gave it."""
-    places: dict[tuple[type[Warning], str], str] = {}
-    for job, result in zip(jobs, results, strict=True):
-        for warning in result.warnings:
-            places.setdefault(warning, study.place(job))
-    for (category, message), place in places.items():
-        warnings.warn(f"{place}: {message}", category, stacklevel=3)
+    def _train_and_run(self, tree: CovariateScenarioTree, rows: IntArray, x0: Any) -> tuple[FloatArray, Ending]:
+        # A clone, because training may load a solution into the model.
+        transformation = TransformationFactory(self.transformation)
+        policy = transformation.apply_to(self.model.clone(), tree=tree, x0=x0, **self.options)
+        ending = Ending.of(policy._report)
+        try:
+            return policy.simulate(*self.paths.take(rows), on_infeasible=self.on_infeasible).costs, ending
+        except InfeasibleError as error:
+            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {rows[int(found[1])]}", str(error))
+            raise InfeasibleError(in_users_rows) from None

@@ -7,9 +7,10 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateWarning
 
-_FINISHED = "heuristic", "converged", "gap"
+_FINISHED = "heuristic", "converged", "gap", "settled"
 _BEST_FIRST = (None, *_FINISHED, "stalled", "gap_open", "stall", "stop", "iteration_limit", "time_limit")
 _HARMLESS_GAP = 0.01
 
@@ -20,6 +21,13 @@ class Ending(NamedTuple):
     status: str | None = None
     gap: float | None = None
 
+    @classmethod
+    def of(cls, report: TrainingReport) -> Ending:
+        """A Ctrl-C ends one training gently, and must end the whole study too."""
+        if report.status == "interrupted":
+            raise KeyboardInterrupt
+        return cls(report.status, report.gap)
+
 
 def worst_ending(endings: Sequence[Ending]) -> Ending:
     """The worst status and the widest gap, which may be of different folds. One unmeasured gap leaves it unknown."""
@@ -28,14 +36,15 @@ def worst_ending(endings: Sequence[Ending]) -> Ending:
     return Ending(status, max(gaps) if len(gaps) == len(endings) else math.nan)
 
 
-def warn_of_unfinished(endings: Mapping[Hashable, Sequence[Ending]], asked_gap: float | None) -> None:
+def warn_of_unfinished(endings: Mapping[Hashable, Sequence[Ending]], asked_gap: float | None, parts: str) -> None:
+    """`parts` is what each label has one ending for: "folds"."""
     enough = _HARMLESS_GAP if asked_gap is None else asked_gap
     named, statuses = [], set()
     for label, own in endings.items():
         if unfinished := [ending for ending in own if not _is_finished(ending, enough)]:
             status, gap = worst_ending(unfinished)
             width = "no gap proven" if gap is None or math.isnan(gap) else f"a gap of up to {100 * gap:.3g}%"
-            named.append(f"{label!r} in {len(unfinished)} of {len(own)} folds ({status}, {width})")
+            named.append(f"{label!r} in {len(unfinished)} of {len(own)} {parts} ({status}, {width})")
             statuses.add(status)
     if named:
         advice = "Allow more training, or pass the gap= that is enough for you"

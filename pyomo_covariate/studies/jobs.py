@@ -1,120 +1,103 @@
-"""One candidate on one fold, in this process or in whichever joblib picks."""
+"""The jobs of a study, in this process or in whichever joblib picks."""
 
 from __future__ import annotations
 
-import copy
 import pickle
-import re
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
-import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from pyomo.core.base.transformation import TransformationFactory
+from tqdm import tqdm
 
-from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
-from pyomo_covariate.modeling.checked import check_model
-from pyomo_covariate.modeling.compile import compile_model
-from pyomo_covariate.modeling.forecasting import stuck_entries
+from pyomo_covariate.errors import CovariateError, ModelError
 from pyomo_covariate.solvers.outside import SolverName
-from pyomo_covariate.studies.endings import Ending, worst_ending
-from pyomo_covariate.studies.folds import Fold, Paths
-from pyomo_covariate.tree import CovariateScenarioTree, forecast_fit_of
-
-Mark = Callable[[MultistageProgram, Paths, Fold, str], FloatArray]
-Job = tuple[int, int]  # the positions of a contender and of a fold
 
 
-class Result(NamedTuple):
-    costs: FloatArray  # of the fold's held-out paths
-    ending: Ending
+class Study(Protocol):
+    """What all jobs share."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Those of the transformation."""
+
+    def place(self, job: Any) -> str:
+        """For errors and warnings: "candidate 'kNN', fold 2"."""
+
+    def run(self, job: Any) -> Any: ...
+
+
+class _Result(NamedTuple):
+    value: Any
     warnings: list[tuple[type[Warning], str]]
 
 
-@dataclass(frozen=True)
-class Study:
-    model: Any
-    paths: Paths
-    folds: Sequence[Fold]
-    contenders: Sequence[tuple[Hashable, CovariateScenarioTree | Mark]]
-    transformation: str
-    options: Mapping[str, Any]
-    on_infeasible: str
-    recenter: bool
+class Runner:
+    """Runs jobs under a progress bar, and keeps their warnings for the caller's process."""
 
-    def place(self, job: Job) -> str:
-        return f"candidate {self.contenders[job[0]][0]!r}, fold {job[1]}"
+    def __init__(self, study: Study, n_jobs: int | None, bar: tqdm) -> None:
+        self._study, self._n_jobs, self._bar = study, n_jobs, bar
+        self._places: dict[tuple[type[Warning], str], str] = {}
 
-    def run(self, job: Job) -> Result:
-        # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
-        is_main = threading.current_thread() is threading.main_thread()
-        with warnings.catch_warnings(record=True) if is_main else nullcontext() as caught:
-            try:
-                costs, ending = self._held_out_costs(self.contenders[job[0]][1], self.folds[job[1]])
-            except CovariateError as error:
-                raise type(error)(f"{self.place(job)}: {error}") from error.__cause__
-            except Exception as error:
-                raise CovariateError(f"{self.place(job)}: {type(error).__name__}: {error}") from error
-        return Result(costs, ending, [(each.category, str(each.message)) for each in caught or ()])
+    def run(self, jobs: Sequence[Any]) -> list[Any]:
+        """What `Study.run` returns for each job, in their order."""
+        values = []
+        for job, result in zip(jobs, self._results(jobs), strict=True):
+            values.append(result.value)
+            for warning in result.warnings:
+                self._places.setdefault(warning, self._study.place(job))
+            self._bar.update()
+        return values
 
-    def _held_out_costs(self, contender: CovariateScenarioTree | Mark, fold: Fold) -> tuple[FloatArray, Ending]:
-        if not isinstance(contender, CovariateScenarioTree):
-            program = compile_model(self.model, self.paths.outcomes)
-            return contender(program, self.paths, fold, self.on_infeasible), Ending()
-        tree = copy.deepcopy(contender).fit(*self.paths.take(fold.train))
-        if not self._needs_each_start(tree):
-            return self._train_and_run(tree, fold.test, None)
-        starts = self.paths.covariates[0] if self.paths.covariates else np.zeros((self.paths.count, 0))
-        runs = [self._train_and_run(tree, row, np.asarray(starts[row])) for row in fold.test[:, None]]
-        return np.concatenate([costs for costs, _ in runs]), worst_ending([ending for _, ending in runs])
+    def repeat_warnings(self) -> None:
+        """Each once, with the first place that gave it."""
+        for (category, message), place in self._places.items():
+            warnings.warn(f"{place}: {message}", category, stacklevel=3)
 
-    def _needs_each_start(self, tree: CovariateScenarioTree) -> bool:
-        if (fit := forecast_fit_of(tree)) is None or not self.recenter:
-            return False
-        if self.transformation == "covariate.basestock":
-            return True
-        return not stuck_entries(check_model(self.model, self.paths.outcomes)).keys().isdisjoint(fit.entries)
+    def _results(self, jobs: Sequence[Any]) -> Iterator[_Result]:
+        if effective_n_jobs(self._n_jobs) == 1:
+            return (_run(self._study, job) for job in jobs)
+        solver = self._study.options.get("solver")
+        study = _pack((solver and SolverName(solver), self._study))
+        calls = [delayed(_run_packed)(study, _pack(job)) for job in jobs]
+        return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
+        packed: Iterable[bytes] = Parallel(self._n_jobs, batch_size=1, return_as=return_as)(calls)
+        return map(pickle.loads, packed)
 
-    def _train_and_run(self, tree: CovariateScenarioTree, rows: IntArray, x0: Any) -> tuple[FloatArray, Ending]:
-        # A clone, because training may load a solution into the model.
-        transformation = TransformationFactory(self.transformation)
-        policy = transformation.apply_to(self.model.clone(), tree=tree, x0=x0, **self.options)
-        if policy.status == "interrupted":
-            raise KeyboardInterrupt
+
+def progress_bar(name: str, jobs: int, progress: bool | None) -> tqdm:
+    return tqdm(desc=name, total=jobs, disable=None if progress is None else not progress, unit="fit")
+
+
+def _run(study: Study, job: Any) -> _Result:
+    # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
+    is_main = threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings(record=True) if is_main else nullcontext() as caught:
         try:
-            costs = policy.simulate(*self.paths.take(rows), on_infeasible=self.on_infeasible).costs
-        except InfeasibleError as error:
-            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {rows[int(found[1])]}", str(error))
-            raise InfeasibleError(in_users_rows) from None
-        return costs, Ending(policy.status, policy.gap)
+            value = study.run(job)
+        except CovariateError as error:
+            raise type(error)(f"{study.place(job)}: {error}") from error.__cause__
+        except Exception as error:
+            raise CovariateError(f"{study.place(job)}: {type(error).__name__}: {error}") from error
+    return _Result(value, [(each.category, str(each.message)) for each in caught or ()])
 
 
-def run_jobs(study: Study, jobs: Sequence[Job], n_jobs: int | None) -> Iterable[Result]:
-    """The results in the order of the jobs."""
-    if effective_n_jobs(n_jobs) == 1:
-        return map(study.run, jobs)
-    # Packed here, for two reasons. Not every backend can send a lambda. And joblib scatters large arrays to Dask's
-    # workers, where they die with the worker; bytes stay with the scheduler, which can then run the job again.
-    solver = study.options.get("solver")
+def _pack(value: Any) -> bytes:
+    """Packed here, for two reasons. Not every backend can send a lambda. And joblib scatters large arrays to Dask's
+    workers, where they die with the worker; bytes stay with the scheduler, which can then run the job again."""
     try:
-        packed = cloudpickle.dumps((solver and SolverName(solver), study))
+        return cloudpickle.dumps(value)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ModelError(
             f"the model, the candidates or the options cannot be sent to other processes ({error}); keep open files, "
             "locks and connections out of them and their rules, or pass n_jobs=1"
         ) from error
-    return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
-    return Parallel(n_jobs, batch_size=1, return_as=return_as)(delayed(_run_packed)(packed, job) for job in jobs)
 
 
-def _run_packed(packed: bytes, job: Job) -> Result:
-    _, study = pickle.loads(packed)  # the first part registers the solver
-    return study.run(job)
+def _run_packed(packed_study: bytes, packed_job: bytes) -> bytes:
+    _, study = pickle.loads(packed_study)  # the first part registers the solver
+    return _pack(_run(study, pickle.loads(packed_job)))

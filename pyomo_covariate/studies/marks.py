@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chains.learned import History
+from pyomo_covariate.chains.paths import as_matrix
 from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.folds import Fold, Paths
-from pyomo_covariate.studies.outlook import Outlook
-from pyomo_covariate.studies.planning import Planner, Steps
+from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin
+from pyomo_covariate.studies.planning import Planner
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 from pyomo_covariate.weights.saa import SAAWeights
 
 _PENALTIES = np.logspace(-3, 5, 17)
-_MARGINS = 0.0, 0.5, -0.5, 1.0, -1.0, 1.5, -1.5  # in standard deviations of the forecast's error
 _TUNING_PATHS = 40
 _ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give such a path an infinite cost"
 
@@ -49,24 +50,28 @@ def careful_planner(
     program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str, forecast: Any = True
 ) -> FloatArray:
     """Like `point_forecast`, with forecasts that are not clipped, plus the margin that does best in training."""
-    problem, outlook = _problem(program, paths), Outlook(forecast, paths, fold)
-    planner = _planner(problem, fold)
+    problem = _problem(program, paths)
+    past, new = (History.read(*paths.take(rows), static=False, has_first=paths.first is not None) for rows in fold)
+    y = [as_matrix(stage) for stage in past.outcomes]
+    later = [Later(np.arange(len(fold.train)), np.hstack([y[0][:, :0], *y[t + 1 :]])) for t in range(len(y))]
+    outlook, planner = Outlook(forecast, past, later), _planner(problem, fold)
 
-    def costs(rows: IntArray, stages: list[list[Outcomes]], on_infeasible: str) -> FloatArray:
+    def costs(rows: IntArray, forecasts: list[FloatArray], margin: float, on_infeasible: str) -> FloatArray:
+        stages = [outlook.with_margin(t, table, margin) for t, table in enumerate(forecasts)]
         plans = [
             [problem.y_of(later, y, len(rows)) for later, y in enumerate(own, t + 1)] for t, own in enumerate(stages)
         ]
         return _follow(problem, planner, rows, plans, on_infeasible)
 
     tried = np.unique(np.linspace(0, len(fold.train) - 1, _TUNING_PATHS).round().astype(np.int64))
-    tuning = [costs(fold.train[tried], outlook.in_training(tried, margin), "record") for margin in _MARGINS]
-    scores = [(np.isinf(own).sum(), own[np.isfinite(own)].sum()) for own in tuning]
-    margin = _MARGINS[scores.index(min(scores))]
-    return program.sign * costs(fold.test, outlook.held_out(margin), on_infeasible) + 0.0
+    forecasts = [table[tried] for table in outlook.in_training]
+    margin = best_margin([costs(fold.train[tried], forecasts, margin, "record") for margin in MARGINS])
+    forecasts = [outlook.predict(t, x) for t, x in enumerate(new.covariates)]
+    return program.sign * costs(fold.test, forecasts, margin, on_infeasible) + 0.0
 
 
 def _planner(problem: Problem, fold: Fold) -> Planner:
-    return Planner(problem.program, [problem.data[0], *(stage[fold.train] for stage in problem.data[1:])])
+    return Planner(problem.program, [_at(problem, t, fold.train) for t in range(problem.horizon + 1)])
 
 
 def _follow(
@@ -74,23 +79,24 @@ def _follow(
 ) -> FloatArray:
     """Plan anew at each stage `t`, on `plans[t]`, which has the paths' `y` for each later stage."""
     costs, states = np.zeros(len(rows)), np.tile(problem.program.initial, (len(rows), 1))
+    weights = planner.weights(tuple(range(problem.horizon + 1)))
     for t, plan in enumerate([*plans, []]):
         data = [_at(problem, t, rows), *(problem.data_of(later, y) for later, y in enumerate(plan, t + 1))]
         alive = np.flatnonzero(np.isfinite(costs))
-        steps = _replan(planner, t, states[alive], [table[alive] for table in data])
+        steps = planner.first_steps(t, states[alive], [table[alive] for table in data])
         if np.isnan(steps.cost).any() and on_infeasible == "raise":
             i = alive[np.isnan(steps.cost).argmax()]
-            situation = problem.describe(t, problem.y[t][rows[i] if t else 0], states[i])
+            situation = problem.describe(t, problem.y[t][_samples(problem, t, rows[i])], states[i])
             raise InfeasibleError(f"path {rows[i]}, {situation}: no decision is feasible. {_ADVICE}")
-        costs[alive] += np.where(np.isnan(steps.cost), np.inf, steps.cost)
+        costs[alive] += np.where(np.isnan(steps.cost), np.inf, weights[t] * steps.cost)
         states[alive] = steps.outgoing
     return costs
 
 
 def _problem(program: MultistageProgram, paths: Paths) -> Problem:
     """Its sample `i` is path `i`."""
-    Y = paths.take(np.arange(paths.count))[1]
-    return Problem(program, chain_of(CovariateScenarioTree(SAAWeights()).fit(None, Y)))
+    blind = replace(paths, covariates=None).fit(CovariateScenarioTree(SAAWeights()), np.arange(paths.count))
+    return Problem(program, chain_of(blind))
 
 
 def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatArray]:
@@ -108,14 +114,9 @@ def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatA
 
 
 def _at(problem: Problem, t: int, rows: IntArray) -> FloatArray:
-    return problem.data[t][rows * (t > 0)]
+    return problem.data[t][_samples(problem, t, rows)]
 
 
-def _replan(planner: Planner, t: int, states: FloatArray, data: Sequence[FloatArray]) -> Steps:
-    """A forecast that cannot be met is no reason to give up, so a plan looks only as far ahead as is feasible."""
-    steps = Steps(np.full(len(states), np.nan), np.full(states.shape, np.nan))
-    for length in range(len(data), 0, -1):
-        if len(paths := np.flatnonzero(np.isnan(steps.cost))):
-            found = planner.first_steps(t, states[paths], [rows[paths] for rows in data[:length]])
-            steps.cost[paths], steps.outgoing[paths] = found
-    return steps
+def _samples(problem: Problem, t: int, rows: IntArray) -> IntArray:
+    """A stage without data has one."""
+    return rows * (len(problem.data[t]) > 1)

@@ -1,9 +1,9 @@
-"""What a careful planner expects at each stage of all the later ones."""
+"""What a careful planner expects at each stage of the later ones."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,45 +11,77 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.learned import History
 from pyomo_covariate.chains.paths import as_matrix, entries_of
 from pyomo_covariate.core.markov_chain import Outcomes, with_columns
-from pyomo_covariate.forecasts.forecasters import fit_direct, fit_next, forecast_columns
-from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.forecasts.forecasters import Predictor, fit_direct, fit_next, forecast_columns
+
+MARGINS = 0.0, 0.5, -0.5, 1.0, -1.0, 1.5, -1.5  # in standard deviations of the forecast's error
+
+
+class Later(NamedTuple):
+    """For one stage: which of its samples show the stages after the next, and the values there, side by side."""
+
+    samples: IntArray
+    values: FloatArray
 
 
 class Outlook:
-    """The next stage is forecast just as a tree with this `forecast` does it, and each later one directly."""
+    """The next stage is forecast just as a tree with this `forecast` does it, and each later one directly.
 
-    def __init__(self, forecast: Any, paths: Paths, fold: Fold) -> None:
-        past, new = (History.read(*paths.take(rows), static=False) for rows in fold)
-        # With no covariates, a constant one makes the regression give the mean.
-        x, x_new = (
-            [table if table.size else np.zeros((len(table), 1)) for table in part.covariates] for part in (past, new)
-        )
-        y, self._like = [as_matrix(stage) for stage in past.outcomes], past.outcomes[0]
+    Attributes:
+        in_training: By stage, the forecasts for its training samples. None of them has seen its own outcome.
+    """
+
+    def __init__(self, forecast: Any, past: History, later: Sequence[Later]) -> None:
+        x, y = [_or_constant(table) for table in past.covariates], [as_matrix(stage) for stage in past.outcomes]
+        self._like = past.outcomes[0]
         self._entries = entries_of(self._like)
-        columns = forecast_columns(forecast, self._entries)
-        named = [self._entries[column] for column in columns]
-        own = fit_next(forecast, named, x, past.encodings, [stage[:, columns] for stage in y])
-        every = fit_next(True, self._entries, x, past.encodings, y) if isinstance(forecast, Mapping) else own
-        self._floors = np.where(np.min(y, axis=(0, 1)) >= 0, 0.0, -np.inf)
-        self._past, self._new, self._spreads = [], [], []
-        for t in range(len(y)):
-            parts = [every[t], *([fit_direct(forecast, x[t], np.hstack(y[t + 1 :]))] if y[t + 1 :] else [])]
-            self._past.append(np.hstack([part.held_out for part in parts]))
-            self._new.append(np.hstack([part.predictor.predict(x_new[t]) for part in parts]))
-            self._past[t][:, columns], self._new[t][:, columns] = own[t].held_out, own[t].predictor.predict(x_new[t])
-            self._spreads.append((np.hstack(y[t:]) - self._past[t]).std(axis=0))
+        self._columns = forecast_columns(forecast, self._entries)
+        named = [self._entries[column] for column in self._columns]
+        self._own = fit_next(forecast, named, x, past.encodings, [stage[:, self._columns] for stage in y])
+        every = fit_next(True, self._entries, x, past.encodings, y) if isinstance(forecast, Mapping) else self._own
+        self._range = np.vstack(y).min(axis=0), np.vstack(y).max(axis=0)
+        self._predictors: list[list[Predictor]] = [[stage.predictor] for stage in every]
+        self.in_training, self._spreads = [], []
+        for t, (samples, values) in enumerate(later):
+            parts = [every[t].held_out.copy()]
+            parts[0][:, self._columns] = self._own[t].held_out
+            spreads = [(y[t] - parts[0]).std(axis=0)]
+            if values.size:
+                direct = fit_direct(forecast, x[t][samples], values)
+                self._predictors[t].append(direct.predictor)
+                parts.append(direct.predictor.predict(x[t]))
+                parts[1][samples] = direct.held_out
+                spreads.append((values - direct.held_out).std(axis=0))
+            self.in_training.append(np.hstack(parts))
+            self._spreads.append(np.concatenate(spreads))
 
-    def in_training(self, rows: IntArray, margin: float) -> list[list[Outcomes]]:
-        """By stage, then by later stage. `rows` count among the training paths, and no forecast has seen its own."""
-        return self._with_margin([table[rows] for table in self._past], margin)
+    def predict(self, t: int, covariates: FloatArray) -> FloatArray:
+        """The later stages' values side by side, for each row of stage `t`'s covariates."""
+        x = _or_constant(covariates)
+        forecasts = np.hstack([predictor.predict(x) for predictor in self._predictors[t]])
+        forecasts[:, self._columns] = self._own[t].predictor.predict(x)
+        return forecasts
 
-    def held_out(self, margin: float) -> list[list[Outcomes]]:
-        return self._with_margin(self._new, margin)
+    def with_margin(self, t: int, forecasts: FloatArray, margin: float) -> list[Outcomes]:
+        """By later stage. A value that was never negative stays so."""
+        floors = np.where(self._range[0] >= 0, 0.0, -np.inf)
+        return self._by_stage(forecasts + margin * self._spreads[t], floors, np.inf)
 
-    def _with_margin(self, forecasts: list[FloatArray], margin: float) -> list[list[Outcomes]]:
-        blank = {name: np.zeros((len(forecasts[0]), values.shape[1])) for name, values in self._like.items()}
-        stages = []
-        for table, spreads in zip(forecasts, self._spreads, strict=True):
-            later = np.hsplit(table + margin * spreads, table.shape[1] // len(self._entries))
-            stages.append([with_columns(blank, self._entries, np.maximum(own, self._floors)) for own in later])
-        return stages
+    def clipped(self, forecasts: FloatArray) -> list[Outcomes]:
+        """By later stage, within the range of the training values."""
+        return self._by_stage(forecasts, *self._range)
+
+    def _by_stage(self, forecasts: FloatArray, least: Any, most: Any) -> list[Outcomes]:
+        blank = {name: np.zeros((len(forecasts), values.shape[1])) for name, values in self._like.items()}
+        later = np.hsplit(forecasts, forecasts.shape[1] // len(self._entries))
+        return [with_columns(blank, self._entries, np.clip(own, least, most)) for own in later]
+
+
+def best_margin(costs: Iterable[FloatArray]) -> float:
+    """From the costs under each of `MARGINS`: the one that is infeasible least often, and then costs least."""
+    scores = [(np.isinf(own).sum(), own[np.isfinite(own)].sum()) for own in costs]
+    return MARGINS[scores.index(min(scores))]
+
+
+def _or_constant(covariates: FloatArray) -> FloatArray:
+    """With no covariates, a constant one makes the regression give the mean."""
+    return covariates if covariates.size else np.zeros((len(covariates), 1))

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
-from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries
 from pyomo_covariate.solvers.magnitudes.units import find_units
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
+from pyomo_covariate.studies.stacking import stack
 
-_STACKED = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
+Span = tuple[int, ...]  # the stages of a plan, in turn
 
 
 class Steps(NamedTuple):
@@ -31,94 +31,76 @@ class Steps(NamedTuple):
 
 
 class Planner:
-    """Takes and gives the user's units, as a minimisation. `data` has a table for each stage of a plan, by path."""
+    """Takes and gives the user's units, as a minimisation. `data` has a table for each stage of a plan, by path.
+
+    Plans are discounted as the program is. One that runs past the last stage goes on with stage 0.
+    """
 
     def __init__(self, program: MultistageProgram, typical_data: Sequence[FloatArray]) -> None:
         self._units = find_units(program, typical_data)
         self._stages = [self._units.scale(t, stage) for t, stage in enumerate(program.stages)]
+        self._discounts = program.discounts or (1.0,) * len(program.stages)
+        self._plans: dict[Span, StageModel] = {}
 
     def least_costs(self, states: FloatArray, data: Sequence[FloatArray]) -> FloatArray:
         """A proven bound on the cost of each best plan from stage 0. It is infinite if there is no plan."""
-        plans = self._solve(0, states, data)
-        offsets = sum(stage.offset.at(rows)[:, 0] for stage, rows in zip(self._stages, data, strict=True))
+        span = tuple(range(len(data)))
+        plans = self._solve(span, states, data)
+        offsets = self.weights(span) @ [self._stages[t].offset.at(rows)[:, 0] for t, rows in enumerate(data)]
         return np.where(plans.status == OPTIMAL, (plans.value + offsets) * self._units.cost, np.inf)
 
+    def costs_along(self, span: Span, state: FloatArray, data: Sequence[FloatArray]) -> FloatArray:
+        """Each stage's own cost in the best plan for one path, or NaN if there is no plan."""
+        plan = self._solve(span, state[None], data)
+        if plan.status[0] != OPTIMAL:
+            return np.full(len(span), np.nan)
+        parts = np.hsplit(plan.columns, np.cumsum([len(self._stages[t].column_names) for t in span]))
+        return np.concatenate([self._cost(*stage) for stage in zip(span, data, parts, strict=False)])
+
     def first_steps(self, first: int, states: FloatArray, data: Sequence[FloatArray]) -> Steps:
-        """What the best plans from stage `first` do at that stage."""
-        plans, stage, rows = self._solve(first, states, data), self._stages[first], data[0]
-        columns = np.where((plans.status == OPTIMAL)[:, None], plans.columns[:, : len(stage.column_names)], np.nan)
+        """What the best plans from stage `first` do at that stage.
+
+        A forecast that cannot be met is no reason to give up, so a plan looks only as far ahead as is feasible.
+        """
+        stage = self._stages[first]
+        steps = Steps(np.full(len(states), np.nan), np.full(states.shape, np.nan))
+        for length in range(len(data), 0, -1):
+            if not len(paths := np.flatnonzero(np.isnan(steps.cost))):
+                break
+            span = tuple((first + ahead) % len(self._stages) for ahead in range(length))
+            plans = self._solve(span, states[paths], [rows[paths] for rows in data[:length]])
+            found, columns = paths[plans.status == OPTIMAL], plans.columns[plans.status == OPTIMAL]
+            steps.cost[found] = self._cost(first, data[0][found], columns[:, : len(stage.column_names)])
+            steps.outgoing[found] = columns[:, stage.outgoing] * self._units.states
+        return steps
+
+    def weights(self, span: Span) -> FloatArray:
+        """How much each stage's cost counts at the first."""
+        return np.cumprod([1.0, *(self._discounts[t] for t in span[:-1])], dtype=np.float64)
+
+    def _cost(self, t: int, rows: FloatArray, columns: FloatArray) -> FloatArray:
+        stage = self._stages[t]
         products = columns[:, stage.quadratic_first] * columns[:, stage.quadratic_second]
         cost = (stage.cost.at(rows) * columns).sum(axis=1) + (stage.quadratic.at(rows) * products).sum(axis=1)
-        cost = np.where(plans.status == OPTIMAL, cost + stage.offset.at(rows)[:, 0], np.nan)
-        return Steps(cost * self._units.cost, columns[:, stage.outgoing] * self._units.states)
+        return (cost + stage.offset.at(rows)[:, 0]) * self._units.cost
 
-    def _solve(self, first: int, states: FloatArray, data: Sequence[FloatArray]) -> Solutions:
-        plan = _stack(self._stages[first : first + len(data)], [rows.shape[1] for rows in data])
+    def _solve(self, span: Span, states: FloatArray, data: Sequence[FloatArray]) -> Solutions:
         table, count = np.hstack(data), len(states)
-        (choice,) = SolverChoice().fitted([plan], [table])
-        stage = StageModel(plan, CostToGo.empty(1, len(plan.outgoing), 0.0), choice)
+        if span not in self._plans:
+            stages = [_weighed(self._stages[t], weight) for t, weight in zip(span, self.weights(span), strict=True)]
+            program = stack(stages, [rows.shape[1] for rows in data])
+            (choice,) = SolverChoice().fitted([program], [table])
+            self._plans[span] = StageModel(program, CostToGo.empty(1, len(program.outgoing), 0.0), choice)
+        plan = self._plans[span]
         with Workers() as workers:
             nodes = Nodes(np.zeros((count, 0)), table, PackedTransitions.to_one(count))
-            plans = stage.solve(Batch(nodes, np.arange(count), states / self._units.states, workers, with_columns=True))
+            plans = plan.solve(Batch(nodes, np.arange(count), states / self._units.states, workers, with_columns=True))
         if (plans.status == UNBOUNDED).any():
-            raise ModelError(f"the deterministic plan from {plan.label} is unbounded; bound the decisions")
+            raise ModelError(f"the deterministic plan from {plan.program.label} is unbounded; bound the decisions")
         return plans
 
 
-def _stack(stages: Sequence[StageProgram], data_sizes: Sequence[int]) -> StageProgram:
-    """Consecutive stages as one program without their constant costs. Its data is theirs, side by side."""
-    stages = [stages[0], *map(_with_whole_switches, stages[1:], stages)]
-    columns = _starts([len(stage.column_names) for stage in stages])
-    rows, sources = _starts([len(stage.row_names) for stage in stages]), _starts(data_sizes)
-
-    def shifted(name: str, starts: IntArray) -> IntArray:
-        return np.concatenate([getattr(stage, name) + start for stage, start in zip(stages, starts, strict=True)])
-
-    program = replace(
-        stages[0],
-        column_names=tuple(name for stage in stages for name in stage.column_names),
-        row_names=tuple(name for stage in stages for name in stage.row_names),
-        outgoing=stages[-1].outgoing + columns[-1],
-        integer=np.concatenate([stage.integer for stage in stages]),
-        is_decision=np.concatenate([stage.is_decision for stage in stages]),
-        offset=Coefficients(np.zeros(1)),
-        matrix_rows=shifted("matrix_rows", rows),
-        matrix_columns=shifted("matrix_columns", columns),
-        quadratic_first=shifted("quadratic_first", columns),
-        quadratic_second=shifted("quadratic_second", columns),
-        **{name: _joined([getattr(stage, name) for stage in stages], sources) for name in _STACKED},  # type: ignore[arg-type]
-    )
-    incoming = shifted("incoming", columns)[len(stages[0].incoming) :]
-    links, given = len(program.row_names) + np.arange(len(incoming)), shifted("outgoing", columns)[: len(incoming)]
-    return replace(
-        program,
-        row_names=program.row_names + ("the link between two stages",) * len(links),
-        row_lower=program.row_lower.followed_by(np.zeros(len(links))),
-        row_upper=program.row_upper.followed_by(np.zeros(len(links))),
-        matrix=program.matrix.followed_by(np.repeat([1.0, -1.0], len(links))),
-        matrix_rows=np.concatenate([program.matrix_rows, links, links]),
-        matrix_columns=np.concatenate([program.matrix_columns, given, incoming]),
-    )
-
-
-def _with_whole_switches(stage: StageProgram, before: StageProgram) -> StageProgram:
-    """Within a plan an incoming binary is a column like any other, and a big-M on a fraction would hold nothing."""
-    switches = stage.matrix_columns[big_m_entries(stage, FAR**0.5)]
-    for column, source in zip(stage.incoming, before.outgoing, strict=True):
-        if column in switches and source not in (*before.lower.where, *before.upper.where):
-            stage = stage.with_domain(column, before.lower.base[source], before.upper.base[source], integer=True)
-    return stage
-
-
-def _joined(parts: Sequence[Coefficients], sources: IntArray) -> Coefficients:
-    starts = _starts([len(part.base) for part in parts])
-    return Coefficients(
-        np.concatenate([part.base for part in parts]),
-        np.concatenate([part.where + start for part, start in zip(parts, starts, strict=True)]),
-        np.concatenate([part.source + start for part, start in zip(parts, sources, strict=True)]),
-        np.concatenate([part.factor for part in parts]),
-    )
-
-
-def _starts(sizes: Sequence[int]) -> IntArray:
-    return np.cumsum([0, *sizes[:-1]], dtype=np.int64)
+def _weighed(stage: StageProgram, weight: float) -> StageProgram:
+    if weight == 1:
+        return stage
+    return replace(stage, cost=stage.cost.times(weight), quadratic=stage.quadratic.times(weight))

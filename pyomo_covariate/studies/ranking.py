@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.intervals import mean_interval
+from pyomo_covariate.core.intervals import grouped_interval
+from pyomo_covariate.studies.endings import Ending, worst_ending
+from pyomo_covariate.studies.table import StudyTable
 
 COLUMNS = ["mean", "low", "high", "saving", "saving_low", "saving_high"]
 _LEVEL = 0.95
@@ -33,10 +35,22 @@ def tabulate(costs: Mapping[Hashable, FloatArray], groups: IntArray, sign: float
     return pd.DataFrame(rows, pd.Index(list(costs), name="label", tupleize_cols=False), COLUMNS)
 
 
+def ranked(
+    costs: Mapping[Hashable, FloatArray],
+    index: pd.Index,
+    groups: IntArray,
+    endings: Mapping[Hashable, Sequence[Ending]],
+    candidates: int,
+    sign: float,
+) -> StudyTable:
+    """With how each training ended, and the first `candidates` rows in order of merit. The marks stay last."""
+    table = StudyTable(tabulate(costs, groups, sign))
+    table.costs = pd.DataFrame(np.column_stack(list(costs.values())), index, table.index)
+    table._sign = sign
+    table["status"], table["gap"] = zip(*map(worst_ending, endings.values()), strict=True)
+    best_first = np.argsort(sign * table["mean"].to_numpy()[:candidates], kind="stable")
+    return table.iloc[[*best_first, *range(candidates, len(table))]]
+
+
 def _estimate(values: FloatArray, groups: IntArray) -> tuple[float, float, float]:
-    """The mean over paths, and an interval that takes only the groups to be independent (cluster-robust)."""
-    mean = float(values.mean())
-    if not np.isfinite(mean):
-        return mean, mean, mean
-    deviations = np.bincount(np.unique(groups, return_inverse=True)[1], values - mean)
-    return mean, *mean_interval(mean + deviations * len(deviations) / len(values), _LEVEL)
+    return float(values.mean()), *grouped_interval(values, groups, _LEVEL)

@@ -1,6 +1,7 @@
 """A small shop for the tests of studies. Its rules are closures, which plain pickle cannot send."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
@@ -20,7 +21,7 @@ def shop(horizon=2, sign=1, rush_limit=None):
         b.cost = pyo.Objective(expr=sign * (b.order + 3 * b.rush + 0.5 * b.left), sense=sign)
 
     m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(horizon + 1), rule=period)
+    m.stage = pc.Stage(range(horizon + 1) if isinstance(horizon, int) else horizon, rule=period)
     return m
 
 
@@ -28,6 +29,16 @@ def paths(n=24, horizon=2, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (n, horizon, 1))
     return X, {"demand": 20 + 10 * X[..., 0] + rng.uniform(-1, 1, (n, horizon))}
+
+
+def days(n=90, missing=()):
+    """A series in which each day's signal tells most of the next day's demand."""
+    rng = np.random.default_rng(0)
+    signal = rng.uniform(-1, 1, n)
+    demand = 20 + 10 * np.roll(signal, 1) + rng.uniform(-1, 1, n)
+    table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=n), "signal": signal, "demand": demand})
+    columns = {"time": "date", "covariates": ["signal"], "uncertain": ["demand"]}
+    return pc.read_series(table.drop(list(missing)), incomplete="drop", **columns)
 
 
 def candidates():

@@ -152,6 +152,17 @@ def test_an_infeasible_path_is_named_by_its_row_or_ranked_last(sign):
     assert np.isnan(table.loc["SAA", "saving"])
 
 
+@pytest.mark.parametrize("has_x", [True, False])
+def test_the_first_stage_takes_its_data(has_x):
+    """With nothing in stock, stage 0's demand is bought at once, at 3 apiece, and changes nothing after it."""
+    first = np.arange(24.0)
+    x, contenders = (X, candidates()) if has_x else (None, {"SAA": pc.SAAWeights()})
+    options = {"cv": 2, "point_forecast": True, "careful_planner": True, "perfect_foresight": True}
+    without = pc.cross_validate(shop(), x, Y, contenders, **options).costs
+    table = pc.cross_validate(shop(), x, {"demand": np.column_stack([first, Y["demand"]])}, contenders, **options)
+    np.testing.assert_allclose(table.costs, without.add(3 * first, axis="index"), rtol=1e-6)
+
+
 def test_ctrl_c_ends_the_study_and_not_just_one_training():
     def press(last):
         if last.iteration == 2:

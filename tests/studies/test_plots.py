@@ -2,13 +2,14 @@ import io
 import sys
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import pyomo_covariate as pc
-from tests.studies.shop import candidates, paths, shop, train
+from tests.studies.shop import candidates, days, paths, shop, train
 
 X, Y = paths()
 TREE = pc.CovariateScenarioTree(pc.KNNWeights(k=3)).fit(X, Y)
@@ -88,10 +89,88 @@ def test_labels_stay_text(policy, ax):
     ax.clear()
     for label in AWKWARD:
         pc.plot_cost_to_go(policy, 0, "stock", [0.0], label=label, ax=ax)
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == AWKWARD
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:3] == AWKWARD
     ax.figure.savefig(io.BytesIO())
     pc.plot_path_weights(pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, {AWKWARD[0]: Y["demand"]}), 0, ax=ax)
     assert ax.get_ylabel() == AWKWARD[0]
+
+
+def test_cost_to_go_is_dotted_where_training_never_went(ax):
+    """Stock beyond 60 is never ordered, so no cut knows that what is left of it must be held for days."""
+    tree = pc.CovariateScenarioTree.from_transitions([{"demand": [10, 30]}] * 4, [[[0.5, 0.5]]] * 4)
+    model = shop(4)
+    pc.plot_cost_to_go(train(model, tree), 0, "stock", limits=(0, 400), ax=ax)
+    (stock, dotted), (_, solid) = (line.get_data() for line in ax.lines)
+    assert np.isnan(solid[stock > 100]).all()
+    assert np.isfinite(dotted).all()
+    assert "only a bound" in ax.get_legend().get_texts()[0].get_text()
+    at_the_order = np.flatnonzero(stock == 30)[0]
+    model.stage[0].order.fix(30)
+    assert solid[at_the_order] == pytest.approx(train(model, tree).bound - 30, rel=1e-3)
+
+
+def test_stages_and_paths_go_by_their_names(ax):
+    names = ["Mon", AWKWARD[0], "Wed"]
+    rows = [(monday, name) for monday in pd.date_range("2024-01-01", periods=8, freq="7D") for name in names]
+    table = pd.DataFrame(rows, columns=["week", "day"]).assign(x=np.arange(24.0), demand=np.arange(24.0))
+    columns = {"covariates": ["x"], "uncertain": ["demand"], "first_stage": True}
+    x, y = pc.read_paths(table, path="week", stage="day", order=names, **columns)
+    tree = pc.CovariateScenarioTree(pc.KernelWeights()).fit(x, y)
+    policy = train(shop(names), tree)
+    for draw in (
+        lambda: pc.plot_fan(policy.simulate(x, y), "order", ax=ax),
+        lambda: pc.plot_tree(tree, [0.0], ax=ax),
+        lambda: pc.plot_path_weights(tree, "Mon", [3.0], ax=ax),
+    ):
+        ax.clear()
+        assert [text.get_text() for text in draw().get_xticklabels()] == names
+        ax.figure.savefig(io.BytesIO())
+    assert ax.lines[0].get_label().startswith("path 2024-01-08:")
+    assert ax.lines[0].get_xydata().tolist() == [[0, 3], [1, 4], [2, 5]]
+    assert AWKWARD[0] in pc.plot_cost_to_go(policy, AWKWARD[0], "stock", [4.0], ax=ax).get_title("left")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_distributions_mark_the_mean_of_the_worst_paths(ax, sign):
+    x, y = paths(40)
+    table = pc.cross_validate(shop(sign=sign), x, y, candidates(), cv=2)
+    simulation = train(shop(sign=sign), TREE).simulate(x, y)
+    for results, costs in ((table, table.costs[table.index[0]]), ({"one": simulation}, simulation.costs)):
+        ax.clear()
+        pc.plot_comparison(results, distributions=True, ax=ax)
+        assert ax.lines[2].get_xdata()[0] == pytest.approx(sign * np.sort(sign * costs)[-2:].mean())
+        assert tuple(ax.patches[0].get_data().edges[[0, -1]]) == (costs.min(), costs.max())
+
+
+def test_a_repeating_policy_and_its_run(ax):
+    x, y = days()
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k=3)).fit_series(x, y, period=2)
+    policy = train(shop(["odd", "even"]), tree, discount=0.7, settle=True)
+    run = policy.run(x, y)
+    pc.plot_fan(run, "demand", ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(y["demand"].reshape(-1, 2), axis=0))
+    assert pc.plot_fan(policy.sample(5), "order", ax=ax).get_xlabel() == "step"
+    ax.clear()
+    stock, drawn = pc.plot_cost_to_go(policy, "even", "stock", [0.0], ax=ax).lines[0].get_data()
+    slope = policy.marginal_values("even", [0.0], {"stock": stock[0] + 1e-6})["stock"]
+    assert (drawn[1] - drawn[0]) / (stock[1] - stock[0]) == pytest.approx(slope) == -0.7 * 3
+    ax.clear()
+    assert tuple(pc.plot_comparison({"run": run}, distributions=True, ax=ax).lines[0].get_xdata()) == run.interval()
+    with pytest.raises(pc.DataError, match="repeats"):
+        pc.plot_tree(tree, [0.0])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_savings_add_up_against_the_dates(ax, sign):
+    trees = {AWKWARD[0]: pc.SAAWeights(), AWKWARD[1]: pc.KNNWeights(k=3)}
+    table = pc.backtest(shop(0, sign), *days(50), trees, start=30, discount=0.7)
+    dates, saved = pc.plot_savings(table, ax=ax).lines[1].get_data()
+    assert list(dates) == list(pd.date_range("2024-01-31", periods=20))
+    assert saved[-1] == pytest.approx(20 * abs(np.diff(table["mean"])[0]))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [AWKWARD[1]]
+    assert pc.plot_savings(table, baseline=AWKWARD[1], ax=ax).lines[-1].get_ydata()[-1] == -saved[-1]
+    with pytest.raises(pc.DataError, match="only the baseline"):
+        pc.plot_savings(table[1:])
 
 
 def test_mistakes_are_named_and_open_no_figure(policy):

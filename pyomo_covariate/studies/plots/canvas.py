@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
 
 from pyomo_covariate.errors import DataError
 
@@ -12,6 +16,7 @@ if TYPE_CHECKING:
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a user's words
 GREY = "0.45"
+_AXIS_LETTERS = 64  # about as many as fit side by side
 
 
 def axes(ax: Axes | None, height: float = 4.2) -> Axes:
@@ -40,6 +45,30 @@ def count_along_x(ax: Axes) -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def stages_along_x(ax: Axes, names: Sequence[Any] | None) -> None:
+    """The axis runs over positions, and shows the stages' names if there are any."""
+    texts = [text_of(name) for name in names or ()]
+    if texts == [str(t) for t in range(len(texts))]:
+        count_along_x(ax)
+        return
+    room = max(_AXIS_LETTERS // (max(map(len, texts)) + 2), 2)
+    step = -(-len(texts) // room)
+    ax.set_xticks(range(0, len(texts), step), texts[::step], **LITERAL)
+
+
+def name_stage(t: int, names: Sequence[Any] | None) -> str:
+    """For titles: "stage 2", or "stage 2 (Tue)"."""
+    return f"stage {t}" if not names or text_of(names[t]) == str(t) else f"stage {t} ({text_of(names[t])})"
+
+
+def text_of(label: Any) -> str:
+    if isinstance(label, tuple):
+        return " ".join(map(text_of, label))
+    if isinstance(label, np.datetime64 | datetime.datetime):
+        return pd.Timestamp(label).strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+    return str(label)
 
 
 def legend(ax: Axes, artists: Sequence[Any], **options: Any) -> None:

@@ -8,74 +8,90 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.policy.simulation import Simulation
-from pyomo_covariate.studies.plots.canvas import GREY, LITERAL, axes, count_along_x, describe, legend, require_kind
+from pyomo_covariate.policy.run import Run
+from pyomo_covariate.policy.simulation import Costs, Simulation
+from pyomo_covariate.studies.arguments import MARKS
+from pyomo_covariate.studies.plots.canvas import GREY, LITERAL, axes, describe, legend, require_kind, stages_along_x
+from pyomo_covariate.studies.table import is_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BANDS = {"90% of paths": (0.05, 0.95), "50% of paths": (0.25, 0.75)}
-_MARKS = "point forecast", "perfect foresight"
+_BANDS = {"90%": (0.05, 0.95), "50%": (0.25, 0.75)}
+_TAIL = 0.05
 
 
-def plot_fan(simulation: Simulation, name: str, *, ax: Axes | None = None) -> Axes:
+def plot_fan(simulation: Simulation | Run, name: str, *, ax: Axes | None = None) -> Axes:
     """Draw the median and the mean of a quantity by stage, with the bands that hold 50% and 90% of the paths.
 
-    The quantiles are taken stage by stage, so do not read the median as one path.
+    The quantiles are taken stage by stage, so do not read the median as one path. A run is drawn over one cycle.
 
     Args:
-        simulation: What `Policy.simulate` or `Policy.sample` returned.
+        simulation: What `Policy.simulate`, `Policy.sample` or `Policy.run` returned.
         name: A column of `simulation.to_frame()`: a Decision, a state, an Uncertain, a dual or `"cost"`.
         ax: The Axes to draw on and return. By default, a new figure's.
     """
-    require_kind(simulation, Simulation, "what policy.simulate or policy.sample returned")
+    require_kind(simulation, Costs, "what policy.simulate, policy.sample or policy.run returned")
     frame = simulation.to_frame()
-    known = list(frame.columns[2:])
+    known = list(dict.fromkeys(column for record in simulation._records for column in record.names))
     if name not in known:
         is_indexed = any(column.startswith(f"{name}[") for column in known)
         advice = "Name one entry, with its index" if is_indexed else "To record a Var, declare it as a Decision"
         raise DataError(f"the simulation has no {name!r}; it has {known}. {advice}")
-    by_stage = frame[name].replace([np.inf, -np.inf], np.nan).groupby(frame["stage"])
+    along = "step" if "step" in frame and "step" not in known else "stage"  # the paths of a cycle go round many times
+    by_stage = frame[name].replace([np.inf, -np.inf], np.nan).groupby(frame[along])
     ax = axes(ax)
-    (median,) = ax.plot(by_stage.median(), marker="o", markersize=3.5, label="median")
+    (median,) = ax.plot(by_stage.median(), marker="o" * (len(by_stage) < 60), markersize=3.5, label="median")
     color = median.get_color()
     artists: list[Any] = [median, *ax.plot(by_stage.mean(), "--", color=color, linewidth=1, label="mean")]
-    for (label, shares), alpha in zip(_BANDS.items(), (0.15, 0.3), strict=True):
+    for (band, shares), alpha in zip(_BANDS.items(), (0.15, 0.3), strict=True):
+        label = f"{band} of {simulation._UNIT}"
         low, high = (by_stage.quantile(share) for share in shares)
         artists.insert(2, ax.fill_between(low.index, low, high, color=color, alpha=alpha, linewidth=0, label=label))
-    title = f"{len(simulation.costs):,} paths"
+    title = f"{len(simulation.costs):,} {simulation._UNIT}"
     if infeasible := int(np.isinf(simulation.costs).sum()):
-        title += f", of which {infeasible:,} drop out where they become infeasible"
-    describe(ax, title, "stage", name)
-    count_along_x(ax)
+        fate = "are infeasible" if isinstance(simulation, Run) else "drop out where they become infeasible"
+        title += f", of which {infeasible:,} {fate}"
+    describe(ax, title, along, name)
+    stages_along_x(ax, simulation._stage_names if along == "stage" else None)
     legend(ax, artists, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
-def plot_comparison(results: pd.DataFrame | Mapping[Any, Simulation], *, ax: Axes | None = None) -> Axes:
+def plot_comparison(
+    results: pd.DataFrame | Mapping[Any, Costs], *, distributions: bool = False, ax: Axes | None = None
+) -> Axes:
     """Draw each policy's mean with its 95% interval, and beside it any paired saving over the baseline.
 
     Do not judge by whether the intervals overlap. On common paths, a saving is far more certain than either mean.
 
     Args:
-        results: The table from `cross_validate`, or a dict from label to simulation. The order is kept.
+        results: The table from `cross_validate` or `backtest`, or a dict from label to simulation or run. The order
+            is kept.
+        distributions: Also draw how the single paths or rows spread, with a tick at the mean of the worst 5%. This
+            shows what caution buys.
         ax: The Axes to draw on and return. By default, a new figure's.
     """
     table = _as_table(results)
-    ax = axes(ax, height=1.4 + 0.42 * len(table))
+    costs, sign = _single_costs(results) if distributions else ([], 1.0)
+    ax = axes(ax, height=1.4 + (0.7 if distributions else 0.42) * len(table))
     for place, (label, row) in enumerate(table.iterrows()):
-        color = GREY if label in _MARKS else "C0"
+        color = GREY if label in MARKS else "C0"
         if np.isfinite(row["mean"]):
             ax.plot([row["low"], row["high"]], [place, place], color=color, linewidth=2, solid_capstyle="butt")
             ax.plot(row["mean"], place, "o", color=color)
+            if distributions:
+                _draw_distribution(ax, place, costs[place], sign, color)
         else:
             ax.text(0.5, place, "infeasible on some paths", color="C3", **_beside_row(ax), ha="center")
     ax.set_yticks(range(len(table)), [str(label) for label in table.index], **LITERAL)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.grid(axis="x", color="0.9")
-    describe(ax, "", "mean objective, with 95% interval", "")
+    shown = "objective: its spread, its mean with 95% interval, and the mean of the worst 5%"
+    describe(ax, "", shown if distributions else "mean objective, with 95% interval", "")
     if {"saving", "saving_low", "saving_high"} <= set(table.columns):
         ax.text(1.03, -0.75, "saving (95% interval)", fontweight="bold", **_beside_row(ax))
         savings = table[["saving", "saving_low", "saving_high"]].to_numpy()
@@ -86,15 +102,35 @@ def plot_comparison(results: pd.DataFrame | Mapping[Any, Simulation], *, ax: Axe
     return ax
 
 
+def _draw_distribution(ax: Axes, place: int, costs: FloatArray, sign: float, color: str) -> None:
+    """A histogram and not a smooth density, which would show costs that never arose."""
+    counts, edges = np.histogram(costs, bins=int(np.clip(2 * len(costs) ** 0.5, 5, 60)))
+    if np.ptp(costs):
+        ax.stairs(place - 0.45 * counts / counts.max(), edges, baseline=place, fill=True, color=color, alpha=0.3)
+    shares = np.clip(_TAIL * len(costs) - np.arange(len(costs)), 0, 1)
+    worst = sign * np.average(np.sort(sign * costs)[::-1], weights=shares)
+    ax.plot(worst, place, "|", color="C3", markersize=12, markeredgewidth=2)
+
+
+def _single_costs(results: Any) -> tuple[list[FloatArray], float]:
+    """In the order of the rows, with the sign of the objective."""
+    if isinstance(results, Mapping):
+        return [each.costs for each in results.values()], next(iter(results.values()))._sign
+    by_label = dict(results.costs.items()) if is_study(results) else {}
+    if not all(label in by_label for label in results.index):
+        raise DataError("distributions needs the table as cross_validate or backtest returned it, or some of its rows")
+    return [by_label[label].to_numpy() for label in results.index], results._sign
+
+
 def _beside_row(ax: Axes) -> dict[str, Any]:
     return {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small", **LITERAL}
 
 
 def _as_table(results: Any) -> pd.DataFrame:
     columns = ["mean", "low", "high"]
-    if isinstance(results, Mapping) and all(isinstance(each, Simulation) for each in results.values()):
+    if isinstance(results, Mapping) and all(isinstance(each, Costs) for each in results.values()):
         rows = [(each.mean, *each.interval()) for each in results.values()]
         results = pd.DataFrame(rows, [str(label) for label in results], columns)
     if not isinstance(results, pd.DataFrame) or results.empty or not set(columns) <= set(results.columns):
-        raise DataError("give the table that cross_validate returned, or a dict from label to simulation")
+        raise DataError("give the table that cross_validate or backtest returned, or a dict from label to simulation")
     return results

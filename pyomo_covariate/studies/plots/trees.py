@@ -10,8 +10,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.counting import count_nodes
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.studies.plots.canvas import GREY, axes, count_along_x, describe, legend
+from pyomo_covariate.studies.plots.canvas import GREY, axes, describe, legend, name_stage, stages_along_x, text_of
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 from pyomo_covariate.weights.checks import whole_number
 
@@ -37,7 +38,7 @@ def plot_tree(tree: CovariateScenarioTree, x0: Any = None, *, max_nodes: int = 3
     """
     from pyomo_covariate.chains.expansion import expand  # networkx is slow to import
 
-    chain: Any = chain_of(tree)
+    chain: Any = _finite_chain(tree)
     most, first = whole_number(max_nodes, "max_nodes"), chain.transitions_at(0, chain.read_covariates(0, x0))
     horizon, depth = len(chain.outcomes), 1
     while depth < horizon and count_nodes(replace(chain, outcomes=chain.outcomes[: depth + 1]), first) <= most:
@@ -61,13 +62,13 @@ def plot_tree(tree: CovariateScenarioTree, x0: Any = None, *, max_nodes: int = 3
     describe(ax, f"Scenario tree, {part}: {len(graph):,} nodes", "stage", "sample" * bool(ax.texts))
     ax.set_yticks([])
     ax.spines[["left", "top", "right"]].set_visible(False)
-    count_along_x(ax)
+    stages_along_x(ax, (tree._stage_names or ())[: depth + 1])
     return ax
 
 
 def plot_path_weights(
     tree: CovariateScenarioTree,
-    t: int,
+    t: Any,
     x: Any = None,
     *,
     name: str | None = None,
@@ -81,15 +82,16 @@ def plot_path_weights(
 
     Args:
         tree: A tree fitted on paths.
-        t: The stage's position, from 0.
+        t: The stage's name, or its position from 0.
         x: The covariates at stage `t`, as for `CovariateScenarioTree.weights`.
         name: The Uncertain to draw. By default, the first in `Y`.
         entry: For an indexed Uncertain, the position in its index.
         ax: The Axes to draw on and return. By default, a new figure's.
     """
-    chain = chain_of(tree)
+    chain = _finite_chain(tree)
     if not isinstance(chain, LearnedChain):
         raise DataError("a tree from from_transitions has no past paths; draw it with plot_tree")
+    t = tree._stage(t)
     weights, names = tree.weights(t, x), list(chain.outcomes[0])
     name = names[0] if name is None else name
     if name not in names:
@@ -97,9 +99,10 @@ def plot_path_weights(
     size = chain.outcomes[0][name].shape[1]
     if whole_number(entry, "entry", least=0) >= size:
         raise DataError(f"entry is {entry}, but the entries of {name!r} run from 0 to {size - 1}")
-    values = np.column_stack([stage[name][:, entry] for stage in chain.outcomes])
+    filled = chain.outcomes if chain.first is None else [chain.first, *chain.outcomes]
+    values = np.column_stack([stage[name][:, entry] for stage in filled])
     scenarios = tree.outcomes(t, x)[name].reshape(len(weights), size)[:, entry]
-    stages = np.arange(1, values.shape[1] + 1)
+    stages = np.arange(values.shape[1]) + (chain.first is None)
     lines = np.stack(np.broadcast_arrays(stages, values), axis=-1)
     heavy = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     share = weights[heavy] / weights.max()
@@ -112,16 +115,25 @@ def plot_path_weights(
     artists = []
     if np.ptp(share) > 1e-9:  # among equals, none is the heaviest
         for path, color in zip(heavy[:_NAMED_PATHS], ("C1", "C2", "C4"), strict=False):
-            artists += ax.plot(stages, values[path], color=color, label=f"path {path}: {weights[path]:.1%}", zorder=3)
+            own = path if tree._path_labels is None else text_of(tree._path_labels[path])
+            artists += ax.plot(stages, values[path], color=color, label=f"path {own}: {weights[path]:.1%}", zorder=3)
     else:
         artists += ax.plot([], [], color="C0", label=f"{weights.max():.1%} each")
     artists += ax.plot(t + 1, weights @ scenarios, "D", color="k", mec="w", ms=8, zorder=5, label="weighted mean")
-    artists += ax.plot(t + 1, values[:, t].mean(), "s", color=GREY, mec="w", ms=7, zorder=4, label="plain mean")
-    title = f"{len(heavy):,} of {len(weights):,} past paths carry weight for stage {t + 1}"
+    plain = chain.outcomes[t][name][:, entry].mean()
+    artists += ax.plot(t + 1, plain, "s", color=GREY, mec="w", ms=7, zorder=4, label="plain mean")
+    title = f"{len(heavy):,} of {len(weights):,} past paths carry weight for {name_stage(t + 1, tree._stage_names)}"
     describe(ax, title, "stage", name if size == 1 else f"{name}, entry {entry}")
-    count_along_x(ax)
+    stages_along_x(ax, tree._stage_names)
     legend(ax, artists, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _finite_chain(tree: CovariateScenarioTree) -> Chain:
+    chain = chain_of(tree)
+    if chain.repeats:
+        raise DataError("a tree that repeats has no paths to draw; see tree.weights, tree.outcomes and tree.summary")
+    return chain
 
 
 def _draw_lines(ax: Axes, lines: FloatArray, **style: Any) -> None:

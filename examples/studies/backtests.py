@@ -1,0 +1,165 @@
+"""Repeating policies against careful planners on three real series, all retrained on the same days.
+
+Set PYOMO_COVARIATE_SHARED to the folder that holds real_series.py and data/. That file states the stages. Its planner
+is put on a rolling horizon here, as a check on `careful_planner=True` that shares no code with the package's.
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from drifting_series import load_cases
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import pyomo_covariate as pc
+from pyomo_covariate.core.intervals import serial_blocks
+from pyomo_covariate.studies.ranking import tabulate
+
+DISCOUNT = 0.99
+MARGINS = 0, 0.5, 1, 1.5  # in standard deviations of the forecast's error
+TUNING_ROWS = 336
+
+
+class Case(NamedTuple):
+    rule: Any
+    X: np.ndarray
+    Y: dict[str, np.ndarray]
+    period: int
+    start: int
+    refit_every: int
+    horizon: int  # of the rolling plans
+
+
+def madrid(shared):
+    """Eight years of days. The later half is run, with training every quarter."""
+    table = pd.read_csv(shared.DATA / "madrid_bikes.csv")
+    table["week"] = table.users.rolling(7).mean()
+    X, Y = pc.read_series(table[6:], time="date", uncertain={"y": "users"}, covariates=["week"], lags={"users": [0, 6]})
+    return Case(shared.shop, X, Y, 7, len(X) // 2, 91, 7)
+
+
+def washington(shared):
+    """Two years of hours. The second is run, with training every month."""
+    table = pd.read_csv(shared.DATA / "washington_bikes.csv")
+    table["week"], table["rain"] = table.users.rolling(168).mean(), table.weather == "rain"
+    X, Y = pc.read_series(
+        table[167:],
+        time="date_time",
+        uncertain={"y": "users"},
+        covariates=["week"],
+        lags={"users": [0, 167]},
+        ahead=["workingday", "rain", "temp"],
+    )
+    return Case(shared.crew, X, Y, 24, len(X) - 366 * 24, 732, 24)
+
+
+def germany(shared):
+    """A year of hourly prices, which stand in the objective. The last 91 days are run, with training every month."""
+    table = pd.read_csv(shared.DATA / "german_prices_2024.csv", usecols=["time", "price"])
+    table["price"] *= 10
+    X, Y = pc.read_series(
+        table,
+        time="time",
+        timezone="Europe/Berlin",
+        uncertain={"y": "price"},
+        lags={"price": [0, 6, 12, 18, 23, 24]},
+        calendar=["weekday"],
+    )
+    return Case(lambda b, t: shared.arbitrage(b, 1), X, Y, 24, len(X) - 91 * 24, 728, 36)
+
+
+CASES = {case.__name__: case for case in (madrid, washington, germany)}
+
+
+class RollingPlanner:
+    """At each row: ridge forecasts of the coming ones, plus a margin, and one linear programme over them."""
+
+    def __init__(self, shared, case):
+        self.case, self.x, self.y = case, np.asarray(case.X), np.asarray(case.Y["y"])
+        self.plan = shared.Planner(shared.Case(case.rule, None, np.zeros((1, case.horizon, 1)), 0))
+        m = self.plan.model
+        m.held = pyo.Param(mutable=True, initialize=0.0)
+        (incoming,) = (v for v in m.stage[0].component_data_objects(pyo.Var) if v.name.endswith(".incoming"))
+        m.links[1].set_value(incoming == m.held)
+        for check in self.plan.solver.update_config:  # only the Params change, and the other checks take long
+            self.plan.solver.update_config[check] = check == "update_params"
+
+    def costs(self):
+        case, costs, state = self.case, [], 0.0
+        for first in range(case.start, len(self.y), case.refit_every):
+            means, spreads = self.forecasts(first)
+            past = range(first - TUNING_ROWS, first)
+            margin = min(MARGINS, key=lambda margin: sum(self.follow(past, means + margin * spreads, 0.0)[0]))
+            rows = range(first, min(first + case.refit_every, len(self.y)))
+            own, state = self.follow(rows, means + margin * spreads, state)
+            costs += own
+        return np.array(costs)
+
+    def forecasts(self, known):
+        """For every row, by a regression for its stage that has seen only the first `known` rows."""
+        period, horizon = self.case.period, self.case.horizon
+        means, spreads = np.empty((2, len(self.y), horizon))
+        for t in range(period):
+            rows = np.arange(t, known - horizon, period)
+            later = self.y[rows[:, None] + np.arange(1, horizon + 1)]
+            ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 3, 6), alpha_per_target=True))
+            means[t::period] = ridge.fit(self.x[rows], later).predict(self.x[t::period])
+            spreads[t::period] = (later - means[rows]).std(axis=0)
+        return means, spreads
+
+    def follow(self, rows, forecasts, state):
+        m, costs = self.plan.model, []
+        for row in rows:
+            m.held, m.stage[0].y[0] = state, self.y[row]
+            self.plan.solve(forecasts[row][:, None])
+            costs.append(pyo.value(m.stage[0].cost.expr))
+            state = self.plan.states[0][0].value
+        return costs, state
+
+
+def build_model(case):
+    def stage(b, t):
+        b.y = pc.Uncertain([0])
+        case.rule(b, t)
+
+    m = pyo.ConcreteModel()
+    m.stage = pc.Stage(range(case.period), rule=stage)
+    return m
+
+
+def study(shared, case):
+    """Mean costs per row above perfect foresight, and the share of the independent planner's that each saves."""
+    given = build_model(case), case.X, case.Y
+    options = {"start": case.start, "refit_every": case.refit_every, "discount": DISCOUNT, "threads": 1}
+    learned = {"forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True)}
+    started = time.process_time()
+    table = pc.backtest(*given, learned, **options)
+    print(f"The policy's backtest took {time.process_time() - started:.0f} processor seconds: {table.status.iloc[0]}")
+    marks = dict.fromkeys(["point_forecast", "careful_planner", "perfect_foresight"], True)
+    costs = table.costs.join(pc.backtest(*given, {"SAA": pc.SAAWeights()}, **marks, **options).costs)
+    costs.insert(0, "independent planner", RollingPlanner(shared, case).costs())
+    excess = costs.sub(costs.pop("perfect foresight"), axis="index")
+    blocks = serial_blocks(len(costs), case.period)
+    for planners in (["independent planner"], ["careful planner"]):
+        columns = {label: excess[label].to_numpy() for label in [*planners, *excess]}
+        print(tabulate(columns, blocks, 1.0).drop(columns=["low", "high"]).round(3).to_string(), flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    options, shared = parser.parse_args(), load_cases()
+    warnings.filterwarnings("ignore", ".*far outside the training data")
+    for name in options.cases:
+        print(name)
+        study(shared, CASES[name](shared))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Reading the arguments that `cross_validate` and `backtest` share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from pyomo.core.base.transformation import TransformationFactory
+
+from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.errors import DataError, ModelError
+from pyomo_covariate.forecasts.forecasters import check_option
+from pyomo_covariate.plugins.options import read_options
+from pyomo_covariate.tree import CovariateScenarioTree
+from pyomo_covariate.weights.checks import located
+from pyomo_covariate.weights.fitted.custom import require_estimator
+
+_TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
+POINT_FORECAST, CAREFUL_PLANNER, PERFECT_FORESIGHT = MARKS = "point forecast", "careful planner", "perfect foresight"
+
+
+def check_running(n_jobs: Any, on_infeasible: Any) -> None:
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ModelError(f"n_jobs is {n_jobs!r}; give the number of jobs to run at once, or -1 for one per core")
+    if on_infeasible not in ("raise", "record"):
+        raise DataError(f"on_infeasible is {on_infeasible!r}; give 'raise' or 'record'")
+
+
+def refuse_options(study: str, options: Mapping[str, Any], reasons: Mapping[str, str]) -> None:
+    for name, reason in reasons.items():
+        if options.get(name) is not None:
+            raise ModelError(f"{study} does not take {name}: {reason}")
+
+
+def training_options(transformation: Any, options: Mapping[str, Any], n_jobs: int | None) -> dict[str, Any]:
+    if transformation not in _TRANSFORMATIONS:
+        raise ModelError(f"transformation is {transformation!r}; give {' or '.join(map(repr, _TRANSFORMATIONS))}")
+    declared = TransformationFactory(transformation).CONFIG
+    read_options(declared, options)
+    defaults = {"progress": False, "threads": 1 if effective_n_jobs(n_jobs) > 1 else None}
+    given = {name: value for name, value in options.items() if value is not None}
+    return {name: value for name, value in defaults.items() if name in declared} | given
+
+
+def read_candidates(candidates: Any) -> dict[Hashable, CovariateScenarioTree]:
+    if not isinstance(candidates, Mapping) or not candidates:
+        raise DataError(
+            f"candidates is {candidates!r:.80}; give a dict such as {{'SAA': SAAWeights(), 'kNN': KNNWeights()}}"
+        )
+    trees = {}
+    for label, given in candidates.items():
+        tree = given if isinstance(given, CovariateScenarioTree) else CovariateScenarioTree(given)
+        with located(f"candidate {label!r}"):
+            if isinstance(tree._chain, KnownChain):
+                raise DataError("a tree from from_transitions learns nothing from the data; simulate or run its policy")
+            for estimator in tree._weights if isinstance(tree._weights, list | tuple) else [tree._weights]:
+                require_estimator(estimator)
+            if tree._forecast is not None:
+                check_option(tree._forecast)
+        trees[label] = CovariateScenarioTree(tree._weights, tree._static, forecast=tree._forecast)
+    return trees
+
+
+def planners_forecast(trees: Mapping[Hashable, CovariateScenarioTree]) -> Any:
+    """That of the first candidate that has one, or else the built-in regression."""
+    return next((tree._forecast for tree in trees.values() if tree._forecast is not None), True)
+
+
+def read_marks(program: MultistageProgram, trees: Mapping[Hashable, Any], *wanted: Any) -> list[str]:
+    """The labels of those of `MARKS` that are wanted."""
+    labels = []
+    for label, is_wanted in zip(MARKS, wanted, strict=True):
+        name = label.replace(" ", "_")
+        if not isinstance(is_wanted, bool | np.bool_):
+            raise ModelError(f"{name} is {is_wanted!r:.80}; give True or False")
+        if not is_wanted:
+            continue
+        if label in trees:
+            raise DataError(f"a candidate has the label {label!r}, which {name}=True needs; rename the candidate")
+        is_integer = any(stage.integer.any() for stage in program.stages)
+        for stage in program.stages:
+            if stage.nonlinear or (is_integer and len(stage.quadratic.base)):
+                kind = "is nonlinear" if stage.nonlinear else "is quadratic, in a model with integer variables"
+                raise ModelError(f"{name} plans with HiGHS, but {stage.label} {kind}; leave {name} out")
+        labels.append(label)
+    return labels
