@@ -80,7 +80,7 @@ def parts_imported_by(path):
 
 
 def test_imports_run_one_way():
-    paths = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+    paths = [path for path in PACKAGE.rglob("*.py") if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")]
     part_of = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in paths}
     assert set(part_of.values()) == set(ORDER)
     for path, part in part_of.items():

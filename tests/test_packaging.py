@@ -69,7 +69,7 @@ def test_a_wheel_is_complete_and_works_from_a_folder_that_cannot_be_written(sour
     for module in list(package.rglob("__init__.py")):
         (module.parent / "__pycache__").touch()  # unlike permissions, a file in the way also stops root
     check_that_the_readme_model_compiles_once(package, tmp_path / "home")
-    assert list((tmp_path / "home").rglob("*.nbi"))
+    assert list((tmp_path / "home").rglob("*solve_tasks*"))
 
 
 def test_a_git_url_installs_and_caches_beside_the_package(source, tmp_path):
@@ -79,4 +79,4 @@ def test_a_git_url_installs_and_caches_beside_the_package(source, tmp_path):
 
     package = install(f"git+{source.as_uri()}", tmp_path)
     check_that_the_readme_model_compiles_once(package, tmp_path / "home")
-    assert list(package.rglob("*.nbi"))
+    assert list(package.rglob("*solve_tasks*"))

@@ -17,6 +17,7 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import compile_checked, linear_form
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.solvers.selection import refuse_integer_quadratic
 from pyomo_covariate.tree import discount_of
 
@@ -36,6 +37,7 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
     levers = [_read_lever(model, t, stage, config) for t, stage in enumerate(problem.program.stages[:-1])]
     if all(lever.order is None for lever in levers):
         raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")
+    compile_if_needed()
     with Workers(config.threads) as workers:
         rule = Training(problem, levers, config.seed, workers).run()
     return wrap(model, problem, rule, TrainingReport("heuristic"), start, config.threads)

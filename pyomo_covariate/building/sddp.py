@@ -23,6 +23,7 @@ from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
 from pyomo_covariate.sddp.attempts import AnyTraining, train
@@ -62,6 +63,7 @@ def train_problem(
     if config.settle and not problem.order.repeats:
         raise ModelError("settle is for a tree that repeats; leave it out")
     approximation = _approximate(model, problem, config)
+    compile_if_needed()
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, problem, start)
     if earlier := _earlier_cuts(config.warm_start):
         (seed_cuts if problem.order.repeats or earlier.order.repeats else reuse_cuts)(earlier, approximation)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
-import os
 import sys
-import tempfile
 import time
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +13,11 @@ import numba
 from numba.core import event
 
 from pyomo_covariate.errors import CovariateError
+from pyomo_covariate.native.caching import PACKAGE, MachineCode, find, keep
 
-_PACKAGE = Path(__file__).parent.parent
-_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py", "solvers/magnitudes/audit.py")
+ENTRIES: list[Any] = []
+_COMPLETE = "complete"  # a file that says that the cache holds every entry
+_has_compiled_everything = False  # or has begun to
 
 # Without Numba's runtime (`_nrt`) a function cannot allocate, and so spends no time on counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -43,38 +42,10 @@ def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, and its machine code is kept on disk."""
     if numba.config.DISABLE_JIT:
         return _refuse_to_run  # not raised here, so that whatever needs no kernel still works
-    # Numba watches only the function's own file, so the digest keeps out code built from older callees.
-    function.__qualname__ += f"_{_source_digest()}"
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    try:
-        compiled.enable_caching()  # beside the package or, if that is read-only, in the user's cache folder
-    except RuntimeError:
-        _cache_in_temporary_folder(compiled)
+    compiled._cache = MachineCode(f"{function.__module__.partition('.')[2]}.{function.__name__}")
+    ENTRIES.append(compiled)
     return compiled
-
-
-@cache
-def _source_digest() -> str:
-    sources = sorted(path for pattern in _COMPILED_SOURCES for path in _PACKAGE.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
-
-
-def _cache_in_temporary_folder(compiled: Any) -> None:
-    """The last resort, for a container with no writable home. A cache is code, so the folder must be ours alone."""
-    if not hasattr(os, "getuid"):
-        return
-    configured = numba.config.CACHE_DIR
-    try:
-        folder = Path(tempfile.gettempdir()) / f"pyomo-covariate-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
-            numba.config.CACHE_DIR = str(folder)
-            compiled.enable_caching()
-    except (OSError, RuntimeError):
-        pass  # every process then compiles for itself, and says so
-    finally:
-        numba.config.CACHE_DIR = configured
 
 
 def _refuse_to_run(*arguments: Any) -> None:
@@ -91,7 +62,7 @@ class _OurCompiles(event.TimingListener):
 
     def notify(self, happened: Any) -> None:
         module = getattr(happened.data["dispatcher"].py_func, "__module__", None)  # a generated function has none
-        if str(module).partition(".")[0] != _PACKAGE.name:
+        if str(module).partition(".")[0] != PACKAGE.name:
             return
         super().notify(happened)
         if not self.announced:
@@ -106,3 +77,30 @@ event.register("numba:compile", _COMPILES)
 def clock() -> float:
     """Seconds that leave out our compiling, so that a first run gets as much of its time limit as any other."""
     return time.perf_counter() - (_COMPILES.duration if _COMPILES.done else 0.0)
+
+
+def cache_folder() -> Path | None:
+    """Where the whole kernel is kept."""
+    found = find(_COMPLETE)
+    return None if found is None else found[0]
+
+
+def needs_compiling() -> bool:
+    return not (_has_compiled_everything or numba.config.DISABLE_JIT or cache_folder())
+
+
+@contextmanager
+def compiling_everything() -> Iterator[None]:
+    """For a block that calls every entry."""
+    global _has_compiled_everything
+    _has_compiled_everything = True
+    _COMPILES.on_start(None)  # the rest of the block's time is no more the user's than the compiling is
+    try:
+        yield
+    except BaseException:
+        _has_compiled_everything = False
+        raise
+    finally:
+        _COMPILES.on_end(None)
+    if cache_folder() is None:
+        keep(_COMPLETE, b"")

@@ -25,6 +25,7 @@ from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
 from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
 from pyomo_covariate.policy.records import Recorder
+from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
 from pyomo_covariate.policy.run import Run, follow, read_rows
 from pyomo_covariate.policy.simulation import Simulation
@@ -69,6 +70,7 @@ class Policy:
     ) -> None:
         self._problem, self._rule, self._report, self._start, self._threads = problem, rule, report, start, threads
         self._cautions = Cautions()
+        compile_if_needed()
 
     @property
     def bound(self) -> float | None:
@@ -262,6 +264,7 @@ class Policy:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._problem, self._rule = unpack(vars(self).pop("packed"))
+        compile_if_needed()
 
     def __repr__(self) -> str:
         return "\n  ".join(self._lines())
