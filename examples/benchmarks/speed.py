@@ -11,6 +11,7 @@ import multiprocessing
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -18,6 +19,7 @@ from statistics import median
 
 import cases
 import numpy as np
+import pyomo.environ as pyo
 from baseline import run_yardstick
 from scipy.spatial import KDTree
 
@@ -25,6 +27,10 @@ import pyomo_covariate as pc
 
 THREADS = 2
 RACES = "inventory", "hydro", "products", "portfolio", "weekly", "network"
+LOAD_AND_DECIDE = """
+import cases, inventory, pyomo_covariate as pc
+pc.Policy.load({path!r}, inventory.build_model()).decide(0, x=[0, 0, 0])
+"""
 
 
 def timed(function, *arguments, **options):
@@ -181,6 +187,18 @@ def start_up(options):
         "A new process to its first policy, with the kernel cached",
         f"{first:.1f} s, {first / pyomo:.0f} times Pyomo's import",
     )
+    case = cases.generated_inventory(200)
+    trees = {
+        "kNN": pc.CovariateScenarioTree(pc.KNNWeights()),
+        "`AutoWeights`": pc.CovariateScenarioTree(pc.AutoWeights()),
+        "a forecast": pc.CovariateScenarioTree(pc.KNNWeights(), forecast=True),
+    }
+    for name, tree in trees.items():
+        policy = pyo.TransformationFactory("covariate.sddp").apply_to(case.model, tree=tree.fit(case.X, case.Y))
+        with tempfile.TemporaryDirectory() as folder:
+            policy.save(path := Path(folder, "saved.policy"))
+            seconds = seconds_of(LOAD_AND_DECIDE.format(path=str(path)))
+        row(f"A new process loads a policy with {name} and decides", f"{seconds / pyomo:.1f} times Pyomo's import")
 
 
 def extensive_form(options):

@@ -15,7 +15,6 @@ from pyomo_covariate.chains.paths import require_names
 from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
-from pyomo_covariate.data.dates import calendar_ticks
 from pyomo_covariate.data.labelled import Axis, Labelled
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table, whole_number
@@ -127,6 +126,7 @@ def _indexed(values: Any, title: str) -> Rows | None:
     pandas = sys.modules.get("pandas")  # whoever has a frame has imported it
     if pandas is None or not isinstance(index, pandas.DatetimeIndex):
         return None
+
     local = index.tz_localize(None)
     times = local.to_numpy("datetime64[s]")
     if not local.is_monotonic_increasing or not local.is_unique or not _is_even(times):
@@ -139,6 +139,8 @@ def _indexed(values: Any, title: str) -> Rows | None:
 
 def _is_even(times: np.ndarray) -> bool:
     """In time, in months or in working days."""
+    from pyomo_covariate.data.dates import calendar_ticks  # a saved policy does without its pandas
+
     steps = np.diff(calendar_ticks(times, np.zeros(len(times), dtype=int)))
     days = times.astype("datetime64[D]")
     return len(set(steps)) <= 1 or bool((np.busday_count(days[:-1], days[1:]) == 1).all())
