@@ -76,9 +76,12 @@ def main():
     measure(*known["stochoptformat/electric"], args.seconds, args.copied)  # so that no row pays for imports
     rows = {}
     for name in args.names or known:
-        rows[name] = measure(*known[name], args.seconds, args.copied) | {"published": PUBLISHED.get(name)}
+        try:
+            rows[name] = measure(*known[name], args.seconds, args.copied) | {"published": PUBLISHED.get(name)}
+        except pc.CovariateError as error:
+            rows[name] = {"status": f"failed: {error}"}
         print(name, rows[name], flush=True)
-    print(pd.DataFrame(rows).T.to_string())
+    print(pd.DataFrame(rows).T.to_string(max_colwidth=40))
 
 
 if __name__ == "__main__":
