@@ -9,7 +9,7 @@ from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.limits import LIMITS
-from tests.interchange.documents import affine, bounded, graph, stored, value_by_recursion
+from tests.interchange.documents import affine, bounded, graph, shop, stored, value_by_recursion
 from tests.pages import ROOT
 from tests.small_models import train
 
@@ -57,6 +57,34 @@ def test_a_policy_takes_the_names_of_the_file(tmp_path):
     policy = train(*pc.read_stochoptformat(stored(tmp_path, graph(*LINE))))
     decision = policy.decide(2, y={"need": 5, "fee": 7}, state={"stock": 2})
     assert decision.values["rush"] == pytest.approx(3) and decision.cost == pytest.approx(21)
+
+
+def test_x_is_a_node_s_position_and_what_differs_between_nodes_is_uncertain(tmp_path):
+    document = graph({"a": 1}, {"a": {"c": 0.5, "b": 0.5}, "b": {"d": 1}, "c": {"e": 1}, "d": {}, "e": {}})
+    for name, price, need in (("b", 1, 0), ("c", 2, 0), ("d", 1, 1), ("e", 1, 3)):
+        document["subproblems"][name] = shop(price)
+        document["nodes"][name]["realizations"] = [{"probability": 1, "support": {"need": need, "fee": 9}}]
+    policy = train(*pc.read_stochoptformat(stored(tmp_path, document)))
+    decisions = [policy.decide(1, x, {"need": 0, "fee": 9, "by_node[0]": 1 + x}, {"stock": 0}) for x in (0, 1)]
+    assert [decision.cost for decision in decisions] == pytest.approx([1 * 1, 2 * 3])
+    document["subproblems"]["c"]["subproblem"]["constraints"].append(bounded("buy", "Integer"))
+    with pytest.raises(pc.DataError, match="'buy' is an integer in only one of the nodes 'b' and 'c'"):
+        pc.read_stochoptformat(stored(tmp_path, document))
+
+
+def test_version_0_1_is_read(tmp_path):
+    document = graph(*FINITE["markovian"])
+    sources = {"root": document["root"], **document["nodes"]}
+    old = {
+        "version": {"major": 0, "minor": 1},
+        "root": {"name": "root", "state_variables": {"stock": {"initial_value": 1}}},
+        "nodes": {
+            name: document["subproblems"][name] | {"realizations": node["realizations"]}
+            for name, node in document["nodes"].items()
+        },
+        "edges": [{"from": a, "to": b, "probability": p} for a in sources for b, p in sources[a]["successors"].items()],
+    }
+    assert train(*pc.read_stochoptformat(stored(tmp_path, old))).bound == pytest.approx(value_by_recursion(document))
 
 
 @pytest.mark.parametrize("name", ["name", "_data", "stock", "stock.incoming", "constraints", "a\nb", "", "x[1]"])

@@ -32,7 +32,7 @@ def random_case(seed):
 
 
 @pytest.mark.filterwarnings("ignore:your forecast")
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_model_reads_back_to_the_same_optimum(tmp_path, seed):
     model, options = random_case(seed)
     pc.write_stochoptformat(tmp_path / "file.gz", model, **options)

@@ -116,3 +116,34 @@ def test_a_decision_paid_for_on_arrival_is_no_loose_state_but_a_forgotten_balanc
     assert train(uses_what_came(lambda b: b.held.incoming), TREE).bound == pytest.approx(4 * 7)
     with pytest.warns(pc.CovariateWarning, match="in no constraint"):
         train(uses_what_came(lambda b: 0.1 * (b.held.incoming + b.rush - b.need)), TREE)
+
+
+def commit_ahead(b, t):
+    """Nothing is paid for the bid itself, so only the Decision shows that it is chosen."""
+    b.bid, b.offer = pc.State(initial=2, bounds=(0, 10)), pc.Decision()
+    b.need, b.over, b.under = pc.Uncertain(default=2), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    b.announce = pyo.Constraint(expr=b.bid.outgoing == b.offer)
+    b.miss = pyo.Constraint(expr=b.over - b.under == b.bid.incoming - b.need)
+    b.cost = pyo.Objective(expr=b.over + 3 * b.under)
+
+
+def wait_three_stages(b, t):
+    """Goods are paid for on arrival, and do not keep."""
+    b.due, b.order = pc.State(range(3), initial=0, bounds=(0, 10)), pc.Decision()
+    b.need, b.rush = pc.Uncertain(default=0), pyo.Var(bounds=(0, None))
+    b.advance = pyo.Constraint(
+        range(3), rule=lambda b, i: b.due[i].outgoing == (b.due[i + 1].incoming if i < 2 else b.order)
+    )
+    b.serve = pyo.Constraint(expr=b.due[0].incoming + b.rush >= b.need)
+    b.cost = pyo.Objective(expr=b.due[0].incoming + 4 * b.rush)
+
+
+@pytest.mark.parametrize(
+    ("rule", "costs"), [(commit_ahead, [7.5, 2.5, 2.5, 2.5, 2.5]), (wait_three_stages, [18, 18, 18, 7, 7])]
+)
+def test_timing_by_states_warns_of_nothing_with_or_without_an_end(rule, costs):
+    """`costs` are the means by stage, and the last goes on for ever."""
+    assert train(staged(rule, 5), TREE).bound == pytest.approx(sum(costs[1:]))
+    cycle = pc.CovariateScenarioTree.from_transitions([{"need": [2, 7]}], [[[0.5, 0.5]]], repeat=True)
+    total = np.dot(costs, [1, 0.5, 0.25, 0.125, 0.125])
+    assert train(staged(rule, 1), cycle, discount=0.5).bound == pytest.approx(total, rel=2e-3)
