@@ -14,9 +14,11 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.notebook import shortened
 
+_NO_POSITIONS, _NO_NUMBERS = np.zeros(0, np.int64), np.zeros(0)
+
 
 def _no_positions() -> IntArray:
-    return np.zeros(0, np.int64)
+    return _NO_POSITIONS
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Coefficients:
     base: FloatArray
     where: IntArray = field(default_factory=_no_positions)
     source: IntArray = field(default_factory=_no_positions)
-    factor: FloatArray = field(default_factory=lambda: np.zeros(0))
+    factor: FloatArray = field(default_factory=lambda: _NO_NUMBERS)
 
     def varying(self, data: FloatArray) -> FloatArray:
         """The entries at `where`, for one row of data or for many."""
@@ -44,8 +46,10 @@ class Coefficients:
 
     def extremes(self, data: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The least and the greatest value of each entry over the rows of data."""
-        least, greatest, varying = self.base.copy(), self.base.copy(), self.varying(data)
-        least[self.where], greatest[self.where] = varying.min(axis=0), varying.max(axis=0)
+        least, greatest = self.base.copy(), self.base.copy()
+        if len(self.where):
+            varying = self.varying(data)
+            least[self.where], greatest[self.where] = varying.min(axis=0), varying.max(axis=0)
         return least, greatest
 
     def overwritten(self, positions: IntArray, constants: ArrayLike) -> Coefficients:
@@ -55,8 +59,8 @@ class Coefficients:
         return Coefficients(base, self.where[kept], self.source[kept], self.factor[kept])
 
     def times(self, scale: FloatArray | float) -> Coefficients:
-        scales = np.broadcast_to(scale, self.base.shape)
-        return replace(self, base=self.base * scales, factor=self.factor * scales[self.where])
+        at_where = scale[self.where] if isinstance(scale, np.ndarray) else scale
+        return Coefficients(self.base * scale, self.where, self.source, self.factor * at_where)
 
     def from_data(self, positions: IntArray, sources: IntArray, factors: ArrayLike = 1.0) -> Coefficients:
         """With these positions read from the data."""

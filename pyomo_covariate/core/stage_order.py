@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 
 class StageOrder:
@@ -10,7 +10,8 @@ class StageOrder:
         self._successors = dict(successors)
         self._predecessors = {after: t for t, after in successors.items()}
         self.leading = tuple(self._successors)  # the stages that look ahead to another; they index a chain's steps
-        self.following = tuple(self._predecessors)  # those that another looks ahead to, and that have samples
+        # Those that another looks ahead to, and that have samples. In a dict, `in` is quick however many they are.
+        self.following: Collection[int] = self._predecessors
 
     @classmethod
     def line(cls, stages: int) -> StageOrder:

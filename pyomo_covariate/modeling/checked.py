@@ -14,6 +14,7 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.algebra import StageAlgebra
 from pyomo_covariate.modeling.formulas import CONSTANTS, Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.frozen import thawed_layout
+from pyomo_covariate.modeling.garbage import collector_paused
 from pyomo_covariate.modeling.layout import Layout, read_layout
 from pyomo_covariate.modeling.linking import StateUse, check_links, initial_value
 from pyomo_covariate.modeling.matching import StageData, match_data
@@ -40,9 +41,10 @@ def check_model(
     model: Any, outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None, repeats: bool = False
 ) -> CheckedModel:
     """`outcomes` fill the stages after stage 0, and `first` that one, if it takes data."""
-    written = read_layout(model)
-    layout = thawed_layout(model, written, first is not None)
-    algebras = [StageAlgebra(stage) for stage in layout.stages]
+    with collector_paused():
+        written = read_layout(model)
+        layout = thawed_layout(model, written, first is not None)
+        algebras = [StageAlgebra(stage) for stage in layout.stages]
     uses = [StateUse(algebra) for algebra in algebras]
     initial = [initial_value(uses, name) for name in layout.state_names]
     stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes, first)))

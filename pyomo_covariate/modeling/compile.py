@@ -18,8 +18,9 @@ from pyomo_covariate.modeling.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.components import Decision
 from pyomo_covariate.modeling.convexity import refuse_nonconvex_quadratic, warn_of_nonconvex_terms
 from pyomo_covariate.modeling.cost_variables import with_penalties_as_prices
-from pyomo_covariate.modeling.fingerprint import fingerprint
+from pyomo_covariate.modeling.fingerprint import fingerprints
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.garbage import collector_paused
 from pyomo_covariate.modeling.layout import find_stages, read_stage
 from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
 from pyomo_covariate.modeling.reads import Traced, variables_in
@@ -37,7 +38,8 @@ def compile_model(
 
 def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str]) -> MultistageProgram:
     """If `state_order` names the model's states, they come as if it had declared them in that order."""
-    stages = tuple(_compile_stage(checked, t, allow_nonlinear) for t in range(len(checked.stages)))
+    with collector_paused():
+        stages = tuple(_compile_stage(checked, t, own, allow_nonlinear) for t, own in enumerate(fingerprints(checked)))
     warn_of_nonconvex_terms(checked, stages)
     layout = checked.layout
     names = tuple(stage.block.index() for stage in layout.stages)
@@ -72,7 +74,7 @@ def linear_form(
     return {program.column_names.index(names[column]): value for (column,), value in numbers.items()}, constant
 
 
-def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> StageProgram:
+def _compile_stage(checked: CheckedModel, t: int, fingerprint: str, allow_nonlinear: bool) -> StageProgram:
     stage, layout = checked.stages[t], checked.layout
     algebra, label = stage.algebra, stage.algebra.layout.label
     nonlinear = _nonlinear_components(algebra, allow_nonlinear)
@@ -111,7 +113,7 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
         uncertain=stage.data.sizes,
         default=stage.data.default,
         evaluate=stage.evaluate,
-        fingerprint=fingerprint(checked, t),
+        fingerprint=fingerprint,
         uncertain_names=tuple(entry_names[place] for place in range(len(stage.data.default))),
         linear_parts=partial(stage.evaluate.linear_parts, len(stage.data.default)),
         nonlinear=nonlinear,
@@ -126,10 +128,12 @@ def _compile_stage(checked: CheckedModel, t: int, allow_nonlinear: bool) -> Stag
 def _with_all_states(program: StageProgram, own: list[str], checked: CheckedModel) -> StageProgram:
     """For a State that the stage lacks, it ignores what comes in and passes on the initial value."""
     layout = checked.layout
+    if tuple(own) == layout.state_names:
+        return program
     ends = dict(zip(own, zip(program.incoming, program.outgoing, strict=True), strict=True))
     for name, initial in zip(layout.state_names, checked.initial.tolist(), strict=True):
         if name not in ends:
-            state = next(stage.states[name] for stage in layout.stages if name in stage.states)
+            state = layout.first_states[name]
             is_integer = state.outgoing.is_integer() and initial.is_integer()  # a binary state is so in every stage
             ends[name] = len(program.column_names), len(program.column_names) + 1
             program = program.with_columns([f"the absent {name}, incoming"], -np.inf, np.inf)
@@ -143,6 +147,8 @@ def _positions(values: Iterable[int]) -> IntArray:
 
 
 def _coefficients(values: list[Coefficient], source_of: dict[int, int]) -> Coefficients:
+    if Formula not in map(type, values):
+        return Coefficients(np.array(values, float))
     formulas = {position: value for position, value in enumerate(values) if isinstance(value, Formula)}
     for position in formulas:
         values[position] = 0.0

@@ -54,6 +54,8 @@ def _bends_down(hessian: FloatArray) -> int | None:
 
 def warn_of_nonconvex_terms(checked: CheckedModel, programs: Sequence[StageProgram]) -> None:
     """Warn once, if a chord shows a term to bend the wrong way. It may still bound a convex set, so do not refuse."""
+    if not any(program.nonlinear for program in programs):
+        return
     incoming = checked.initial, checked.initial
     for stage, program in zip(checked.stages, programs, strict=True):
         if len(stage.formulas) == 0:

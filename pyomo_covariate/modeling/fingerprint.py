@@ -9,9 +9,11 @@ from __future__ import annotations
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from operator import itemgetter
+from typing import Any, NamedTuple
 
-from pyomo_covariate.modeling.algebra import Row, StageAlgebra
+from pyomo_covariate.modeling.algebra import Column, Row, StageAlgebra
 from pyomo_covariate.modeling.checked import CheckedModel
 from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
 from pyomo_covariate.modeling.layout import entries
@@ -19,15 +21,33 @@ from pyomo_covariate.modeling.normal_form import normal_forms, rounded, written
 from pyomo_covariate.modeling.polynomials import NONLINEAR, Polynomial
 
 
-def fingerprint(checked: CheckedModel, t: int) -> str:
-    return _StructureWriter(checked.stages[t].algebra).digest(checked, t)
+def fingerprints(checked: CheckedModel) -> list[str]:
+    texts: dict[tuple[str, ...], _Texts] = {}  # by the names of the columns
+    digests = []
+    for t, stage in enumerate(checked.stages):
+        known = texts.setdefault(tuple(stage.algebra.layout.variables), _Texts())
+        digests.append(_StructureWriter(stage.algebra, known).digest(checked, t))
+    return digests
+
+
+class _Sum(NamedTuple):
+    terms: list[tuple[str, Coefficient]]
+    texts: dict[tuple[float, int | None], str]  # by sign and number of terms
+
+
+@dataclass(frozen=True)
+class _Texts:
+    """What was written for stages with the same columns. A formula equals only itself, so it is never shared."""
+
+    columns: dict[Column, str] = field(default_factory=dict)
+    sums: dict[tuple[Any, ...], _Sum] = field(default_factory=dict)
 
 
 class Writer(ABC):
     """A stage as text. The versions of the file format differ in how they write a formula."""
 
-    def __init__(self, stage: StageAlgebra) -> None:
-        self._stage = stage
+    def __init__(self, stage: StageAlgebra, known: _Texts | None = None) -> None:
+        self._stage, self._known = stage, known or _Texts()
         self._names = [column.name for column in stage.columns]
         # An entry goes by its position too, since that decides which data it gets.
         self._inputs = [
@@ -42,12 +62,9 @@ class Writer(ABC):
         sections = [
             [self._number(checked.layout.sign)],
             sorted(checked.layout.state_names),
-            sorted(
-                f"{name}|{self._number(lower)}|{self._number(upper)}|{integer:d}"
-                for name, lower, upper, integer in stage.columns
-            ),
+            sorted(map(self._column, stage.columns)),
             sorted(map(self._row, stage.rows)),
-            [self._total(self._terms(stage.objective))],
+            [self._total(self._sum(stage.objective))],
             sorted(self._remarks()),
             sorted(f"{name}|{self._number(value)}" for name, value in (self._given(checked) if t == 0 else ())),
         ]
@@ -72,21 +89,34 @@ class Writer(ABC):
     def _number(self, value: Coefficient, sign: float = 1.0) -> str:
         return self._formula(value.step, value.factor * sign) if isinstance(value, Formula) else rounded(value * sign)
 
-    def _terms(self, polynomial: Polynomial) -> list[tuple[str, Coefficient]]:
-        return sorted(zip(map(self._monomial, polynomial), polynomial.values(), strict=True), key=itemgetter(0))
+    def _column(self, column: Column) -> str:
+        if (text := self._known.columns.get(column)) is None:
+            name, lower, upper, integer = column
+            text = self._known.columns[column] = f"{name}|{self._number(lower)}|{self._number(upper)}|{integer:d}"
+        return text
 
-    def _total(self, terms: list[tuple[str, Coefficient]], sign: float = 1.0) -> str:
-        return ";".join([f"{name}:{self._number(value, sign)}" for name, value in terms])
+    def _sum(self, polynomial: Polynomial) -> _Sum:
+        key = (*polynomial, *polynomial.values())
+        if (found := self._known.sums.get(key)) is None:
+            terms = sorted(zip(map(self._monomial, polynomial), polynomial.values(), strict=True), key=itemgetter(0))
+            found = self._known.sums[key] = _Sum(terms, {})
+        return found
+
+    def _total(self, total: _Sum, sign: float = 1.0, count: int | None = None) -> str:
+        if (sign, count) not in total.texts:
+            texts = [f"{name}:{self._number(value, sign)}" for name, value in total.terms[:count]]
+            total.texts[sign, count] = ";".join(texts)
+        return total.texts[sign, count]
 
     def _row(self, row: Row) -> str:
         """The same text for a row and for its negative."""
-        terms = self._terms(row.body)
-        ends = {1.0: (row.lower, row.upper), -1.0: (row.upper, row.lower)}
-
-        def text(sign: float, count: int | None = None) -> str:
-            return "|".join([self._total(terms[:count], sign), *(self._number(end, sign) for end in ends[sign])])
-
-        return text(min(ends, key=lambda sign: text(sign, 1)))
+        body = self._sum(row.body)
+        ends = {
+            sign: f"|{self._number(lower, sign)}|{self._number(upper, sign)}"
+            for sign, lower, upper in ((1.0, row.lower, row.upper), (-1.0, row.upper, row.lower))
+        }
+        chosen = min(ends, key=lambda sign: self._total(body, sign, 1) + ends[sign])
+        return self._total(body, chosen) + ends[chosen]
 
     def _monomial(self, key: tuple[int, ...]) -> str:
         if len(key) == 1:
@@ -95,8 +125,8 @@ class Writer(ABC):
 
 
 class _StructureWriter(Writer):
-    def __init__(self, stage: StageAlgebra) -> None:
-        super().__init__(stage)
+    def __init__(self, stage: StageAlgebra, known: _Texts) -> None:
+        super().__init__(stage, known)
         self._forms = normal_forms(self._steps, stage.owners, self._leaf_name)
 
     def _formula(self, step: int, factor: float) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ class Layout:
     stages: tuple[StageLayout, ...]
     state_names: tuple[str, ...]
     sign: float  # 1 to minimise, -1 to maximise
+
+    @cached_property
+    def first_states(self) -> dict[str, Any]:
+        """Each State in the first stage that has it."""
+        return {name: state for stage in reversed(self.stages) for name, state in stage.states.items()}
 
 
 def read_layout(model: Any) -> Layout:
@@ -140,13 +146,16 @@ def entries(name: str, component: Any) -> list[tuple[str, Any]]:
 
 
 def _subscript(index: Any) -> str:
-    if type(index) is int:
-        return f"[{index}]"
-    # The repr of a NumPy scalar depends on NumPy's version.
-    parts = [
-        part.item() if isinstance(part, np.generic) else part for part in (index if type(index) is tuple else [index])
-    ]
-    return index_repr(tuple(parts) if len(parts) > 1 else parts[0])
+    parts = index if type(index) is tuple else (index,)
+    # The cache tells 1 from 1.0, but not within a nested tuple.
+    return (_subscript_of.__wrapped__ if tuple in map(type, parts) else _subscript_of)(*parts)
+
+
+@lru_cache(maxsize=2**14, typed=True)
+def _subscript_of(*parts: Any) -> str:
+    """Most stages have the same indices."""
+    plain = [part.item() if isinstance(part, np.generic) else part for part in parts]  # its repr depends on NumPy
+    return index_repr(tuple(plain) if len(plain) > 1 else plain[0])
 
 
 def _binds(component: Any) -> bool:

@@ -5,11 +5,11 @@ Pyomo's own expansions replace mutable Params by their values, or drop terms who
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import logical_expr, numeric_expr, relational_expr
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.components import Uncertain
@@ -41,11 +41,21 @@ def _add_term(total: Polynomial, key: tuple[int, ...], value: Coefficient) -> No
         del total[key]
 
 
-class Expander(StreamBasedExpressionVisitor):
+def _sum(polynomials: list[Polynomial]) -> Polynomial:
+    total: Polynomial = {}
+    for polynomial in polynomials:
+        if total.keys().isdisjoint(polynomial) and 0.0 not in polynomial.values():  # a product may underflow
+            total.update(polynomial)
+        else:
+            for key, value in polynomial.items():
+                _add_term(total, key, value)
+    return total
+
+
+class Expander:
     """Expands the expressions of one stage. Fixed Vars and Params that are not Uncertain become numbers."""
 
     def __init__(self, stage: StageLayout) -> None:
-        super().__init__()
         self.tape = Tape()
         self.columns = {id(variable): column for column, variable in enumerate(stage.variables.values())}
         self.entries = [entry for name, component in stage.uncertain.items() for entry in entries(name, component)]
@@ -57,25 +67,37 @@ class Expander(StreamBasedExpressionVisitor):
     def expand(self, expression: Any, owner: str) -> Polynomial:
         """`owner` is how errors name the place of the expression: "Constraint 'balance'"."""
         self._owner = owner
-        descend, result = self.beforeChild(None, expression, 0)
-        return self.walk_expression(expression) if descend else result
+        # A loop, since an expression may be deeper than Python's stack. Pyomo's visitor is much slower.
+        above: list[tuple[Any, Iterator[Any], list[Polynomial]]] = []
+        parent, children, expanded = None, iter([expression]), list[Polynomial]()
+        while True:
+            for node in children:
+                if (polynomial := self._at_once(node)) is None:
+                    above.append((parent, children, expanded))
+                    parent, children, expanded = node, iter(node.args), []
+                    break
+                expanded.append(polynomial)
+            else:
+                if not above:
+                    return expanded[0]
+                polynomial = self._combined(parent, expanded)
+                parent, children, expanded = above.pop()
+                expanded.append(polynomial)
 
-    def beforeChild(self, parent: Any, node: Any, position: int) -> tuple[bool, Any]:
-        if type(node) is numeric_expr.LinearExpression:
-            return False, self._linear(node.args)
-        if type(node) in native_types or not hasattr(node, "is_expression_type"):
-            return False, self._number(node, f"the value {node!r}")
-        if not node.is_expression_type():
-            return False, self._leaf(node)
-        return True, None
+    def _at_once(self, node: Any) -> Polynomial | None:
+        """None if the node's arguments must be expanded first."""
+        kind = type(node)
+        if kind is float or kind is int:
+            return _constant(float(node))
+        if kind is numeric_expr.LinearExpression:
+            return self._linear(node.args)
+        if kind in native_types or not hasattr(node, "is_expression_type"):
+            return self._number(node, f"the value {node!r}")
+        return None if node.is_expression_type() else self._leaf(node)
 
-    def exitNode(self, node: Any, arguments: list[Polynomial]) -> Polynomial:
+    def _combined(self, node: Any, arguments: list[Polynomial]) -> Polynomial:
         if isinstance(node, numeric_expr.SumExpression):
-            total: Polynomial = {}
-            for argument in arguments:
-                for key, value in argument.items():
-                    _add_term(total, key, value)
-            return total
+            return _sum(arguments)
         if isinstance(node, numeric_expr.ProductExpression):
             return self._product(*arguments)
         if isinstance(node, numeric_expr.NegationExpression):
@@ -129,9 +151,9 @@ class Expander(StreamBasedExpressionVisitor):
             raise self._error(f"uses {what}; give it a number") from None
 
     def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
-        if degree(left) == 0:
+        if left.keys() <= {()}:
             return scaled(right, left.get((), 0.0))
-        if degree(right) == 0:
+        if right.keys() <= {()}:
             return scaled(left, right.get((), 0.0))
         if degree(left) + degree(right) > 2:
             return self._apply("multiply", left, right)

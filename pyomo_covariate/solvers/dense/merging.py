@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,36 +33,58 @@ class Merged:
         return (self.lowest + filled) / self.ratios
 
 
+class _Column(NamedTuple):
+    position: int
+    lead: float  # its first matrix entry
+    lower: float
+    upper: float
+    cost: float
+
+
 def merge_parallel_columns(program: StageProgram) -> list[Merged]:
+    """Stages mostly differ in a few numbers, so both steps remember their last answers."""
     alone = {*program.incoming.tolist(), *program.outgoing.tolist()}
     for part in (program.cost, program.lower, program.upper):
         alone.update(part.where.tolist())
     alone.update(program.matrix_columns[program.matrix.where].tolist())
+    entries = (tuple(part.tolist()) for part in (program.matrix_rows, program.matrix_columns, program.matrix.base))
+    lower, upper, cost = ((part.base + 0.0).tolist() for part in (program.lower, program.upper, program.cost))
+    merged = []
+    for parallel in _parallel_columns(*entries, frozenset(alone)):
+        group: list[_Column] = []
+        for column, lead in parallel:
+            ratio, low, high = lead / group[0].lead if group else 1.0, lower[column], upper[column]
+            if abs(min(ratio * low, ratio * high)) <= _LARGEST_ANCHOR and low <= high:
+                group.append(_Column(column, lead, low, high, cost[column]))
+        if len(group) > 1:
+            merged.append(_merge(tuple(group)))
+    return merged
+
+
+@lru_cache(maxsize=16)
+def _parallel_columns(
+    rows: tuple[int, ...], columns: tuple[int, ...], values: tuple[float, ...], alone: frozenset[int]
+) -> list[list[tuple[int, float]]]:
+    """Groups of columns, each with its first entry."""
     entries = defaultdict(list)
-    for row, column, value in zip(
-        program.matrix_rows.tolist(), program.matrix_columns.tolist(), program.matrix.base.tolist(), strict=True
-    ):
+    for row, column, value in zip(rows, columns, values, strict=True):
         if value and column not in alone:
             entries[column].append((row, value))
-
-    lower, upper = program.lower.base.tolist(), program.upper.base.tolist()
-    groups: dict[tuple[tuple[int, float], ...], list[tuple[int, float]]] = defaultdict(list)
+    groups = defaultdict(list)
     for column in sorted(entries):
         pairs = sorted(entries[column])
         lead = pairs[0][1]
-        group = groups[tuple((row, value / lead) for row, value in pairs)]
-        ratio = lead / group[0][1] if group else 1.0
-        if abs(min(ratio * lower[column], ratio * upper[column])) <= _LARGEST_ANCHOR and lower[column] <= upper[column]:
-            group.append((column, lead))
-    return [_merge(program, group) for group in groups.values() if len(group) > 1]
+        groups[tuple((row, value / lead) for row, value in pairs)].append((column, lead))
+    return [group for group in groups.values() if len(group) > 1]
 
 
-def _merge(program: StageProgram, group: list[tuple[int, float]]) -> Merged:
-    columns = np.array([column for column, _ in group])
-    ratios = np.array([lead for _, lead in group]) / group[0][1]
-    order = np.argsort(program.cost.base[columns] / ratios, kind="stable")
-    columns, ratios = columns[order], ratios[order]
-    ends = program.lower.base[columns] * ratios, program.upper.base[columns] * ratios
-    lowest, slopes = np.minimum(*ends), program.cost.base[columns] / ratios
+@lru_cache(maxsize=1024)
+def _merge(group: tuple[_Column, ...]) -> Merged:
+    first = group[0]
+    ordered = sorted(group, key=lambda column: column.cost / (column.lead / first.lead))
+    columns, leads, lower, upper, cost = map(np.array, zip(*ordered, strict=True))
+    ratios = leads / first.lead
+    ends = lower * ratios, upper * ratios
+    lowest, slopes = np.minimum(*ends), cost / ratios
     points = np.cumsum(np.concatenate([[lowest.sum()], np.maximum(*ends) - lowest]))
-    return Merged(columns, ratios, lowest, points, slopes, float(slopes @ lowest), group[0][0])
+    return Merged(columns, ratios, lowest, points, slopes, float(slopes @ lowest), first.position)

@@ -60,11 +60,14 @@ def ease(stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float,
     pairs = list(zip(stages, data, strict=True))
     penalties = [_penalties(stage, samples, highest_price) for stage, samples in pairs]
     least = min(prices.min(initial=np.inf) for _, prices in penalties)
+    reaches = {side: [_nearest(getattr(s, side), rows, way) for s, rows in pairs] for side, way in _SIDES.items()}
+    far_sides = [side for side, sizes in reaches.items() if len(_beyond(np.concatenate(sizes), far))]
     easings = []
-    for (stage, samples), (columns, prices) in zip(pairs, penalties, strict=True):
-        idle = {side: _beyond(getattr(stage, side), samples, way * far) for side, way in _SIDES.items()}
-        switched = stage.matrix_rows[big_m_entries(stage, far**0.5)]  # `M * (1 - z)` puts an M on the right too
-        idle |= {side: np.setdiff1d(idle[side], switched) for side in ("row_lower", "row_upper") if len(switched)}
+    for t, (stage, (columns, prices)) in enumerate(zip(stages, penalties, strict=True)):
+        idle = {side: _beyond(reaches[side][t], far) for side in far_sides}
+        for side in idle.keys() & {"row_lower", "row_upper"}:  # `M * (1 - z)` puts an M on the right too
+            if len(switched := stage.matrix_rows[big_m_entries(stage, far**0.5)]):
+                idle[side] = np.setdiff1d(idle[side], switched)
         discounts = (
             highest_price / least * np.minimum(_KEPT_SPREAD * least / prices, 1.0) ** 0.9 if len(prices) else prices
         )
@@ -72,9 +75,13 @@ def ease(stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float,
     return easings
 
 
-def _beyond(limits: Coefficients, data: FloatArray, far: float) -> IntArray:
-    sizes = np.sign(far) * limits.extremes(data)[int(far < 0)]
-    return np.flatnonzero((sizes > abs(far)) & (sizes < np.inf))
+def _nearest(limits: Coefficients, data: FloatArray, way: int) -> FloatArray:
+    """How far out each limit lies, at the least."""
+    return way * limits.extremes(data)[way < 0]
+
+
+def _beyond(sizes: FloatArray, far: float) -> IntArray:
+    return np.flatnonzero((sizes > far) & (sizes < np.inf))
 
 
 def _penalties(stage: StageProgram, data: FloatArray, highest_price: float) -> tuple[IntArray, FloatArray]:

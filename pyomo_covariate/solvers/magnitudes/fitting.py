@@ -8,7 +8,9 @@ most likely a stand-in for "no limit", or a big-M.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -44,40 +46,52 @@ def fit_quantities(
     states = np.arange(_COST + 1, count)
     for stage in program.stages:
         states[stage.integer[stage.outgoing]] = ONE
-    parts: list[Part] = [(0.3, np.abs(program.initial), ONE, states, _GIVEN)]
     columns, rows = [], []
-    for stage, samples in zip(program.stages, data, strict=True):
+    for stage in program.stages:
         width, height = len(stage.column_names), len(stage.row_names)
         column, row = count + np.arange(width), count + width + np.arange(height)
         count += width + height
         column[stage.integer] = ONE
         column[stage.incoming] = column[stage.outgoing] = states
-        parts += _wishes_of(stage, samples, column, row)
         columns.append(column)
         rows.append(row)
-    wishes = Wishes.of(parts)
+    start = Part(0.3, [program.initial], ONE, states, _GIVEN)
+    wishes = Wishes.of([start, *_wishes_of(program.stages, data, columns, rows)])
     exponents, is_idle = _find_idle_anchors(wishes, count, _HEADROOM_BITS + more_bits)
     unit = 2 ** np.round(wishes.only(~is_idle).fit(count, exponents))
     return unit[states], [unit[column] for column in columns], [unit[row] for row in rows]
 
 
-def _wishes_of(stage: StageProgram, data: FloatArray, column: IntArray, row: IntArray) -> list[Part]:
-    owners = column[stage.matrix_columns]
-    kinds = np.where(owners == ONE, _LIMIT, _ENTRY)
-    parts: list[Part] = [
-        (1.0, np.abs(typical(stage.matrix, data)), owners, row[stage.matrix_rows], kinds),
-        (0.01, np.abs(typical(stage.cost, data)), column, _COST, _PRICE),
+def _wishes_of(
+    stages: Sequence[StageProgram], data: Sequence[FloatArray], columns: list[IntArray], rows: list[IntArray]
+) -> list[Part]:
+    """For all stages at once, since there may be thousands of tiny ones."""
+
+    def of_stages(field: str, read: Callable[[Coefficients, FloatArray], Any] = typical) -> list[Any]:
+        return [read(getattr(stage, field), samples) for stage, samples in zip(stages, data, strict=True)]
+
+    column, row = np.concatenate(columns), np.concatenate(rows)
+    owners = np.concatenate([own[stage.matrix_columns] for stage, own in zip(stages, columns, strict=True)])
+    holders = np.concatenate([own[stage.matrix_rows] for stage, own in zip(stages, rows, strict=True)])
+    parts = [
+        Part(1.0, of_stages("matrix"), owners, holders, np.where(owners == ONE, _LIMIT, _ENTRY)),
+        Part(0.01, of_stages("cost"), column, _COST, _PRICE),
     ]
-    for way, side, bound in ((1, stage.row_lower, stage.lower), (-1, stage.row_upper, stage.upper)):
-        for weight, ends, units in ((0.5, side, row), (0.05, bound, column)):
-            values = typical(ends, data)
-            is_forced = way * values > 0
-            kinds = np.where(is_forced, _GIVEN if ends is side else _MARGIN, _LIMIT)
-            if len(ends.where):  # data that are mostly 0 may have an outlier for their median
-                is_usual = 2 * np.count_nonzero(ends.varying(data), axis=0) > len(data) + (len(data) > 1)
-                kinds[ends.where] = np.where(is_usual & is_forced[ends.where], _DEMAND, _LIMIT)
-            parts.append((weight, np.abs(values), ONE, units, kinds))
+    for way, side, bound in ((1, "row_lower", "lower"), (-1, "row_upper", "upper")):
+        for weight, field, units, certain in ((0.5, side, row, _GIVEN), (0.05, bound, column, _MARGIN)):
+            values, if_forced = of_stages(field), of_stages(field, partial(_kinds_if_forced, certain))
+            kinds = np.where(way * np.concatenate(values) > 0, np.concatenate(if_forced), _LIMIT)
+            parts.append(Part(weight, values, ONE, units, kinds))
     return parts
+
+
+def _kinds_if_forced(certain: int, ends: Coefficients, data: FloatArray) -> IntArray:
+    """The kind of each end, if it keeps its row or column off 0."""
+    kinds = np.full(len(ends.base), certain)
+    if len(ends.where):  # data that are mostly 0 may have an outlier for their median
+        is_usual = 2 * (ends.varying(data) != 0).sum(axis=0) > len(data) + (len(data) > 1)
+        kinds[ends.where] = np.where(is_usual, _DEMAND, _LIMIT)
+    return kinds
 
 
 def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[FloatArray, BoolArray]:

@@ -14,7 +14,15 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 ONE = 0  # the unknown that stays 1
 _OUTLIER_BITS = 5.0  # a number this many powers of 2 from its fit counts half
 
-Part = tuple[float, FloatArray, IntArray | int, IntArray | int, IntArray | int]  # wishes, with sizes in place of bits
+
+class Part(NamedTuple):
+    """Like `Wishes`, with numbers in place of their bits. An int stands for them all."""
+
+    weight: float
+    numbers: list[FloatArray]  # by stage
+    times: IntArray | int
+    over: IntArray | int
+    kind: IntArray | int
 
 
 class Wishes(NamedTuple):
@@ -29,11 +37,11 @@ class Wishes(NamedTuple):
     @classmethod
     def of(cls, parts: Sequence[Part]) -> Wishes:
         """Zeros and infinities ask nothing."""
-        ends = np.cumsum([len(part[1]) for part in parts]).tolist()
-        table = np.empty((5, ends[-1]))
-        for part, start, end in zip(parts, [0, *ends], ends, strict=False):
-            for row, values in zip(table, part, strict=True):
-                row[start:end] = values
+        tables, stages = [], []
+        for weight, numbers, *rest in parts:
+            tables.append(np.array(np.broadcast_arrays(weight, np.abs(np.concatenate(numbers)), *rest)))
+            stages.append(np.repeat(np.arange(len(numbers)), list(map(len, numbers))))
+        table = np.hstack(tables)[:, np.concatenate(stages).argsort(kind="stable")]  # the order can settle a rounding
         table = table[:, (table[1] > 0) & (table[1] < np.inf)]
         times, over, kind = table[2:].astype(np.int64)
         return cls(table[0], np.log2(table[1]), times, over, kind)
