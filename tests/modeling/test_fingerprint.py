@@ -105,3 +105,37 @@ def test_the_start_counts_only_at_stage_0(change):
     for b in model.stage.values():
         change(b)
     assert [old == new for old, new in zip(before, fingerprints(model), strict=True)] == [False, True]
+
+
+def test_stages_that_share_text_have_the_fingerprints_that_they_would_have_alone():
+    def rule(changes, b, t):
+        numbers = {"limit": 5, "factor": 2, "end": 3, "price": 1, "share": 1} | changes[t]
+        b.stock, b.need = pc.State(initial=0), pc.Uncertain(default=1)
+        for name in numbers.get("names", "xy"):
+            b.add_component(name, pyo.Var(bounds=(0, numbers["limit"])))
+        b.certain = pyo.Constraint(expr=b.x + numbers["factor"] * b.y <= numbers["end"])
+        b.balance = pyo.Constraint(expr=b.stock.outgoing == b.stock.incoming + numbers["share"] * b.need * b.x)
+        b.cost = pyo.Objective(expr=numbers["price"] * b.x + b.y)
+
+    def of(changes):
+        model = pyo.ConcreteModel()
+        model.stage = pc.Stage(range(len(changes)), rule=lambda b, t: rule(changes, b, t))
+        return fingerprints(model)
+
+    changes = [{}, *({name: 7} for name in ("limit", "factor", "end", "price", "share")), {"names": "yx", "factor": 1}]
+    changes += [{"names": "yx"}, {}]
+    together = of([{}, *changes])[1:]
+    assert together == [of([{"names": "xyz"}, change])[1] for change in changes]
+    assert len(set(together)) == len(changes) - 2
+
+
+def test_equal_indices_of_other_types_keep_their_own_names():
+    indices = [[(1, 2)], [(1.0, 2)], [(1, 2)], [1], [1.0], ["1"]]
+
+    def rule(b, t):
+        b.stock, b.x = pc.State(initial=0), pyo.Var(indices[t])
+
+    model = pyo.ConcreteModel()
+    model.stage = pc.Stage(range(len(indices)), rule=rule)
+    for block, stage in zip(model.stage.values(), compile_model(model, None).stages, strict=True):
+        assert stage.column_names[-1] == next(iter(block.x.values())).local_name
