@@ -23,15 +23,15 @@ QUICK_TESTS := tests/native tests/data tests/chains/test_storage.py tests/modeli
 demo: $(VENV)/has-package
 	$(BIN)/python examples/inventory.py
 
-# One short run first, so that the test workers find the kernel compiled.
+# The kernel first, or each test worker would compile it.
 test: $(VENV)/has-dev
-	$(BIN)/pytest -q tests/test_docs.py -k README
+	$(BIN)/python -m pyomo_covariate
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
 
 test-versions: test-lowest test-newest
 
 test-lowest test-newest: test-%: install-%
-	$(PYTEST_OF_VERSIONS) tests/test_docs.py -k README
+	PYTHONDONTWRITEBYTECODE= $(VENV)-$*/bin/python -m pyomo_covariate
 	$(PYTEST_OF_VERSIONS) -n auto --dist worksteal
 
 test-versions-quick: quick-lowest quick-newest

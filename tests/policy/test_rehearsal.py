@@ -24,9 +24,7 @@ print(json.dumps({each.__name__: list(map(str, each.signatures)) for each in ENT
 @pytest.fixture(scope="module")
 def rehearsed():
     """By entry, the types that the command calls it with."""
-    done = subprocess.run(
-        [sys.executable, "-W", "error:::pyomo_covariate", "-c", COMMAND], capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", COMMAND], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     message, signatures = done.stdout.splitlines()
     assert message == f"The kernel is in {compiling.cache_folder()}"
