@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.chains.series import Series
+from pyomo_covariate.chains.stage_names import position_among
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.intervals import serial_blocks
+from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.studies import arguments
@@ -39,7 +41,7 @@ def backtest(
     start: Any,
     refit_every: int | None = None,
     window: int | None = None,
-    first_stage: int | None = None,
+    first_stage: Any = None,
     point_forecast: bool = False,
     careful_planner: bool = False,
     perfect_foresight: bool = False,
@@ -62,7 +64,7 @@ def backtest(
         start: The first row to run: its number or, if `X` remembers its times, a date such as `"2024-07-01"`.
         refit_every: Train again after so many rows. By default, never.
         window: Train on at most so many of the latest rows. By default, on all earlier rows.
-        first_stage: The position of row 0's stage, as for `fit_series`.
+        first_stage: The name or position of row 0's stage, where the rows' times and the stages' names do not tell it.
         point_forecast: Add the row `"point forecast"`. At each row it forecasts the coming ones, within the range of
             the training rows, plans as if they were certain, and carries out one stage.
         careful_planner: Add the row `"careful planner"`, which is the one to beat. Its forecasts are not clipped, and
@@ -85,7 +87,8 @@ def backtest(
     options = {"settle": True} | arguments.training_options("covariate.sddp", options, n_jobs)
     X, Y, trees = in_model_order(model, X, Y, arguments.read_candidates(candidates), series=True)
     names = stage_names(model)
-    series = Series.read(X, Y, len(names), first_stage, names)
+    first = None if first_stage is None else position_among(first_stage, list(map(name_as_text, names)))
+    series = Series.read(X, Y, len(names), first, names)
     rounds = draw_rounds(series, start, refit_every, window)
     discounts = read_discounts(options.get("discount"), series.period, repeats=True)
     study = Backtest(model, series, discounts, trees, options, on_infeasible, bool(recenter))

@@ -19,6 +19,7 @@ from pyomo_covariate.errors import InfeasibleError, ModelError
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.plugins.sddp import SDDP
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.inputs import read_state
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies.endings import Ending
 from pyomo_covariate.studies.rounds import INFEASIBLE_ADVICE, Stretch, longest_outlook, name_row, rows_in_turn
@@ -81,7 +82,7 @@ class Recentering:
             whole.program,
             stages=tuple(stages),
             stage_names=(),
-            initial=np.array([state[name] for name in whole.program.state_names]),
+            initial=read_state(whole, first, state)[0],
             discounts=tuple(whole.discounts[t] for t in span[:-1]),
             end=self._repeating._end_value(span[-1]),
         )

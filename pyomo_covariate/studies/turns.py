@@ -65,7 +65,7 @@ class Backtest:
     def _check(self, rows: slice) -> CheckedModel:
         past = part_of(self.series, rows)
         *later, first = (past.outcomes_at(pairs + 1) for pairs in past.pairs_by_stage())
-        return check_model(self.model, later, first)
+        return check_model(self.model, later, first, repeats=True)
 
     def _run_mark(self, job: Turn) -> Stretch:
         train, test = job.rows

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pyomo_covariate as pc
 
 
-def shop(horizon=2, sign=1, rush_limit=None):
+def day_of_shop(sign=1, rush_limit=None):
     """Goods cost 1 a stage ahead and 3 at once, and 0.5 to hold. With `sign=-1` it maximises minus the cost."""
 
     def period(b, t):
@@ -20,8 +20,12 @@ def shop(horizon=2, sign=1, rush_limit=None):
         b.refill = pyo.Constraint(expr=b.stock.outgoing == b.left + b.order)
         b.cost = pyo.Objective(expr=sign * (b.order + 3 * b.rush + 0.5 * b.left), sense=sign)
 
+    return period
+
+
+def shop(horizon=2, sign=1, rush_limit=None):
     m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(horizon + 1) if isinstance(horizon, int) else horizon, rule=period)
+    m.stage = pc.Stage(range(horizon + 1) if isinstance(horizon, int) else horizon, rule=day_of_shop(sign, rush_limit))
     return m
 
 

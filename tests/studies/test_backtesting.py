@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.studies.ranking import tabulate
-from tests.studies.shop import candidates, days, shop, train
+from tests.studies.shop import candidates, day_of_shop, days, shop, train
 
 X, Y = days()
 MARKS = {"point_forecast": True, "careful_planner": True, "perfect_foresight": True}
@@ -114,6 +114,57 @@ def test_the_program_of_one_long_file(tmp_path):
     assert table.costs.index[0] == pd.Timestamp("2024-04-01")
     by_weekday = table.costs[1:].groupby(table.costs.index.day_name()[1:]).mean()
     assert list(by_weekday.idxmin()) == ["Tuesday", "Tuesday"]
+
+
+def test_the_program_in_the_design(shared, tmp_path, monkeypatch, capsys):
+    if not (shared / "design.md").exists():
+        pytest.skip("the shared folder has no design.md")
+    program = (shared / "design.md").read_text().split("```python")[1].split("```")[0]
+    rng = np.random.default_rng(0)
+    sales = pd.DataFrame({"date": pd.date_range("2022-01-05", periods=730), "holiday": rng.random(730) < 0.1})
+    sales.assign(demand=50 + 30 * sales["holiday"] + rng.uniform(-5, 5, 730)).to_csv(
+        tmp_path / "sales.csv", index=False
+    )
+    monkeypatch.chdir(tmp_path)
+    names = {"pc": pc, "pyo": pyo, "m": pyo.ConcreteModel(), "day": day_of_shop()}
+    exec(program, names)
+    assert "point forecast" in capsys.readouterr().out
+    order = names["policy"].decide("Tue", x=[64, 50, 1], y={"demand": 64}, state={"stock": 70}).values["order"]
+    assert order == pytest.approx(80 - 6, abs=5)
+
+
+@pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
+def test_a_state_of_only_some_stages_with_a_price():
+    """One may buy at night and sell in the morning, and nothing is kept in between."""
+
+    def hour(b, name):
+        b.price = pc.Uncertain()
+        b.cost = pyo.Objective(expr=0)
+        if name != "noon":
+            b.held = pc.State(initial=0, bounds=(0, 1))
+            b.cost.expr = b.price * (b.held.outgoing if name == "night" else -b.held.incoming)
+
+    model = pyo.ConcreteModel()
+    model.stage = pc.Stage(["morning", "noon", "night"], rule=hour)
+    prices = np.resize([5.0, 9.0, 7.0], 48) + np.random.default_rng(0).uniform(0, 0.1, 48)
+    trees = SAA | {"forecast": pc.CovariateScenarioTree(pc.SAAWeights(), forecast=True)}
+    options = {"start": 36, "refit_every": 5, "first_stage": "night", "discount": 0.9}
+    table = pc.backtest(model, prices, {"price": prices}, trees, **options, **MARKS)
+    expected = (prices * np.resize([1, -1, 0], 48))[36:]
+    np.testing.assert_allclose(table.costs, np.tile(expected[:, None], 5), atol=1e-9)
+
+
+def test_columns_go_by_the_names_of_the_index():
+    def day(b, t):
+        b.idle, b.need = pc.State(initial=0), pc.Uncertain(["north", "south"])
+        b.same = pyo.Constraint(expr=b.idle.outgoing == b.idle.incoming)
+        b.cost = pyo.Objective(expr=b.need["north"])
+
+    model = pyo.ConcreteModel()
+    model.stage = pc.Stage([0], rule=day)
+    needs = pd.DataFrame({"south": np.arange(100.0, 120), "north": np.arange(20.0)})
+    table = pc.backtest(model, None, {"need": needs}, SAA, start=15, discount=0.5, **MARKS)
+    assert table["mean"].tolist() == pytest.approx([17] * 4)
 
 
 def test_a_gap_keeps_the_stages_in_step():

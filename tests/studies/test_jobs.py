@@ -8,7 +8,7 @@ import pytest
 
 import pyomo_covariate as pc
 from tests.studies import shop as shop_module
-from tests.studies.shop import candidates, paths, shop
+from tests.studies.shop import candidates, days, paths, shop
 
 X, Y = paths(90)  # large enough that joblib would scatter the arrays to Dask's workers
 OPTIONS = {"cv": 3, "perfect_foresight": True, "stop": lambda last: last.iteration >= 4}
@@ -64,4 +64,8 @@ def test_dask_gives_the_same_numbers_even_if_a_worker_dies(expected, tmp_path):
         for contenders in (candidates(), candidates() | {"kNN": Fatal(k=3)}):
             table = pc.cross_validate(shop_of_a_script(), X, Y, contenders, **OPTIONS)
             pd.testing.assert_frame_equal(table, expected, check_exact=True)
+        series = shop(0), *days(50), candidates()
+        options = {"start": 30, "refit_every": 10, "discount": 0.7}
+        spread = pc.backtest(*series, **options)
+    pd.testing.assert_frame_equal(spread.costs, pc.backtest(*series, **options).costs, check_exact=True)
     assert grave.exists()
