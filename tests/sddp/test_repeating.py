@@ -147,6 +147,18 @@ def test_a_warm_start_stays_valid_when_the_data_and_the_costs_change(cheaper):
     assert_tight(policy.bound, optimum)
 
 
+def test_cuts_do_not_pile_up_from_one_warm_start_to_the_next(monkeypatch):
+    monkeypatch.setattr("pyomo_covariate.sddp.cycle.seeding._FEW_CUTS", 0)
+    rng = np.random.default_rng(6)
+    shop, (X, Y) = Shop.drawn(rng, 2), series(rng, 130)
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k=6)).fit_series(X, Y, period=2)
+    policies = [train(shop.model(), tree, discount=0.99)]
+    for _ in range(2):
+        policies.append(train(shop.model(), tree, discount=0.99, warm_start=policies[-1]))
+    assert policies[-1].history["cuts"].iloc[0] <= policies[0].history["cuts"].iloc[-1]
+    assert_tight(policies[-1].bound, shop.optimum(tree, 0.99))
+
+
 @pytest.mark.parametrize("period", [1, 7])
 def test_a_forecast_follows_a_drifting_series(period):
     rng = np.random.default_rng(7)

@@ -11,6 +11,9 @@ from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.sddp.approximation import Approximation, CutTable
 from pyomo_covariate.sddp.warm_start import grids_of
 
+_FEW_CUTS = 500  # of a stage
+_KEPT_SHARE = 0.25  # of more; sweeps only add trial states, so each retraining would be slower than the last
+
 
 def seed_cuts(old: Approximation, new: Approximation) -> None:
     """Each sample takes the cuts of the old sample that is most like it."""
@@ -31,8 +34,10 @@ def seed_cuts(old: Approximation, new: Approximation) -> None:
             nearest = _nearest(old, new, new.order.after(t))
         starts = np.searchsorted(table.samples, np.arange(old.stages[t].future.samples + 1))
         counts = np.diff(starts)[nearest]
-        owners = np.repeat(np.arange(len(nearest)), counts)
-        rows = np.arange(len(owners)) + (starts[nearest] - np.cumsum(counts) + counts)[owners]
+        kept = np.ceil(_KEPT_SHARE * counts).astype(np.int64) if counts.sum() > _FEW_CUTS else counts
+        owners = np.repeat(np.arange(len(nearest)), kept)
+        places = np.arange(len(owners)) - (np.cumsum(kept) - kept)[owners]
+        rows = starts[nearest][owners] + places * counts[owners] // kept[owners]
         none = CutTable._make(column[:0] for column in table)
         new.restore_cuts(t, CutTable(owners, *(column[rows] for column in table[1:])), none)
 
