@@ -9,10 +9,12 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
+import highspy
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from drifting_series import load_cases
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -77,18 +79,53 @@ def germany(shared):
 CASES = {case.__name__: case for case in (madrid, washington, germany)}
 
 
+class Plan:
+    """The planner's linear programme, straight on HiGHS. Its costs and limits are linear in the state and outcomes."""
+
+    def __init__(self, shared, case):
+        planner = shared.Planner(shared.Case(case.rule, None, np.zeros((1, case.horizon, 1)), 0))
+        self.model, self.outgoing = planner.model, planner.states[0][0]
+        self.first = list(self.model.stage[0].component_data_objects(pyo.Var))
+        self.model.held = pyo.Param(mutable=True, initialize=0.0)
+        self.model.links[1].set_value(next(v for v in self.first if v.name.endswith(".incoming")) == self.model.held)
+        self.inputs = [self.model.held, *(b.y[0] for b in self.model.stage.values())]
+        base, *others = map(self.matrices, np.vstack([np.zeros(len(self.inputs)), np.eye(len(self.inputs))]) + 1)
+        self.costs = np.array([each.c.toarray()[0] - base.c.toarray()[0] for each in others]), base.c.toarray()[0]
+        self.limits = np.array([np.subtract(each.rhs, base.rhs) for each in others]), np.array(base.rhs)
+        self.columns, self.highs, rows = base.columns, highspy.Highs(), base.A.tocsr()
+        self.highs.silent()
+        for v in self.columns:
+            self.highs.addVar(-np.inf if v.lb is None else v.lb, np.inf if v.ub is None else v.ub)
+        unlimited = np.full(len(base.rhs), np.inf)
+        self.highs.addRows(len(base.rhs), -unlimited, unlimited, rows.nnz, rows.indptr, rows.indices, rows.data)
+
+    def matrices(self, values):
+        for parameter, value in zip(self.inputs, values.tolist(), strict=True):
+            parameter.value = value
+        return LinearStandardFormCompiler().write(self.model)
+
+    def first_step(self, state, outcomes):
+        """The first stage's cost, and the state that it passes on."""
+        values = np.append(state, outcomes) - 1
+        costs, limits = (values @ slopes + base for slopes, base in (self.costs, self.limits))
+        self.highs.changeColsCost(len(costs), np.arange(len(costs)), costs)
+        for row, limit in enumerate(limits.tolist()):
+            self.highs.changeRowBounds(row, -np.inf, limit)
+        self.highs.run()
+        if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise RuntimeError(f"the planner found no plan from the state {state}")
+        solution = dict(zip(map(id, self.columns), self.highs.getSolution().col_value, strict=True))
+        for variable in self.first:
+            variable.set_value(solution[id(variable)], skip_validation=True)
+        self.model.stage[0].y[0] = float(outcomes[0])
+        return pyo.value(self.model.stage[0].cost.expr), self.outgoing.value
+
+
 class RollingPlanner:
     """At each row: ridge forecasts of the coming ones, plus a margin, and one linear programme over them."""
 
     def __init__(self, shared, case):
-        self.case, self.x, self.y = case, np.asarray(case.X), np.asarray(case.Y["y"])
-        self.plan = shared.Planner(shared.Case(case.rule, None, np.zeros((1, case.horizon, 1)), 0))
-        m = self.plan.model
-        m.held = pyo.Param(mutable=True, initialize=0.0)
-        (incoming,) = (v for v in m.stage[0].component_data_objects(pyo.Var) if v.name.endswith(".incoming"))
-        m.links[1].set_value(incoming == m.held)
-        for check in self.plan.solver.update_config:  # only the Params change, and the other checks take long
-            self.plan.solver.update_config[check] = check == "update_params"
+        self.case, self.x, self.y, self.plan = case, np.asarray(case.X), np.asarray(case.Y["y"]), Plan(shared, case)
 
     def costs(self):
         case, costs, state = self.case, [], 0.0
@@ -114,12 +151,10 @@ class RollingPlanner:
         return means, spreads
 
     def follow(self, rows, forecasts, state):
-        m, costs = self.plan.model, []
+        costs = []
         for row in rows:
-            m.held, m.stage[0].y[0] = state, self.y[row]
-            self.plan.solve(forecasts[row][:, None])
-            costs.append(pyo.value(m.stage[0].cost.expr))
-            state = self.plan.states[0][0].value
+            cost, state = self.plan.first_step(state, np.append(self.y[row], forecasts[row]))
+            costs.append(cost)
         return costs, state
 
 
@@ -134,7 +169,7 @@ def build_model(case):
 
 
 def study(shared, case):
-    """Mean costs per row above perfect foresight, and the share of the independent planner's that each saves."""
+    """Mean costs per row above perfect foresight, and the share of a planner's that each saves."""
     given = build_model(case), case.X, case.Y
     options = {"start": case.start, "refit_every": case.refit_every, "discount": DISCOUNT, "threads": 1}
     learned = {"forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True)}
@@ -146,8 +181,8 @@ def study(shared, case):
     costs.insert(0, "independent planner", RollingPlanner(shared, case).costs())
     excess = costs.sub(costs.pop("perfect foresight"), axis="index")
     blocks = serial_blocks(len(costs), case.period)
-    for planners in (["independent planner"], ["careful planner"]):
-        columns = {label: excess[label].to_numpy() for label in [*planners, *excess]}
+    for baseline in ("independent planner", "careful planner"):
+        columns = {label: excess[label].to_numpy() for label in [baseline, *excess]}
         print(tabulate(columns, blocks, 1.0).drop(columns=["low", "high"]).round(3).to_string(), flush=True)
 
 
