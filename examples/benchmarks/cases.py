@@ -30,16 +30,65 @@ class Case:
         return pyo.TransformationFactory("covariate.sddp").apply_to(self.model, tree=tree, x0=self.x0, **options)
 
 
+@dataclass
+class Fitted:
+    """A case whose tree needs no start."""
+
+    model: pyo.ConcreteModel
+    tree: pc.CovariateScenarioTree
+
+    def train(self, **options):
+        return pyo.TransformationFactory("covariate.sddp").apply_to(self.model, tree=self.tree, **options)
+
+
 def shared_folder():
     if SHARED not in os.environ:
         raise SystemExit(f"Skipped: set {SHARED} to the folder that holds yardstick.py and data/.")
     return Path(os.environ[SHARED])
 
 
-def load_yardstick():
+def load_yardstick(name="yardstick"):
     sys.dont_write_bytecode = True  # the folder is not ours
     sys.path.append(str(shared_folder()))
-    return importlib.import_module("yardstick")
+    return importlib.import_module(name)
+
+
+def cascade(reservoirs, stages=24, idle_limits=0):
+    """Each idle limit is a soft cap on one turbine's flow or one dam's spill, too high ever to bind."""
+    cascades = load_yardstick("cascades")
+    system = cascades.system(reservoirs, stages)
+    model, tree = cascades.model(system)
+    for b in model.stage.values() if idle_limits else ():
+        flows = [*b.turbined.items(), *b.spilt.items()]
+        b.over, b.caps = pyo.Var(range(idle_limits), bounds=(0, None)), pyo.ConstraintList()
+        for i in range(idle_limits):
+            (dam, _), flow = flows[i % len(flows)]
+            b.caps.add(flow - b.over[i] <= (20 + i // len(flows)) * system.dams[dam].flow)
+        b.cost.expr += 1000 * sum(b.over.values())
+    return Fitted(model, tree)
+
+
+def msplib(number):
+    files = (shared_folder() / "data" / "msplib" / f"{number}.{part}.json.gz" for part in ("problem", "lattice"))
+    return Fitted(*pc.read_mspformat(*files))
+
+
+def storage(stages, paths=20, k=None):
+    """Hour by hour, a store meets an uncertain load, with power at a price that has a daily and a weekly swing."""
+
+    def hour(b, t):
+        b.stored = pc.State(initial=20, bounds=(0, 100))
+        b.load = pc.Uncertain(default=10)
+        b.bought, b.peak, b.spilt = pc.Decision(bounds=(0, 16)), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+        b.balance = pyo.Constraint(
+            expr=b.stored.outgoing == 0.995 * b.stored.incoming + b.bought + b.peak - b.load - b.spilt
+        )
+        price = 30 + 12 * np.sin(2 * np.pi * t / 24) + 6 * np.sin(2 * np.pi * t / 168)
+        b.cost = pyo.Objective(expr=price * b.bought + 150 * b.peak)
+
+    X, shocks = _driven_paths(np.random.default_rng(5), stages - 1, 1, paths)
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(k) if k else pc.SAAWeights())
+    return Fitted(_staged(hour, stages), tree.fit(X, {"load": 10 * np.exp(0.4 * shocks[..., 0])}))
 
 
 def inventory():
