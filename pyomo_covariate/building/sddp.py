@@ -35,6 +35,7 @@ from pyomo_covariate.sddp.progress import ProgressBar
 from pyomo_covariate.sddp.stopping import Iteration, Stopping
 from pyomo_covariate.sddp.training import Training
 from pyomo_covariate.sddp.warm_start import reuse_cuts
+from pyomo_covariate.solvers.cluster import Cluster
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
 from pyomo_covariate.tree import discount_of
 
@@ -92,7 +93,9 @@ def _train(
 ) -> tuple[CutRule, TrainingReport]:
     stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop, config.settle)
     kind = CycleTraining if approximation.order.repeats else Training
-    with Workers(config.threads) as workers, closing(ProgressBar(config.progress, config.iteration_limit)) as bar:
+    cluster = None if config.cluster is None else Cluster(config.cluster)
+    progress = ProgressBar(config.progress, config.iteration_limit)
+    with Workers(config.threads, cluster) as workers, closing(progress) as bar:
 
         def after_iteration(training: AnyTraining) -> None:
             bar.update(training.history[-1])
@@ -102,9 +105,11 @@ def _train(
         def make_training(approximation: Approximation, history: Sequence[Iteration]) -> AnyTraining:
             return kind(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started, history)
 
-        rule, report = train(approximation, make_training, after_iteration)
+        rule, report = train(approximation, make_training, after_iteration, started)
         if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
             checkpoint.finish(rule, report)
+    if cluster:
+        cluster.warn_if_useless()
     return rule, report
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from pyomo_covariate.risk import Expectation, RiskMeasure
 
+WORK = "setup_seconds", "pass_seconds", "measuring_seconds", "kernel_solves", "other_solves", "fell_back"
 _MEANINGS = {
     "converged": "converged",
     "settled": "the policy has stopped changing, but the bound has not been shown to be tight",
@@ -34,6 +35,7 @@ class TrainingReport:
     statistical_bound: float | None = None
     gap: float | None = None
     is_exact: bool = False  # whether `statistical_bound` is from a walk of the whole tree
+    work: dict[str, float] = field(default_factory=dict)  # by the names in `WORK`; older files have none
 
     def lines(self, risk: Sequence[RiskMeasure] = ()) -> list[str]:
         """`risk` has the measure of each stage that looks ahead."""
@@ -57,7 +59,16 @@ class TrainingReport:
         elif self.gap is not None:
             kind = "exact value on the whole tree" if self.is_exact else "statistical bound"
             lines.append(f"gap: {100 * self.gap:.2g}%, to the policy's {kind}, {self.statistical_bound:,.8g}")
-        return lines
+        return lines + self._work_lines()
+
+    def _work_lines(self) -> list[str]:
+        if not self.work:
+            return []
+        setup, passes, measuring, kernel, outside, fell_back = (self.work[name] for name in WORK)
+        return [
+            f"time: {setup:.2g} s to set up, {passes:.3g} s in passes, {measuring:.2g} s to measure the gap",
+            f"solves: {kernel:,.0f} on the kernel, of which {fell_back:,.0f} fell back; {outside:,.0f} elsewhere",
+        ]
 
 
 def _name_measures(risk: Sequence[RiskMeasure]) -> str:

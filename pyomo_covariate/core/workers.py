@@ -23,7 +23,8 @@ class OutOfTime(Exception):
 
 
 class Workers:
-    def __init__(self, threads: int | None = 1) -> None:
+    def __init__(self, threads: int | None = 1, cluster: Any = None) -> None:
+        self.cluster = cluster  # of `solvers/cluster.py`, for the stages that are off the kernel
         if threads is None:
             from joblib import cpu_count  # it knows of containers' limits
 

@@ -40,6 +40,7 @@ class CostToGo:
     bound: float = -np.inf  # the user's, on the cost-to-go of any node
     reach: float = 100.0  # how far a trial state goes along a ray on which the cuts so far fall without end
     farthest: float = 1e6  # the reach beyond which such a fall counts as endless
+    leaning: FloatArray | None = None  # tiny prices on the outgoing state, which break a decision's ties
 
     @classmethod
     def empty(cls, samples: int, states: int, floor: float, limit: int = LANES, selective: bool = True) -> CostToGo:
@@ -60,6 +61,10 @@ class CostToGo:
         """The same feasible states, as they grow, at no cost."""
         free = CostToGo.empty(self.samples, self.feasibility.cuts.width - 1, 0.0)
         return replace(free, feasibility=self.feasibility, farthest=self.farthest)
+
+    def for_solving(self) -> CostToGo:
+        """Without the trial states, to send to another machine."""
+        return replace(self, optimality=self.optimality.for_reading(), feasibility=self.feasibility.for_reading())
 
     def cuts_at(
         self, links: PackedTransitions, node: int, state: FloatArray

@@ -82,6 +82,12 @@ class CutPool:
         pool.home = self.home
         return pool
 
+    def for_reading(self) -> CutPool:
+        """The same cuts, in a pool that can take no more."""
+        pool = self.emptied()
+        pool._stores = pool._stores._replace(cuts=self.cuts)
+        return pool
+
     def raised(self, amounts: FloatArray) -> CutPool:
         """A copy in which each sample's cuts are higher by its amount."""
         pool, (samples, intercepts, slopes, states) = self.emptied(), self.export()

@@ -45,9 +45,11 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
         "aggregated": [bool(flag) for flag in approximation.is_aggregated],
     }
+    arrays: dict[str, np.ndarray] = {}
+    if approximation.leaning is not None:
+        arrays["leaning"] = approximation.leaning * approximation.units.cost / approximation.units.states
     if approximation.order.repeats:  # finding them again would take a solve for each sample
         meta["floors"] = [dump_number(stage.future.bound * approximation.units.cost) for stage in approximation.stages]
-    arrays: dict[str, np.ndarray] = {}
     for t in approximation.order.leading:
         for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
             if len(table.samples):
@@ -89,6 +91,9 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         for stage, floor in zip(approximation.stages, floors, strict=True):
             require(floor is not None and floor < np.inf, "a floor is out of range")
             stage.future.bound = (floor or 0.0) / approximation.units.cost
+    if "leaning" in arrays:
+        units = approximation.units
+        approximation.lean(load_array(arrays, "leaning", float, (width,)) * units.states / units.cost)
     emphasis = load_finite(meta, "emphasis")
     require(1 <= emphasis <= 1e3, "the weight of the cost-to-go is out of range")
     return CutRule(approximation, emphasis)

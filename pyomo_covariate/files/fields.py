@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.core.training_report import TrainingReport
+from pyomo_covariate.core.training_report import WORK, TrainingReport
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.weights.checks import require
@@ -63,6 +63,7 @@ def dump_report(report: TrainingReport) -> tuple[dict[str, Any], dict[str, np.nd
         "gap": dump_number(report.gap),
         "is_exact": bool(report.is_exact),
         "history": list(report.history),
+        "work": report.work,
     }
     columns = map(np.asarray, report.history.values())
     return meta, {str(i): c.astype(np.int64 if c.dtype.kind in "iu" else float) for i, c in enumerate(columns)}
@@ -75,7 +76,9 @@ def load_report(meta: Any, arrays: Arrays) -> TrainingReport:
         history[name] = arrays[str(i)].tolist()
     require(len(set(map(len, history.values()))) <= 1, "the history's columns differ in length")
     numbers = {name: load_number(meta, name) for name in ("bound", "statistical_bound", "gap")}
-    report = TrainingReport(entry(meta, "status", str), history, is_exact=entry(meta, "is_exact", bool), **numbers)
+    work = {name: load_finite(meta["work"], name) for name in WORK} if meta.get("work") else {}
+    status, is_exact = entry(meta, "status", str), entry(meta, "is_exact", bool)
+    report = TrainingReport(status, history, is_exact=is_exact, work=work, **numbers)
     try:
         report.lines()
     except (LookupError, TypeError):

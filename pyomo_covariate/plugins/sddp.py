@@ -41,6 +41,7 @@ def _options() -> ConfigDict:
         ("stop", None, instance_of(Callable, "a function"), "Stop when stop(last iteration) is true."),
         ("seed", 0, whole_number(0), "The seed of the sampled paths."),
         ("threads", None, whole_number(1), "By default one per core, up to 4. They never change the policy."),
+        ("cluster", None, None, "A dask.distributed.Client whose workers share the solves of large stages."),
         ("cuts", None, _families, "The cut families for integer stages. By default, cheap ones first."),
         ("binarize", None, instance_of(Mapping, "a dict from state to precision"), "The states to write in binary."),
         ("risk", None, None, "A risk measure, or a list with one for each stage after the first."),

@@ -98,6 +98,15 @@ class Policy:
 
         return pd.DataFrame(self._report.history)
 
+    @property
+    def work(self) -> dict[str, float]:
+        """Where training's time went, and how it solved. It is empty for basestock, a checkpoint or an older file.
+
+        The keys are `setup_seconds`, `pass_seconds`, `measuring_seconds`, `kernel_solves`, `fell_back` (those of them
+        that went on to HiGHS) and `other_solves`.
+        """
+        return dict(self._report.work)
+
     def bound_at(self, x0: Any, *, y: Any = None) -> float:
         """The proven bound for other covariates at stage 0. It is valid for any, and tightest near those trained on.
 

@@ -148,6 +148,14 @@ class Approximation:
     def to_objective(self, value: float) -> float:
         return float(value * self.units.cost * self.problem.program.sign) + 0.0
 
+    @property
+    def leaning(self) -> FloatArray | None:
+        return self.stages[0].future.leaning
+
+    def lean(self, leaning: FloatArray | None) -> None:
+        for t in self.order.leading:
+            self.stages[t].future.leaning = leaning
+
     def count_cuts(self) -> int:
         futures = [self.stages[t].future for t in self.order.leading]
         return sum(len(future.optimality) + len(future.feasibility) for future in futures)

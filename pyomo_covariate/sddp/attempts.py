@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from pyomo_covariate.core.training_report import TrainingReport
+import numpy as np
+
+from pyomo_covariate.core.training_report import WORK, TrainingReport
+from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.cycle.training import CycleTraining
@@ -15,26 +20,32 @@ from pyomo_covariate.sddp.training import Training
 from pyomo_covariate.solvers.magnitudes.lost_digits import warn_of_rounded_ends, warn_of_wide_ranges
 from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE, Trust
 from pyomo_covariate.solvers.stage import NumericalError
+from pyomo_covariate.solvers.tally import Tally
 
 AnyTraining = Training | CycleTraining
 
 _PRICE_STEP, _LIMIT_STEP = 7, 20  # powers of 2
+_NOTABLE_FALLBACKS = 5000
 
 
 def train(
     approximation: Approximation,
     make_training: Callable[[Approximation, Sequence[Iteration]], AnyTraining],
     after_iteration: Callable[[AnyTraining], None],
+    started: float,
 ) -> tuple[CutRule, TrainingReport]:
     warn_of_rounded_ends(approximation.problem.program.stages, approximation.problem.data)
     history: Sequence[Iteration] = ()
     has_warned = approximation.outside is not None
+    setup, tallies = clock() - started, []
     while True:
         programs = [stage.relaxation.eased_program for stage in approximation.stages]
         has_warned = has_warned or warn_of_wide_ranges(programs, approximation.data)
         training, trust = make_training(approximation, history), approximation.formulation.trust
+        tallies.append(approximation.tally)
         try:
-            return training.run(after_iteration)
+            rule, report = training.run(after_iteration)
+            return rule, replace(report, work=_work(setup, clock() - started, tallies))
         except PenaltyIsPaid:
             earlier, history = approximation, training.history
             approximation = _with_trust(earlier, replace(trust, prices=trust.prices + _PRICE_STEP))
@@ -48,6 +59,21 @@ def train(
             else:
                 raise
             approximation, history = _with_trust(approximation, trust), ()
+
+
+def _work(setup: float, seconds: float, tallies: Sequence[Tally]) -> dict[str, float]:
+    checking, kernel, engine, fell_back = np.sum(
+        [(own.checking, own.on_kernel, own.on_engine, own.fell_back) for own in tallies], axis=0
+    ).tolist()
+    if fell_back > max(_NOTABLE_FALLBACKS, kernel / 4):
+        warnings.warn(
+            f"{fell_back / kernel:.0%} of the kernel's solves went on to HiGHS, which is right but far slower. Bound "
+            "the variables that have no limit, and narrow the range of the coefficients",
+            CovariateWarning,
+            stacklevel=7,
+        )
+    figures = setup, seconds - setup - checking, checking, kernel, engine - fell_back, fell_back
+    return dict(zip(WORK, figures, strict=True))
 
 
 def _with_trust(old: Approximation, trust: Trust) -> Approximation:

@@ -66,6 +66,13 @@ class Monitor:
         """Whether the last routine check found no gap."""
         return bool(self.checks) and self.checks[-1].gap <= self.tolerance
 
+    @property
+    def is_on_plateau(self) -> bool:
+        """Whether the bound stood still between the last two checks, far below the policy's cost."""
+        if len(self.checks) < 2 or not 2 * self.tolerance < self.checks[-1].gap < np.inf:
+            return False
+        return self.rise(self.checks[-2]) <= min(self.checks[-1].gap / 100, self.tolerance / 10)
+
     def refutes_bound(self, check: Check) -> bool:
         """Whether the policy costs less than the bound says that any can."""
         return check.gap < -max(self.tolerance, _SOLVER_SLACK)

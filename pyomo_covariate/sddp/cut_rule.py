@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,6 @@ from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, u
 from pyomo_covariate.sddp.integer.emphasis import emphasised
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.conflicts import listed
-from pyomo_covariate.solvers.stage import StageModel
 
 
 class CutRule:
@@ -30,7 +29,10 @@ class CutRule:
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
         approximation, t = self.approximation, situations.t
-        solutions, units = self._solve(self._deciding, t, self._batch(situations, workers)), approximation.units
+        solutions, units = (
+            self._solve(self._deciding[t].decide, t, self._batch(situations, workers)),
+            approximation.units,
+        )
         own = len(approximation.problem.program.stages[t].column_names)
         return Choices(
             solutions.status == OPTIMAL,
@@ -56,7 +58,8 @@ class CutRule:
 
     def bound(self, situations: Situations) -> FloatArray:
         with Workers() as workers:
-            solutions = self._solve(self.approximation.stages, situations.t, self._batch(situations, workers))
+            t = situations.t
+            solutions = self._solve(self.approximation.stages[t].solve, t, self._batch(situations, workers))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
     def cost_to_go(self, t: int, transitions: Transitions | None, states: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -74,7 +77,7 @@ class CutRule:
         """Each row gets a shift as more incoming state, so the duals are slopes. Integer decisions are held."""
         t, batch = situations.t, self._batch(situations, workers)
         stage, units = self._deciding[t], self.approximation.units
-        held = np.nan_to_num(self._solve(self._deciding, t, batch).columns[:, stage.program.integer])
+        held = np.nan_to_num(self._solve(stage.decide, t, batch).columns[:, stage.program.integer])
         program = stage.program.with_integers_given()
         shifts = len(program.column_names) + np.arange(len(rows))
         program = replace(
@@ -95,8 +98,8 @@ class CutRule:
         nodes = approximation.nodes(t, y, data, transitions)
         return Batch(nodes, np.arange(len(y)), approximation.to_working(situations.states), workers, with_columns=True)
 
-    def _solve(self, stages: Sequence[StageModel], t: int, batch: Batch) -> Solutions:
-        solutions = stages[t].solve(batch)
+    def _solve(self, solve: Callable[[Batch], Solutions], t: int, batch: Batch) -> Solutions:
+        solutions = solve(batch)
         if solutions.status.any() and (solutions.status == UNBOUNDED).any():
             task = int((solutions.status == UNBOUNDED).argmax())
             error = unbounded_stage(self.approximation, t, batch, task, solutions.outgoing[task])

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.cuts.reweighting import Risk, adjusted
+from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
 from pyomo_covariate.sddp.benders import Children, Cuts, Family, benders
+from pyomo_covariate.sddp.floors import Box
 from pyomo_covariate.sddp.recourse import cut_off_infeasible_states
 from pyomo_covariate.solvers.base import Batch
+
+_JITTER = 1e-4
 
 
 class Sums(NamedTuple):
@@ -34,17 +37,22 @@ def find_cuts(children: Children, batch: Batch, families: Sequence[Family], owne
 
 
 def every_pair(children: IntArray, states: FloatArray) -> tuple[IntArray, FloatArray]:
-    return np.repeat(children, len(states)).astype(np.int64), np.tile(states, (len(children), 1))
+    return np.tile(children.astype(np.int64), len(states)), np.repeat(states, len(children), axis=0)
 
 
 def summed(risk: Risk, children: IntArray, weights: FloatArray, cuts: Cuts) -> Sums:
     """`cuts` are for the tasks of `every_pair`."""
-    values, slopes = cuts
-    count = len(values) // len(children)
-    sums = Sums(*(np.full((count, *shape), np.nan) for shape in ((), slopes.shape[1:], children.shape, ())))
-    for i in range(count):
-        if np.isfinite(own := values[i::count]).all():
-            sums.shares[i], sums.penalties[i] = shares, penalty = adjusted(risk, children, weights, own)
-            sums.values[i] = (shares * own).sum() - penalty
-            sums.slopes[i] = np.einsum("j,js->s", shares, slopes[i::count])
-    return sums
+    values = cuts[0].reshape(-1, len(children))
+    values = np.where(np.isfinite(values), values, np.nan)
+    shares, penalties = np.tile(weights, (len(values), 1)), np.zeros(len(values))
+    for i in np.flatnonzero(~np.isnan(values).any(axis=1)) if risk.kind != MEAN else ():
+        shares[i], penalties[i] = adjusted(risk, children, weights, values[i])
+    slopes = np.einsum("ij,ijs->is", shares, cuts[1].reshape(*values.shape, cuts[1].shape[1]))
+    return Sums((shares * values).sum(axis=1) - penalties, slopes, shares, penalties)
+
+
+def jittered(states: FloatArray, box: Box, rng: np.random.Generator) -> FloatArray:
+    """Policies stop at kinks, where a cut that is made again might take the other side's slope each time."""
+    moves = _JITTER * rng.uniform(-1, 1, states.shape)
+    is_inside = (box[0] <= states + moves) & (states + moves <= box[1])
+    return np.clip(states + np.where(is_inside, moves, -moves), *box)

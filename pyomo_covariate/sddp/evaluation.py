@@ -62,7 +62,7 @@ def path_costs(graph: Graph, stages: Sequence[StageModel], paths: int, rng: np.r
     """Discounted totals along paths that depend on `rng` alone. All are infinite if one is infeasible."""
     nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
     for t, weight in graph.approximation.problem.weights_ahead():
-        solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
+        solutions = graph.decide(t, nodes, states, warm=False, stages=stages)
         if solutions.status.any():
             return np.full(paths, np.inf)
         totals, states = totals + weight * _charged(graph, t, solutions), solutions.outgoing
@@ -77,7 +77,7 @@ def walk(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluat
     levels, trials, size, chances = [], [], 0.0, graph.targets.shares
     discounts = graph.approximation.problem.discounts
     for t, weight in graph.approximation.problem.weights_ahead():
-        solutions = graph.solve_on(stages[t], graph.batch(t, nodes, states, warm=False))
+        solutions = graph.decide(t, nodes, states, warm=False, stages=stages)
         solved = np.flatnonzero(solutions.status == OPTIMAL)
         costs = np.where(solutions.status == OPTIMAL, _charged(graph, t, solutions), np.inf)
         size += weight * size_of(chances[solved], costs[solved])

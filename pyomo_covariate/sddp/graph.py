@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +92,13 @@ class Graph:
     ) -> Batch:
         return Batch(self.nodes[t], nodes, states, self.workers, warm, known)
 
-    def solve(self, t: int, nodes: IntArray, states: FloatArray, *, warm: bool) -> Solutions:
-        return self.solve_on(self.approximation.stages[t], self.batch(t, nodes, states, warm=warm))
+    def decide(
+        self, t: int, nodes: IntArray, states: FloatArray, *, warm: bool, stages: Sequence[StageModel] = ()
+    ) -> Solutions:
+        """What the policy does, or that of other `stages`."""
+        solutions = (stages or self.approximation.stages)[t].decide(self.batch(t, nodes, states, warm=warm))
+        self.effort += solutions.effort
+        return solutions
 
     def solve_on(self, stage: StageModel, batch: Batch) -> Solutions:
         solutions = stage.solve(batch)

@@ -11,24 +11,38 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.sddp.convergence import Monitor
 from pyomo_covariate.sddp.graph import Graph
 
-_LEAST_BATCH = 200  # tasks per call of the kernel, so that Python's share stays small
-_MOST_EFFORT = 2_000_000  # of one iteration, if fewer paths can keep it so
+_LEAST_BATCH, _LEAST_EFFORT = 200, 1000  # of a call of the kernel, so that Python's share stays small
+_MOST_EFFORT = 40_000  # of an iteration for each stage, or for 50, if fewer paths can keep it so
 _OTHER_STARTS_SHARE = 0.2
 _SHAPING_ITERATIONS = 7  # until the cuts have some shape, a sampled gap is costly and tells nothing
+_MOST_OPENING_SWEEPS = 15
+_ANCHORED_STATES = 4
+_RENEWING_STAGES = 32  # for one state. Each further state needs about three times the cuts, and so the stages
+_RENEWED_SHARE = 1 / 3  # new trial states for each old one; so the work of all passes is a few times that of the last
+_LEAST_GAIN, _COARSE_ITERATIONS = 1e-4, 12  # of a renewed cut, as a share of one stage's part of the bound
+_STEEP_RISE = 0.01  # of the bound, over the last quarter of the iterations
 
 
 class Pacing:
     def __init__(self, graph: Graph, monitor: Monitor) -> None:
-        self._graph, self._monitor = graph, monitor
-        width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
-        samples = fmean(graph.samples(graph.order.after(t)) for t in graph.order.leading)
-        # An iteration gives each sample about one cut. More paths at once would learn nothing from each other.
-        tasks = max(samples, _LEAST_BATCH * graph.approximation.is_on_kernel)
-        self._most_paths = min(math.ceil(tasks / width), max(int(samples), 8))
-        self._paths = self._most_paths
-        is_convex = not any(stage.is_integer for stage in graph.approximation.stages)
-        self._unchecked_iterations = _SHAPING_ITERATIONS if is_convex and not monitor.is_exact else 1
+        self._graph, self._monitor, approximation = graph, monitor, graph.approximation
+        self._stages, states = len(graph.order.leading), len(approximation.initial)
+        self._width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
+        self._samples = fmean(graph.samples(graph.order.after(t)) for t in graph.order.leading)
+        self._paths = self._most_paths = self._paths_for(_LEAST_BATCH * approximation.is_on_kernel)
+        self.is_smooth = not (monitor.is_exact or any(stage.is_integer for stage in approximation.stages))
+        self.renews = self.is_smooth and self._stages >= _RENEWING_STAGES * 3 ** (states - 1)
+        own_states = states - len(approximation.following.entries)
+        # At mean prices or returns, a plan puts everything on the best of them, and is no guide.
+        programs = approximation.problem.program.stages
+        is_guide = not any(len(stage.cost.where) + len(stage.matrix.where) for stage in programs)
+        self.wants_anchor = self.is_smooth and not self.renews and is_guide and own_states >= _ANCHORED_STATES
         self._iterations = 0
+        self._bounds: list[float] = []
+
+    def _paths_for(self, least_batch: float) -> int:
+        """An iteration gives each sample about one cut. More paths at once would learn nothing from each other."""
+        return min(math.ceil(max(self._samples, least_batch) / self._width), max(int(self._samples), 8))
 
     @property
     def should_sweep(self) -> bool:
@@ -37,9 +51,14 @@ class Pacing:
         That matters most early on, and over many stages. Other iterations follow many paths and cut only their
         children, which puts each sample's cuts where they are used.
         """
-        done = self._iterations
+        done, opening = self._iterations, min(3 + self._stages // 4, _MOST_OPENING_SWEEPS)
         is_affordable = self._paths == self._most_paths and not self._monitor.is_exact
-        return done == 0 or (is_affordable and (done < 3 + len(self._graph.order.leading) // 4 or done % 3 == 0))
+        return done == 0 or (is_affordable and not self.renews and (done < opening or done % 3 == 0))
+
+    @property
+    def least_gain(self) -> float:
+        fineness = min(_COARSE_ITERATIONS / self._iterations, 1.0) ** 2
+        return _LEAST_GAIN * fineness * abs(self._bounds[-1]) / self._stages
 
     @property
     def explorations(self) -> int:
@@ -51,7 +70,12 @@ class Pacing:
 
     @property
     def should_measure(self) -> bool:
-        return self._iterations > self._unchecked_iterations and self._monitor.is_due
+        """While the bound still climbs, the gap is plainly open."""
+        if not self.is_smooth:
+            return self._iterations > 1 and self._monitor.is_due
+        now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 4]
+        is_climbing = now - earlier > _STEEP_RISE * abs(now)
+        return self._iterations > _SHAPING_ITERATIONS and not is_climbing and self._monitor.is_due
 
     def draw_starts(self, rng: np.random.Generator) -> IntArray:
         graph = self._graph
@@ -62,5 +86,16 @@ class Pacing:
         return np.where(rng.random(self._paths) < share, graph.others.draw(self._paths, rng), starts)
 
     def count_iteration(self, effort: int) -> None:
+        if not self._iterations and self._graph.approximation.is_on_kernel:
+            per_task = effort / (self._stages * self._samples)
+            self._paths = self._most_paths = self._paths_for(min(_LEAST_BATCH, _LEAST_EFFORT / per_task))
         self._iterations += 1
-        self._paths = int(np.clip(self._paths * _MOST_EFFORT // effort, 1, self._most_paths))
+        most_effort = _MOST_EFFORT * max(self._stages, 50)
+        self._paths = int(np.clip(self._paths * most_effort // effort, 1, self._most_paths))
+        if self.renews:
+            approximation = self._graph.approximation
+            cuts_per_path = sum(1 if flag else self._width for flag in approximation.is_aggregated)
+            self._paths = max(self._most_paths, int(_RENEWED_SHARE * approximation.count_cuts() / cuts_per_path))
+
+    def note_bound(self, bound: float) -> None:
+        self._bounds.append(bound)

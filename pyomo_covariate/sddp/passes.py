@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,9 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.native.handoff import alone
+from pyomo_covariate.sddp.anchor import Anchor
 from pyomo_covariate.sddp.benders import Children, Cuts, Family, benders
-from pyomo_covariate.sddp.cutting import every_pair, find_cuts, summed
+from pyomo_covariate.sddp.cutting import every_pair, find_cuts, jittered, summed
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
@@ -29,12 +32,18 @@ class Passes:
         self.families: Sequence[Family] = (benders,)
         self._after = graph.order.after
         self.cuts_added = 0
+        self.anchor: Anchor | None = None
         self._children = [Children(graph, t, stage, self._solve_bounded) for t, stage in enumerate(self._stages)]
         self._light = [_light_weight(links.start, links.weights) for links in graph.links]
 
     def forward(self, starts: IntArray) -> list[Trial]:
-        solutions = self.graph.solve(0, starts, self.graph.initial_states(len(starts)), warm=True)
-        return self._go_on(passed_on(0, starts, solutions))
+        solutions = self.graph.decide(0, starts, self.graph.initial_states(len(starts)), warm=True)
+        if self.anchor is not None:
+            self.anchor.begin_pass()
+        return self._go_on(self._anchored(passed_on(0, starts, solutions)))
+
+    def _anchored(self, trial: Trial) -> Trial:
+        return trial if self.anchor is None else self.anchor.pulled(trial)
 
     def _go_on(self, trial: Trial, evenly: bool = False) -> list[Trial]:
         """The trial, and those that follow it at each stage that still looks ahead."""
@@ -44,7 +53,8 @@ class Passes:
                 nodes = graph.links[trial.stage].draw(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
             else:
                 nodes = graph.draw_children(trial, self._rng)
-            trial = passed_on(t, nodes, graph.solve(t, nodes, trial.states, warm=True))
+            trial = passed_on(t, nodes, graph.decide(t, nodes, trial.states, warm=True))
+            trial = trial if evenly else self._anchored(trial)
             trials.append(trial)
         return trials
 
@@ -68,6 +78,30 @@ class Passes:
         for trial, own in zip(reversed(trials), reversed(states), strict=False):
             self._cut_every_sample(trial.stage, own)
 
+    def renew(self, trials: Sequence[Trial], least_gain: float) -> None:
+        """A backward pass that also makes every old cut again, and keeps only those that gain so much.
+
+        Over many stages, a pass raises the value by the sum of what all later stages gained. Its cuts would then lie
+        above all older ones, and the shape that those had found would be lost.
+        """
+        graph, by_stage = self.graph, defaultdict(list)
+        for trial in trials:
+            by_stage[trial.stage].append(trial)
+        for t in reversed(graph.order.leading):
+            future, after = self._stages[t].future, self._after(t)
+            owners, _, _, old = future.optimality.export()
+            nodes, states = (np.concatenate([trial[part] for trial in by_stage[t]]) for part in (1, 2))
+            states = jittered(states, graph.approximation.boxes[after], self._rng)
+            pool = future.optimality.emptied()
+            if not len(old) + len(states):
+                continue
+            if graph.approximation.is_aggregated[t]:
+                self._cut_aggregate(t, np.vstack([old, states]), pool, least_gain)
+            else:
+                children, states = graph.links[t].tasks(nodes, states, graph.samples(after), np.zeros(len(nodes)))
+                self._cut_samples(t, np.append(owners, children), np.vstack([old, states]), pool, least_gain)
+            future.optimality = pool
+
     def cut_at(self, t: int, samples: IntArray, states: FloatArray) -> None:
         """Cut each of these children of stage `t` at its own state."""
         if self.graph.approximation.is_aggregated[t]:
@@ -82,7 +116,7 @@ class Passes:
         stretches = self._rng.choice([-1, 1, 1], (paths, 1)) * self._rng.uniform(*_STRETCH, (paths, hidden))
         nodes, states, trials = graph.targets.draw(paths, self._rng), graph.initial_states(paths), []
         for t, motion in zip(graph.order.leading, approximation.problem.chain.motions, strict=True):
-            solutions = graph.solve(t, nodes, states, warm=True)
+            solutions = graph.decide(t, nodes, states, warm=True)
             trials.append(trial := passed_on(t, nodes, solutions))
             stretches = stretches[solutions.has_state]
             trial.states[:, -hidden:] = motion.beyond(stretches) / approximation.units.states[-hidden:]
@@ -115,22 +149,26 @@ class Passes:
             samples = np.arange(self.graph.samples(self._after(t)))
             self._cut_samples(t, samples, states[samples % len(states)])
 
-    def _cut_samples(self, t: int, samples: IntArray, states: FloatArray) -> None:
-        pool = self._stages[t].future.optimality
-        known = pool.values(samples, states) / self.graph.approximation.problem.discounts[t]
+    def _cut_samples(
+        self, t: int, samples: IntArray, states: FloatArray, fresh: CutPool | None = None, least_gain: float = 0.0
+    ) -> None:
+        pool = self._stages[t].future.optimality if fresh is None else fresh
+        discount = self.graph.approximation.problem.discounts[t]
+        known = pool.values(samples, states) / discount if fresh is None else None
         batch = self.graph.batch(self._after(t), samples, states, warm=True, known=known)
         run = self.graph.workers.run_compiled if len(samples) > _THREADED_CUTS else alone
         for values, slopes in self._find_cuts(t, batch, samples):
-            self.cuts_added += pool.add(samples, states, values, slopes, run)
+            self.cuts_added += pool.add(samples, states, values, slopes, run, least_gain)
 
-    def _cut_aggregate(self, t: int, states: FloatArray) -> None:
-        states = np.array(list({state.tobytes(): state for state in states}.values()))
+    def _cut_aggregate(self, t: int, states: FloatArray, fresh: CutPool | None = None, least_gain: float = 0.0) -> None:
+        if len(states) > 1:
+            states = np.array(list({state.tobytes(): state for state in states}.values()))
         children, weights = self.graph.links[t].children(0)
         batch = self.graph.batch(self._after(t), *every_pair(children, states), warm=True)
-        risk, pool = self.graph.approximation.risk[t], self._stages[t].future.optimality
+        pool, owners = self._stages[t].future.optimality if fresh is None else fresh, np.zeros(len(states), np.int64)
         for cuts in self._find_cuts(t, batch, np.zeros_like(batch.node)):
-            sums = summed(risk, children, weights, cuts)
-            self.cuts_added += pool.add(np.zeros(len(states), np.int64), states, sums.values, sums.slopes)
+            sums = summed(self.graph.approximation.risk[t], children, weights, cuts)
+            self.cuts_added += pool.add(owners, states, sums.values, sums.slopes, alone, least_gain)
 
     def _find_cuts(self, t: int, batch: Batch, owners: IntArray) -> list[Cuts]:
         cuts, added = find_cuts(self._children[self._after(t)], batch, self.families, owners)

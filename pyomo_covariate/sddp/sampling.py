@@ -64,7 +64,7 @@ class Sampler:
         levels, size = [], 0.0
         overstated = 0.0  # by how much `promised`, the best bound so far, is above what the cuts say now
         for t, weight in graph.approximation.problem.weights_ahead():
-            solutions = graph.solve(t, nodes, states, warm=False)
+            solutions = graph.decide(t, nodes, states, warm=False)
             solved = solutions.status == OPTIMAL
             if t == 0:
                 expected = np.where(solved, solutions.value, 0.0)

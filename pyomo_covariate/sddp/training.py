@@ -12,16 +12,19 @@ from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.native.compiling import clock
+from pyomo_covariate.sddp.anchor import Anchor
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.given_bound import question_given_bound, warn_of_refuted_bound
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.integer.emphasis import EmphasisSearch
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
+from pyomo_covariate.sddp.mean_plan import find_mean_plan
 from pyomo_covariate.sddp.pacing import Pacing
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.penalties import PenaltyIsPaid, PenaltyWatch
 from pyomo_covariate.sddp.stopping import Iteration, Stopping, report_of, status_after
+from pyomo_covariate.sddp.ties import find_leaning
 
 _EMPHASIS_SHARE = 0.4  # of a time limit, at most
 
@@ -77,6 +80,9 @@ class Training:
         status = None
         if not self.history:
             self._graph.workers.forbid_stop()
+        is_new = not self.approximation.count_cuts()
+        if is_new and self._pacing.wants_anchor and (plan := find_mean_plan(self._graph)) is not None:
+            self._passes.anchor = Anchor(plan)
         try:
             while status is None:
                 status = self._iterate()
@@ -99,10 +105,14 @@ class Training:
         graph, passes, pacing = self._graph, self._passes, self._pacing
         effort = graph.effort
         passes.families = self._schedule.families
-        passes.backward(self._weak_spots, every_child=True)
-        self._weak_spots = []
+        if pacing.is_smooth and self.approximation.leaning is None and self._monitor.is_on_plateau:
+            self.approximation.lean(find_leaning(self.approximation))
+        weak_spots, self._weak_spots = self._weak_spots, []
+        passes.backward([] if pacing.renews else weak_spots, every_child=True)
         if pacing.should_sweep:
             passes.sweep(passes.forward(graph.targets.draw(1, self._rng)))
+        elif pacing.renews:
+            passes.renew([*passes.forward(pacing.draw_starts(self._rng)), *weak_spots], pacing.least_gain)
         else:
             passes.backward(passes.forward(pacing.draw_starts(self._rng)))
         pacing.count_iteration(graph.effort - effort)
@@ -111,12 +121,14 @@ class Training:
         for _ in range(pacing.explorations):
             passes.explore()
         self._bound = max(self._bound, passes.bound())
+        pacing.note_bound(self._bound)
         if self._penalties.shows_in(self._bound):
             raise PenaltyIsPaid
 
         is_last = len(self.history) + 1 == self._stopping.iteration_limit
-        check = self._measure() if pacing.should_measure or is_last else None
-        verdict = None if check is None else self._verdict(check)
+        with self.approximation.tally.timing_a_check():
+            check = self._measure() if pacing.should_measure or is_last else None
+            verdict = None if check is None else self._verdict(check)
         self._record(check)
         reason = self._stopping.reason(self.history)
         if verdict != "converged" and not reason and self._penalties.is_paid(is_stuck=verdict is not None):

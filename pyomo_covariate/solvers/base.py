@@ -36,7 +36,7 @@ class Batch:
     node: IntArray
     states: FloatArray
     workers: Workers
-    # A warm solve starts from the node's last one, so only the training nodes may ask for it. A cold solve depends
+    # A warm solve starts from an earlier one, so only the training nodes may ask for it. A cold solve depends
     # on nothing that went before, and so settles ties alike in training, in use and after loading.
     warm: bool = False
     known: FloatArray | None = None  # what the cuts already say of each task, if the solve may stop early
@@ -111,11 +111,19 @@ class Engine(Protocol):
 
     effort: int  # of one run; see `Solutions.effort`
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
-        """Set the uncertain values, drop all cuts and any box, and forget all earlier runs.
+    def load(self, y: FloatArray, data: FloatArray) -> None:
+        """Set the uncertain values, drop all cuts and any box, and forget all earlier runs."""
 
-        `like` is an engine of the same program that has run without cuts, whose answer may serve as a start.
-        """
+    def move(self, data: FloatArray) -> bool:
+        """Take other uncertain values but keep all else, or tell that it cannot."""
+        return False
+
+    def basis(self, kept_cuts: BoolArray) -> Any:
+        """Of the last run, without the other cuts, which were slack in it. None if the engine takes no basis."""
+        return None
+
+    def set_basis(self, basis: Any) -> None:
+        """Start the next run from what `basis` gave, once the same cuts are added."""
 
     def set_state(self, state: FloatArray) -> None:
         """Fix the incoming columns."""
@@ -128,9 +136,6 @@ class Engine(Protocol):
 
     def add_cut(self, cut: FloatArray, optimality: bool) -> None:
         """Require `cut[0] + cut[1:] . outgoing <= cost-to-go`, or `<= 0` for a feasibility cut."""
-
-    def drop_slack_cuts(self, keep: int) -> None:
-        """Thin out the cuts to about `keep`, sparing the newest and those that bound the last run."""
 
     def run(self, should_stop: Callable[[], bool] = bool) -> Run:
         """Solve. A solver that cannot tell infeasible from unbounded says `UNBOUNDED`; one that stops, `FAILED`."""

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import highspy
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, Run
 
 _Status = highspy.HighsModelStatus
 _VERDICTS = {
@@ -25,6 +26,7 @@ _OPTIONS = {
     "presolve": "off",
     "solver": "choose",
     "simplex_strategy": 1,
+    "simplex_dual_edge_weight_strategy": 1,  # exact weights would take longer to set up than a warm solve takes
     "simplex_scale_strategy": 0,  # the program comes scaled
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -82,10 +84,27 @@ def by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int)
     )
 
 
-class HighsEngine:
+class Basis:
+    """HiGHS's own object, which is slow to read, so it is read only for a pickle."""
+
+    def __init__(self, statuses: Any) -> None:
+        self.statuses = statuses
+        statuses.alien = False
+
+    def __getstate__(self) -> tuple[bytes, bytes]:
+        return bytes(map(int, self.statuses.col_status)), bytes(map(int, self.statuses.row_status))
+
+    def __setstate__(self, state: tuple[bytes, bytes]) -> None:
+        kinds, self.statuses = [highspy.HighsBasisStatus(code) for code in range(5)], highspy.HighsBasis()
+        self.statuses.col_status, self.statuses.row_status = ([kinds[code] for code in part] for part in state)
+        self.statuses.valid, self.statuses.alien = True, False
+
+
+class HighsEngine(Engine):
     def __init__(self, program: StageProgram) -> None:
         self._program = program.with_columns(["cost-to-go"], -np.inf, np.inf, cost=1.0)
         self._is_mip = bool(program.integer.any())
+        self._takes_basis = not self._is_mip
         self.effort = (2000 if self._is_mip else 200) + len(program.matrix.base) // 2
         self._incoming, self._outgoing = program.incoming.astype(np.int32), program.outgoing.astype(np.int32)
         self._cost_to_go = len(program.column_names)
@@ -97,12 +116,44 @@ class HighsEngine:
         if self._is_mip:  # one MIP may run for long, and Python sees Ctrl-C only when it is called back
             self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(self._should_stop()))
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
-        program = self._program
-        _pass_linear_part(self._highs, program, data)
-        self._outgoing_bounds = program.lower.at(data)[self._outgoing], program.upper.at(data)[self._outgoing]
-        if like is not None and (basis := like._highs.getBasis()).valid:
-            self._highs.setBasis(basis)
+    def load(self, y: FloatArray, data: FloatArray) -> None:
+        _pass_linear_part(self._highs, self._program, data)
+        self._data = data
+
+    def move(self, data: FloatArray) -> bool:
+        program, highs = self._program, self._highs
+        if not self._takes_basis or len(program.matrix.where):
+            return False
+        for change, at, lower, upper in self._moving_bounds:
+            change(len(at), at, lower.at(data), upper.at(data))
+        if len(program.cost.where):
+            highs.changeColsCost(len(program.cost.where), program.cost.where, program.cost.varying(data))
+        if len(program.offset.where):
+            highs.changeObjectiveOffset(float(program.offset.varying(data)[0]))
+        self._data = data
+        return True
+
+    @cached_property
+    def _moving_bounds(self) -> list[tuple[Any, Any, Coefficients, Coefficients]]:
+        program, highs, found = self._program, self._highs, []
+        for change, lower, upper in (
+            (highs.changeColsBounds, program.lower, program.upper),
+            (highs.changeRowsBounds, program.row_lower, program.row_upper),
+        ):
+            if len(at := np.union1d(lower.where, upper.where)):
+                found.append((change, at.astype(np.int32), lower.taken(at), upper.taken(at)))
+        return found
+
+    def basis(self, kept_cuts: BoolArray) -> Basis | None:
+        if not self._takes_basis:
+            return None
+        if len(slack := len(self._program.row_names) + np.flatnonzero(~kept_cuts)):
+            self._highs.deleteRows(len(slack), slack.astype(np.int32))
+        basis = self._highs.getBasis()
+        return Basis(basis) if basis.valid else None
+
+    def set_basis(self, basis: Basis) -> None:
+        self._highs.setBasis(basis.statuses)
 
     def set_state(self, state: FloatArray) -> None:
         self._highs.changeColsBounds(len(state), self._incoming, state, state)
@@ -111,22 +162,12 @@ class HighsEngine:
         self._highs.changeColBounds(self._cost_to_go, lower, np.inf)
 
     def set_box(self, radius: float) -> None:
-        lower, upper = self._outgoing_bounds
+        lower, upper = (end.at(self._data)[self._outgoing] for end in (self._program.lower, self._program.upper))
         box = np.clip(-radius, lower, upper), np.clip(radius, lower, upper)
         self._highs.changeColsBounds(len(lower), self._outgoing, *box)
 
     def add_cut(self, cut: FloatArray, optimality: bool) -> None:
         self._highs.addRow(cut[0], np.inf, len(cut), self._in_cut, np.append(-cut[1:], float(optimality)))
-
-    def drop_slack_cuts(self, keep: int) -> None:
-        first, rows = len(self._program.row_names), self._highs.getNumRow()
-        if rows - first <= 2 * keep:  # a deletion costs a new factorisation, so wait until it is worth one
-            return
-        basis = self._highs.getBasis()
-        old = range(first, rows - keep)
-        statuses = basis.row_status if basis.valid and not self._is_mip else [highspy.HighsBasisStatus.kBasic] * rows
-        slack = np.array([row for row in old if statuses[row] == highspy.HighsBasisStatus.kBasic], np.int32)
-        self._highs.deleteRows(len(slack), slack)
 
     def run(self, should_stop: Callable[[], bool] = bool) -> Run:
         self._should_stop = should_stop

@@ -13,7 +13,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.copying import StageCopier, split_model
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Run
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, Run
 from pyomo_covariate.solvers.tangents import relaxed_optimum
 from pyomo_covariate.solvers.tried_solver import TriedSolver
 
@@ -41,13 +41,13 @@ class PyomoEngines:
         return PyomoEngine(program, self._copiers[t], self._solver)
 
 
-class PyomoEngine:
+class PyomoEngine(Engine):
     def __init__(self, program: StageProgram, copier: StageCopier, solver: TriedSolver) -> None:
         self._program, self._copier, self._solver = program, copier, solver
         self._is_mip = bool(program.integer.any())
         self.effort = 20_000 + 20 * len(program.matrix.base)
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
+    def load(self, y: FloatArray, data: FloatArray) -> None:
         program = self._program
         self._model = model = pyo.ConcreteModel()
         self._curves: list[Any] = []  # the nonlinear constraints
@@ -100,13 +100,6 @@ class PyomoEngine:
             self._model.cut.add(body <= -float(cut[0]))
         else:
             self._has_impossible_row |= bool(cut[0] > 0)
-
-    def drop_slack_cuts(self, keep: int) -> None:
-        cuts = self._model.cut
-        for index in list(cuts)[: max(len(cuts) - keep, 0)]:
-            body = cuts[index](exception=False)
-            if body is not None and cuts[index].ub - body > _TOLERANCE * (1 + abs(body)):
-                del cuts[index]
 
     def run(self, should_stop: Callable[[], bool] = bool) -> Run:
         model, (lower, upper) = self._model, self._bounds

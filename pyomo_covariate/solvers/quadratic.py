@@ -34,10 +34,11 @@ class QuadraticEngine(HighsEngine):
 
     def __init__(self, program: StageProgram) -> None:
         super().__init__(program)
+        self._takes_basis = False
         # The default regularisation would also bend the cost-to-go variable, and with it the cuts.
         self._set_options({"qp_regularization_value": 0.0, "qp_iteration_limit": 200 + 20 * len(program.column_names)})
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
+    def load(self, y: FloatArray, data: FloatArray) -> None:
         super().load(y, data)
         program, size = self._program, len(self._program.column_names)
         first, second = program.quadratic_first, program.quadratic_second
@@ -81,8 +82,9 @@ class TangentEngine(HighsEngine):
         linear = replace(program.without_cost(), cost=program.cost, offset=program.offset)
         super().__init__(linear.with_columns([f"square {k}" for k in range(len(self._curved))], 0.0, np.inf, cost=1.0))
         self.effort *= 10
+        self._takes_basis = False  # the tangents are rows too
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
+    def load(self, y: FloatArray, data: FloatArray) -> None:
         super().load(y, data)
         form = _form(self._own, data, len(self._own.column_names))[self._curved][:, self._curved]
         count, groups = scipy.sparse.csgraph.connected_components(form, directed=False)

@@ -22,18 +22,12 @@ from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
 from pyomo_covariate.solvers.magnitudes.easing import FAR, Easing, big_m_entries, ease
 from pyomo_covariate.solvers.magnitudes.rescaled import RescaledEngine
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
+from pyomo_covariate.solvers.sleeping_rows import SleepingRows, has_many_inequalities
+from pyomo_covariate.solvers.tally import Tally
 
 LARGEST_TABLEAU = 80_000  # rows times columns; a little short of where HiGHS catches up in benchmarks/crossover.py
 _MOST_BRANCHED_CHOICES = 2**14
 _LEAST_BIG_M = 2.0**10
-_ENGINE_BYTES, _ENGINE_BYTES_PER_ENTRY = 300_000, 500
-
-
-@dataclass
-class Tally:
-    on_kernel: int = 0
-    fell_back: int = 0
-    surcharged: int = 0  # cold answers that paid an eased penalty
 
 
 @dataclass(frozen=True)
@@ -84,10 +78,15 @@ class SolverChoice:
         if len(program.quadratic.base):
             tangents = self._on_engine(program, future, TangentEngine)
             return WithFallback(self._on_engine(program, future, QuadraticEngine), tangents, Tally())
-        if program.integer.any():
-            if self._has_few_choices(program, MOST_CHOICES):
-                return EnumeratingSolver(program, lambda fixed: self._make_plain(fixed, future))
-        elif self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:
+        if not program.integer.any():
+            make = partial(self._make_linear, future=future)
+            return SleepingRows(program, make) if self.warm_bytes and has_many_inequalities(program) else make(program)
+        if self._has_few_choices(program, MOST_CHOICES):
+            return EnumeratingSolver(program, lambda fixed: self._make_linear(fixed, future))
+        return self._on_engine(program, future, HighsEngine)
+
+    def _make_linear(self, program: StageProgram, future: CostToGo) -> StageSolver:
+        if self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:
             dense = DenseSolver(program, future, self.warm_bytes)
             if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
                 highs = self.without_warm_starts()._on_engine(program, future, HighsEngine)
@@ -104,10 +103,7 @@ class SolverChoice:
         if self.rescaling is not None and not program.nonlinear:
             engine = partial(RescaledEngine, make_engine=engine, quantity=self.rescaling[0], price=self.rescaling[1])
         is_ours = self.outside_engine is None
-        return LazyCutSolver(program, future, engine, warm_engines=self._warm_engines(program), thread_safe=is_ours)
-
-    def _warm_engines(self, program: StageProgram) -> int:
-        return self.warm_bytes // (_ENGINE_BYTES + _ENGINE_BYTES_PER_ENTRY * len(program.matrix.base))
+        return LazyCutSolver(program, future, engine, warm_bytes=self.warm_bytes, thread_safe=is_ours, tally=self.tally)
 
 
 def _height(program: StageProgram) -> int:

@@ -18,6 +18,7 @@ from pyomo_covariate.solvers.magnitudes.audit import Audit
 from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
 from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries, relaxed
 from pyomo_covariate.solvers.selection import SolverChoice, WithFallback
+from pyomo_covariate.solvers.sleeping_rows import SleepingRows
 
 _ROUND_OFF = 1e-7  # relative; a state this close to a feasible one counts as that one
 _BREACH = 1e-6, 1e-4  # relative; what an answer may break a row by, from our solvers and from outside ones
@@ -42,6 +43,7 @@ class StageModel:
         self.program, self.future, self.choice = program, future, choice
         self.is_integer = bool(program.integer.any())
         self._takes_any_state, self._audits_every_solve = takes_any_state, False
+        self._leaning: tuple[FloatArray, FloatArray, StageModel] | None = None
 
     def variant(self, program: StageProgram) -> StageModel:
         """Another program with the same future, and warm starts of its own."""
@@ -67,7 +69,8 @@ class StageModel:
 
     @property
     def is_on_kernel(self) -> bool:
-        solver = self.solver.first if isinstance(self.solver, WithFallback) else self.solver
+        solver = self.solver.whole if isinstance(self.solver, SleepingRows) else self.solver
+        solver = solver.first if isinstance(solver, WithFallback) else solver
         return solver.relaxes if isinstance(solver, BigMSolver) else not isinstance(solver, LazyCutSolver)
 
     def solve(self, batch: Batch) -> Solutions:
@@ -96,6 +99,26 @@ class StageModel:
             solutions.columns = solutions.columns[:, :0]
         return solutions
 
+    def decide(self, batch: Batch) -> Solutions:
+        """Like `solve`, with ties broken by the future's leaning. The `value` is then not proven."""
+        leaning = self.future.leaning
+        if leaning is None:
+            return self.solve(batch)
+        if self._leaning is None or self._leaning[0] is not leaning:
+            # A state whose own price is uncertain has no ties to break.
+            cost, prices = self.program.cost, leaning * ~np.isin(self.program.outgoing, self.program.cost.where)
+            base = cost.base.copy()
+            base[self.program.outgoing] += prices
+            self._leaning = leaning, prices, self.variant(replace(self.program, cost=replace(cost, base=base)))
+        _, prices, stage = self._leaning
+        solutions = stage.solve(batch)
+        leant = (solutions.outgoing * prices).sum(axis=1)
+        solutions.cost -= leant
+        solutions.value -= leant
+        if (is_free_ray := solutions.status == UNBOUNDED).any():
+            solutions.overwrite(is_free_ray, self.solve(batch.only(is_free_ray)))
+        return solutions
+
     def solve_again(self, task: Batch) -> Solutions:
         """One task with all its limits, in whichever units give an answer that passes the audit."""
         cold = replace(task, warm=False, known=None, with_columns=True)
@@ -113,6 +136,11 @@ class StageModel:
                 break
             culprit = findings.culprit[0]
             passable = passable or (found if findings.is_slight[0] or task.warm else None)
+        if passable is None and first.status[0] == OPTIMAL:
+            # Beside a large cost-to-go, the last digit of a cut's row spills into the others.
+            smallest = self.choice.smallest_number
+            lenient = self._audit_with(float(np.clip(1e-8 * abs(first.value[0]), smallest, 100 * smallest)))
+            passable = first if lenient(cold, first).is_slight[0] else None
         if passable is None:
             raise self._failure(int(culprit))
         return passable if task.with_columns else replace(passable, columns=passable.columns[:, :0])
@@ -159,11 +187,11 @@ class StageModel:
 
     @cached_property
     def _audit(self) -> Audit:
-        return Audit(
-            replace(self.program, cost=self.eased_program.cost),
-            _BREACH[self.choice.outside_engine is not None],
-            self.choice.smallest_number,
-        )
+        return self._audit_with(self.choice.smallest_number)
+
+    def _audit_with(self, smallest_number: float) -> Audit:
+        program = replace(self.program, cost=self.eased_program.cost)
+        return Audit(program, _BREACH[self.choice.outside_engine is not None], smallest_number)
 
     @cached_property
     def has_lifted_limits(self) -> bool:

@@ -41,7 +41,7 @@ class Mark(NamedTuple):
         if not (graph.approximation.is_aggregated[0] and len(owners)):
             return cls(owners, intercepts, np.arange(len(owners)), owners, np.ones(len(owners)), slopes)
         by_slope = {
-            slope.tobytes(): (sums.penalties[i], sums.shares[i], own[i :: len(sums.values)])
+            slope.tobytes(): (sums.penalties[i], sums.shares[i], own.reshape(*sums.shares.shape, len(slope))[i])
             for sums, own in terms
             for i, slope in enumerate(sums.slopes)
         }

@@ -6,12 +6,12 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.cutting import jittered
 from pyomo_covariate.sddp.floors import Box
 
 _FORECAST_STRETCH = 10.0
 _UNBOUNDED_WIDTHS = 1e3  # of the visited range; so far out, a state with no bound is taken to end
 _MARGIN, _ASTRAY = 0.25, 1.5  # in those widths
-_JITTER = 1e-4
 
 
 def with_forecast_ranges(approximation: Approximation, boxes: list[Box]) -> list[Box]:
@@ -61,10 +61,7 @@ class Region:
         return np.where(self._is_continuous, low + rng.random(states.shape) * (high - low), states)
 
     def jittered(self, states: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """Policies stop at kinks, where a cut that is made again might take the other side's slope each time."""
-        moves = _JITTER * rng.uniform(-1, 1, states.shape) * self._is_continuous
-        is_inside = (self._box[0] <= states + moves) & (states + moves <= self._box[1])
-        return np.where(self._is_continuous, np.clip(states + np.where(is_inside, moves, -moves), *self._box), states)
+        return np.where(self._is_continuous, jittered(states, self._box, rng), states)
 
     def pulled_in(self, states: FloatArray) -> FloatArray:
         """A lone cut far out would be made again from itself, and take as long to settle as the discount allows."""

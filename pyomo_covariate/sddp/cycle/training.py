@@ -129,7 +129,8 @@ class CycleTraining:
         verdict = None
         try:
             if ends_block:
-                verdict = self._end_block(visits, is_last)
+                with self.approximation.tally.timing_a_check():
+                    verdict = self._end_block(visits, is_last)
         finally:
             bound, seconds = self.approximation.to_objective(self._bounds[-1]), clock() - self._started
             row = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,9 @@ class Tasks(NamedTuple):
     data: FloatArray
     warm_floats: FloatArray  # a tableau for each of the first nodes; the other nodes start cold
     warm_integers: NDArray[np.int32]
+    # If not 0, so many tasks in a row start from each other. Each chain starts from the first warm tableau, and the
+    # last leaves its own in the second.
+    chain: int
     counters: IntArray
 
 
@@ -73,23 +76,26 @@ class Call(NamedTuple):
 def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
     post(as_spans(helpers))
     (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = as_spans(call), as_spans(workspace)
-    total, evaluations = len(tasks.order), 0
+    total, evaluations, claim = len(tasks.order), 0, tasks.chain if tasks.chain else _CLAIM
     while True:
-        claimed = fetch_add(tasks.counters, NEXT_TASK, _CLAIM)
+        claimed = fetch_add(tasks.counters, NEXT_TASK, claim)
         if claimed >= total:
             break
-        for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + _CLAIM, total))):
+        if tasks.chain:
+            _copy(as_spans(tasks.warm_floats[0]), scratch.cold_floats)
+            _copy(as_spans(tasks.warm_integers[0]), scratch.cold_integers)
+        for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + claim, total))):
             task = tasks.order[position]
             node = tasks.node[task]
             if not _load(
                 shape, varying, numbers, as_spans(tasks.data[node]), as_spans(tasks.states[task]), ahead.floor
             ):
                 continue
-            is_warm = node < len(tasks.warm_floats)
+            is_warm = node < len(tasks.warm_floats) and not tasks.chain
             integers = as_spans(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
             tableau = _tableau(shape, as_spans(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
             known = tasks.known[task] if len(tasks.known) else np.nan
-            is_warm = is_warm and integers[len(integers) - 1] == 1
+            is_warm = (is_warm or tasks.chain > 0) and integers[len(integers) - 1] == 1
             while True:
                 if not is_warm:
                     start_cold(shape, numbers, tableau)
@@ -101,14 +107,23 @@ def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
             integers[len(integers) - 1], answers.status[task] = status == OPTIMAL, status
             if status == OPTIMAL:
                 _report(shape, numbers, scratch, cost, future, answers, task)
+        if tasks.chain and claimed + claim >= total:
+            _copy(scratch.cold_floats, as_spans(tasks.warm_floats[1]))
+            _copy(scratch.cold_integers, as_spans(tasks.warm_integers[1]))
     fetch_add(tasks.counters, EVALUATIONS, evaluations)
     collect(as_spans(helpers))
 
 
 @inner
+def _copy(source: Any, target: Any) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inner
 def _group_start(tasks: Tasks, position: int) -> int:
     """Move on to where a node's tasks begin, so that one thread has them all and the answers repeat exactly."""
-    while 0 < position < len(tasks.order):
+    while 0 < position < len(tasks.order) and not tasks.chain:
         node = tasks.node[tasks.order[position]]
         if node >= len(tasks.warm_floats) or node != tasks.node[tasks.order[position - 1]]:
             break

@@ -13,6 +13,7 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.solvers.base import Batch, Solutions
+from pyomo_covariate.solvers.chaining import Chaining, chain_length
 from pyomo_covariate.solvers.dense.form import DenseForm
 from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks
 
@@ -27,6 +28,9 @@ class DenseSolver:
     def __init__(self, program: StageProgram, future: CostToGo, warm_bytes: int) -> None:
         self._program, self._future, self._warm_bytes = program, future, warm_bytes
         self.form = DenseForm(program)
+        # A tableau holds the matrix, the costs and the cuts, so nodes can share one only if they agree in all three.
+        is_shared = future.samples == 1 and not (len(program.matrix.where) or len(program.cost.where))
+        self._chaining = Chaining() if is_shared and warm_bytes else None
         self._warm: tuple[Any, Any] | None = None
         self._workspaces: SimpleQueue[Any] = SimpleQueue()
         self._seconds_per_task = {True: 2e-5, False: 2e-5}  # warm and cold; it paces the calls and changes no answer
@@ -36,7 +40,10 @@ class DenseSolver:
         solutions = Solutions.failed(batch, len(shape.outgoing), shape.width)
         answers = Answers(*solutions.arrays)
         ahead = Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, batch.nodes.links, future.floor)
-        order = batch.node.argsort(kind="stable") if batch.warm else np.arange(count)
+        if batch.warm and self._chaining and count:
+            order, chain = self._chaining.order(batch), chain_length(count)
+        else:
+            order, chain = batch.node.argsort(kind="stable") if batch.warm else np.arange(count), 0
         # Any other layout would have the kernel compiled again.
         states, data = np.ascontiguousarray(batch.states), np.ascontiguousarray(batch.nodes.data)
         known = _EXACT if batch.known is None else batch.known
@@ -45,14 +52,17 @@ class DenseSolver:
         while done < count:
             batch.workers.check_deadline()
             pace, started = self._seconds_per_task[batch.warm], time.perf_counter()
-            part = order[done : done + 1 + int(_SECONDS_PER_CALL / pace)]
-            tasks = Tasks(part, batch.node, states, known, data, floats, integers, np.zeros(2, np.int64))
+            step = chain * batch.workers.threads or 1  # a call takes whole chains
+            part = order[done : done + step * (1 + int(_SECONDS_PER_CALL / pace / step))]
+            tasks = Tasks(part, batch.node, states, known, data, floats, integers, chain, np.zeros(2, np.int64))
             threads = min(batch.workers.threads, 1 + int(len(part) * pace / _SECONDS_PER_THREAD))
             batch.workers.run_compiled(
                 partial(self._work, Call(shape, self.form.varying, ahead, tasks, answers)), threads
             )
             self._seconds_per_task[batch.warm] = min((time.perf_counter() - started) * threads / len(part), 10 * pace)
             done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
+        if chain:
+            floats[0], integers[0] = floats[1], integers[1]
         solutions.effort = 50 + evaluations * (1 + shape.width * shape.height // 1000)
         if batch.with_columns:
             solutions.columns = self.form.columns(solutions.columns, batch.states)
@@ -69,6 +79,6 @@ class DenseSolver:
     def _warm_tableaus(self, nodes: int) -> tuple[Any, Any]:
         if self._warm is None:
             floats, integers = self.form.tableau_sizes
-            kept = min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
+            kept = 2 if self._chaining else min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
             self._warm = np.zeros((kept, floats)), np.zeros((kept, integers), np.int32)
         return self._warm

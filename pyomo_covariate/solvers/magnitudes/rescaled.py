@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from pyomo_covariate.solvers.base import OPTIMAL, Engine, Run
 from pyomo_covariate.solvers.magnitudes.units import Units
 
 
-class RescaledEngine:
+class RescaledEngine(Engine):
     def __init__(
         self, program: StageProgram, make_engine: Callable[[StageProgram], Engine], quantity: float, price: float
     ) -> None:
@@ -25,7 +24,7 @@ class RescaledEngine:
         self._engine = make_engine(units.scale(0, program))
         self.effort = self._engine.effort
 
-    def load(self, y: FloatArray, data: FloatArray, like: Any = None) -> None:
+    def load(self, y: FloatArray, data: FloatArray) -> None:
         self._engine.load(y, data)
 
     def set_state(self, state: FloatArray) -> None:
@@ -42,9 +41,6 @@ class RescaledEngine:
     def add_cut(self, cut: FloatArray, optimality: bool) -> None:
         in_units = cut * np.append(1.0, self._columns[self._program.outgoing])
         self._engine.add_cut(in_units / (self._cost if optimality else self._quantity), optimality)
-
-    def drop_slack_cuts(self, keep: int) -> None:
-        self._engine.drop_slack_cuts(keep)
 
     def run(self, should_stop: Callable[[], bool] = bool) -> Run:
         run = self._engine.run(should_stop)

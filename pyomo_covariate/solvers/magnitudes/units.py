@@ -15,6 +15,7 @@ WIDEST_RANGE = 1e10
 _USUAL_SPREAD = 2.0**13  # of the prices that count as usual, above the lowest
 _PENALTY = 2.0**17  # times the usual price; steeper cuts lose the digits that the usual prices need
 _WORTH_EASING = 2.0**4
+_FARTHEST_MOVE = 2.0**7
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,19 @@ def find_units(program: MultistageProgram, data: Sequence[FloatArray], trust: Tr
         return Units(1.0, states, columns, rows)
     usual = np.median(prices[prices <= _USUAL_SPREAD * prices.min()])
     usual = max(usual, -np.concatenate(linear).min() / _USUAL_SPREAD)  # a price that earns is no penalty
-    ceiling = _PENALTY * usual * 2.0**trust.prices
+    ceiling = _moved_into_gap(_PENALTY * usual, prices) * 2.0**trust.prices
     cost = _cost_unit(prices[prices <= ceiling])
     is_worth_easing = prices.max() > _WORTH_EASING * ceiling
     return Units(cost, states, columns, rows, float(ceiling / cost) if is_worth_easing else np.inf)
+
+
+def _moved_into_gap(ceiling: float, prices: FloatArray) -> float:
+    """Where the prices run on through the ceiling, the cheapest only break ties, and the dearer are no penalties."""
+    near = np.unique(prices[prices > ceiling / _WORTH_EASING])
+    if not len(near) or near[0] > ceiling:
+        return ceiling
+    last = near[np.argmax(np.append(near[1:] > _WORTH_EASING * near[:-1], True))]
+    return float(np.clip(last, ceiling, _FARTHEST_MOVE * ceiling))
 
 
 def _cost_unit(prices: FloatArray) -> float:

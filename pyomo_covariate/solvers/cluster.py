@@ -1,0 +1,140 @@
+"""Running a batch's jobs on Dask workers.
+
+A stage is sent once. After that only states, cuts and warm starts travel, and the workers keep nothing that an answer
+depends on. So their number does not change the policy, and Dask can simply repeat the work of one that is lost.
+"""
+
+from __future__ import annotations
+
+import pickle
+import threading
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.solvers.base import Nodes
+from pyomo_covariate.solvers.jobs import Engines, Job, Result
+
+_PATIENCE = 0.5  # seconds between two looks at the deadline and at the workers
+_ONE_AT_A_TIME = threading.Lock()  # Pyomo and its solvers are not safe on threads
+
+
+class ClusterIsGone(Exception):
+    """The jobs must run here."""
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        if not all(hasattr(client, name) for name in ("submit", "nthreads", "gather")):
+            raise ModelError(f"cluster is {client!r:.80}; give a dask.distributed.Client")
+        if client.status != "running":
+            raise ModelError("cluster is a Client that is closed; give one that is running")
+        self._client = client
+        self._sent: dict[Engines, Any] = {}
+        self._places: list[str] = []
+        self._looked = -np.inf
+        self._waited = self._solved = 0.0
+
+    def run(self, engines: Engines, future: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
+        from distributed import KilledWorker
+
+        started, places = time.perf_counter(), self._free_places()[: len(jobs)]
+        if engines not in self._sent:  # as a task, so that Dask can make it again
+            self._sent[engines] = self._client.submit(_identity, _Parcel(engines), pure=False)
+        cuts, shares = future.for_solving(), np.array_split(np.arange(len(jobs)), len(places))
+        futures = [
+            self._client.submit(
+                _run_jobs,
+                self._sent[engines],
+                _Parcel((cuts, [_packed(jobs[number]) for number in share], thread_safe)),
+                workers=[place],
+                allow_other_workers=True,
+                pure=False,
+            )
+            for place, share in zip(places, shares, strict=True)
+        ]
+        try:
+            answers = self._gather(futures, jobs[0].batch.workers)
+        except KilledWorker as error:
+            raise ClusterIsGone from error
+        self._waited += time.perf_counter() - started
+        self._solved += sum(seconds for seconds, _ in answers)
+        return [result for _, results in answers for result in results]
+
+    def warn_if_useless(self) -> None:
+        if not self._waited:
+            reason = "no stage was sent to it, as it had no workers or the stages are small enough for the kernel here"
+        elif self._solved < self._waited:
+            reason = f"its workers solved for {self._solved:.2g} s in all, while training waited {self._waited:.2g} s"
+        else:
+            return
+        warnings.warn(f"cluster= did not pay: {reason}. Leave it out", CovariateWarning, stacklevel=6)
+
+    def _free_places(self) -> list[str]:
+        """An address for each thread of each worker, with the workers in turn."""
+        if time.perf_counter() > self._looked + _PATIENCE:
+            threads = self._client.nthreads()
+            self._places = [at for i in range(max(threads.values(), default=0)) for at in threads if i < threads[at]]
+            self._looked = time.perf_counter()
+        if not self._places:
+            raise ClusterIsGone
+        return self._places
+
+    def _gather(self, futures: list[Any], workers: Workers) -> list[tuple[float, list[Result]]]:
+        import distributed
+
+        while True:
+            try:
+                distributed.wait(futures, timeout=_PATIENCE)
+            except distributed.TimeoutError:
+                workers.check_deadline()
+                self._free_places()
+            else:
+                workers.check_deadline()
+                return [parcel.content for parcel in self._client.gather(futures)]
+
+
+class _Parcel:
+    """Dask would search a tuple for tasks, item by item, and would hand over its arrays read-only."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self.content)  # type: ignore[no-any-return]
+
+    def __setstate__(self, state: bytes) -> None:
+        self.content = pickle.loads(state)
+
+
+def _identity(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+def _packed(job: Job) -> Job:
+    """With only its own nodes, and no threads."""
+    nodes, (used, node) = job.batch.nodes, np.unique(job.batch.node, return_inverse=True)
+    parents, samples, weights = nodes.links.edges(used)
+    rows = np.arange(len(used) + 1)
+    links = PackedTransitions(rows[:-1], np.searchsorted(parents, rows), samples.astype(np.int32), weights)
+    batch = replace(job.batch, nodes=Nodes(nodes.y[used], nodes.data[used], links), node=node, workers=None)  # type: ignore[arg-type]
+    return job._replace(batch=batch)
+
+
+def _run_jobs(stage: _Parcel, parcel: _Parcel) -> _Parcel:
+    future, jobs, thread_safe = parcel.content
+    with nullcontext() if thread_safe else _ONE_AT_A_TIME:
+        started, workers = time.perf_counter(), Workers()
+        results = [stage.content.run(future, job._replace(batch=replace(job.batch, workers=workers))) for job in jobs]
+        return _Parcel((time.perf_counter() - started, results))
