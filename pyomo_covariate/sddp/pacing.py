@@ -71,11 +71,10 @@ class Pacing:
     @property
     def should_measure(self) -> bool:
         """While the bound still climbs, the gap is plainly open."""
-        if not self.is_smooth:
-            return self._iterations > 1 and self._monitor.is_due
         now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 4]
-        is_climbing = now - earlier > _STEEP_RISE * abs(now)
-        return self._iterations > _SHAPING_ITERATIONS and not is_climbing and self._monitor.is_due
+        is_climbing = not self._monitor.is_exact and now - earlier > _STEEP_RISE * abs(now)
+        has_shape = self._iterations > (_SHAPING_ITERATIONS if self.is_smooth else 1)
+        return has_shape and not is_climbing and self._monitor.is_due
 
     def draw_starts(self, rng: np.random.Generator) -> IntArray:
         graph = self._graph

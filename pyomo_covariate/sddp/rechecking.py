@@ -53,7 +53,8 @@ def _costs(graph: Graph, t: int, samples: IntArray, states: FloatArray) -> Float
     """What each cut of stage `t` bounds, at its state. It is NaN where a child has no optimum."""
 
     def solved(children: IntArray, states: FloatArray) -> FloatArray:
-        solutions = graph.solve(t + 1, children.astype(np.int64), np.ascontiguousarray(states), warm=False)
+        batch = graph.batch(t + 1, children.astype(np.int64), np.ascontiguousarray(states), warm=False)
+        solutions = graph.solve_on(graph.approximation.stages[t + 1], batch)
         return np.where(solutions.status == OPTIMAL, solutions.cost, np.nan)
 
     if not graph.approximation.is_aggregated[t]:

@@ -124,6 +124,7 @@ class Engine(Protocol):
 
     def set_basis(self, basis: Any) -> None:
         """Start the next run from what `basis` gave, once the same cuts are added."""
+        return
 
     def set_state(self, state: FloatArray) -> None:
         """Fix the incoming columns."""

@@ -138,7 +138,7 @@ class HighsEngine(Engine):
         program, highs, found = self._program, self._highs, []
         for change, lower, upper in (
             (highs.changeColsBounds, program.lower, program.upper),
-            (highs.changeRowsBounds, program.row_lower, program.row_upper),
+            (highs.changeRowsBounds, program.row_lower, program.row_upper),  # type: ignore[attr-defined]
         ):
             if len(at := np.union1d(lower.where, upper.where)):
                 found.append((change, at.astype(np.int32), lower.taken(at), upper.taken(at)))

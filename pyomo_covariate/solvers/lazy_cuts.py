@@ -14,7 +14,7 @@ from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Engine, Solutions
 from pyomo_covariate.solvers.chaining import Chaining, chain_length
-from pyomo_covariate.solvers.cluster import ClusterIsGone
+from pyomo_covariate.solvers.cluster import Cluster, ClusterIsGone
 from pyomo_covariate.solvers.jobs import Engines, Job, Result, WarmStart
 from pyomo_covariate.solvers.tally import Tally
 
@@ -89,9 +89,10 @@ class LazyCutSolver:
 
     def _run(self, jobs: Sequence[Job]) -> list[Result]:
         workers = jobs[0].batch.workers
-        if workers.cluster is not None and len(jobs) > 1:
+        cluster: Cluster | None = workers.cluster
+        if cluster is not None and len(jobs) > 1:
             with suppress(ClusterIsGone):
-                return workers.cluster.run(self._engines, self._future, jobs, self._thread_safe)  # type: ignore[no-any-return]
+                return cluster.run(self._engines, self._future, jobs, self._thread_safe)
         results: dict[int, Result] = {}
         waiting = deque(range(len(jobs)))
 

@@ -17,8 +17,8 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.magnitudes.units import find_units
 from pyomo_covariate.solvers.selection import SolverChoice
+from pyomo_covariate.solvers.stacking import stack
 from pyomo_covariate.solvers.stage import StageModel
-from pyomo_covariate.studies.stacking import stack
 
 Span = tuple[int, ...]  # the stages of a plan, in turn
 

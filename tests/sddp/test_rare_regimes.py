@@ -60,7 +60,7 @@ def test_the_sampled_cost_of_an_unfinished_policy_is_that_of_the_whole_tree(weig
     approximation = train(model, tree, iteration_limit=2)._rule.approximation
     with Workers() as workers:
         graph = Graph(approximation, None, workers)
-        starts = graph.solve(0, graph.targets.nodes, graph.initial_states(len(graph.targets.nodes)), warm=False)
+        starts = graph.decide(0, graph.targets.nodes, graph.initial_states(len(graph.targets.nodes)), warm=False)
         bound = graph.targets.shares @ starts.value
         exact, sampler = walk(graph, bound, approximation.stages), Sampler(graph)
         found = [sampler.evaluate(graph.targets, 32, bound, np.random.default_rng(seed)) for seed in range(100)]
