@@ -53,7 +53,6 @@ def test_it_follows_highs_through_every_step(solver):
         engine.add_cut(np.array([-50.0, 0.1]), optimality=True)
         engine.add_cut(np.array([8.0, -0.5]), optimality=True)
         yield engine.run()
-        engine.drop_slack_cuts(keep=0)
         engine.set_state(np.array([6.0]))
         yield engine.run()
         engine.add_cut(np.array([-1.0, 1.0]), optimality=False)

@@ -1,0 +1,136 @@
+"""What only long horizons, many states, many rows and clusters use, against plainer ways to the same optimum."""
+
+import warnings
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_covariate as pc
+from pyomo_covariate.sddp import pacing
+from pyomo_covariate.solvers import sleeping_rows
+from tests.sddp.endless import Shop, train
+
+pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
+
+
+def staged(rule, stages):
+    m = pyo.ConcreteModel()
+    m.stage = pc.Stage(range(stages), rule=rule)
+    return m
+
+
+def extensive_optimum(model, tree):
+    whole = pyo.TransformationFactory("covariate.extensive_form").create_using(model, tree=tree)
+    pyo.SolverFactory("appsi_highs").solve(whole)
+    return pyo.value(whole.objective)
+
+
+@pytest.mark.parametrize("is_markov", [False, True])
+def test_a_long_horizon_converges_in_a_few_iterations(is_markov):
+    rng, stages, demands = np.random.default_rng(0), 150, [1, 3, 7]
+    shop = Shop.drawn(rng, stages)
+    matrix = 0.4 * rng.dirichlet(np.ones(3), 3) + 0.6 * np.eye(3) if is_markov else np.full((3, 3), 1 / 3)
+    matrices = [matrix[0]] + [matrix] * (stages - 1)
+    tree = pc.CovariateScenarioTree.from_transitions([{"demand": demands}] * stages, matrices, first_stage=True)
+    values = np.zeros((3, shop.room + 1))
+    for t in reversed(range(stages)):
+        values = (shop.costs(t, demands) + (matrix @ values)[:, None]).min(axis=2)
+    policy, optimum = train(shop.model(), tree), matrix[0] @ values[:, shop.initial]
+    assert (policy.status, len(policy.history) < 25) == ("converged", True)
+    assert 0.999 * optimum < policy.bound < optimum * (1 + 1e-7)
+
+
+def dams(count=5, stages=5, outcomes=12, caps=0, market=False, spill_price=0.0):
+    """Reservoirs in a row. Most `caps` on what they release never bind."""
+    rng = np.random.default_rng(1)
+    power, limits = rng.uniform(0.5, 1.5, count), np.append(rng.uniform(4, 9, 6), rng.uniform(40, 90, 200))
+
+    def month(b, t):
+        every = range(count)
+        b.water = pc.State(every, initial=10, bounds=(0, 30))
+        b.inflow = pc.Uncertain(every, default=2)
+        b.flow, b.spill = pc.Decision(every, bounds=(0, 12)), pyo.Var(every, bounds=(0, None))
+        b.fuel, b.over = pyo.Var([10, 30, 90], bounds=(0, 20)), pyo.Var(range(caps), bounds=(0, None))
+        b.rows = pyo.ConstraintList()
+        for d in every:
+            arriving = b.inflow[d] + (b.flow[d - 1] if d else 0)
+            b.rows.add(b.water[d].outgoing == b.water[d].incoming + arriving - b.flow[d] - b.spill[d])
+        for i in range(caps):
+            b.rows.add(b.flow[i % count] - b.over[i] <= limits[i])
+        supply = sum(power[d] * b.flow[d] for d in every) + sum(b.fuel.values())
+        cost = sum(price * b.fuel[price] for price in b.fuel) + 8 * sum(b.over.values())
+        if market:
+            b.buy, b.sell = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+            supply, cost = supply + b.buy - b.sell, cost + (20 + 5 * t) * (b.buy - b.sell)
+        b.rows.add(supply == 55)
+        b.cost = pyo.Objective(expr=cost + spill_price * sum(b.spill.values()))
+
+    Y = {"inflow": rng.gamma(1.0, 2.0, (outcomes, stages - 1, count))}
+    return staged(month, stages), pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y)
+
+
+@pytest.mark.parametrize("solver", [None, "highs"])
+def test_the_start_from_a_plan_leads_to_the_same_optimum(solver, monkeypatch):
+    anchored = train(*dams(), solver=solver)
+    monkeypatch.setattr(pacing, "_ANCHORED_STATES", 99)
+    plain = train(*dams())
+    assert anchored.status == plain.status == "converged"
+    assert anchored.bound == pytest.approx(plain.bound, rel=1e-3)
+    assert anchored.history["bound"][0] > plain.history["bound"][0]
+
+
+def test_rows_that_sleep_leave_the_optimum_as_it_is(monkeypatch):
+    built, reduce = [], sleeping_rows._Reduced.__init__
+    monkeypatch.setattr(sleeping_rows._Reduced, "__init__", lambda *given: built.append(given[2]) or reduce(*given))
+    case = dams(stages=3, outcomes=5, caps=100)
+    assert train(*case).bound == pytest.approx(extensive_optimum(*case), rel=1e-6)
+    assert 0 < max(is_awake.sum() for is_awake in built) < 20
+
+
+def test_buying_and_selling_at_one_price_stays_on_the_kernel():
+    case = dams(stages=3, outcomes=5, market=True)
+    policy = train(*case)
+    assert policy.bound == pytest.approx(extensive_optimum(*case), rel=1e-6)
+    assert policy.work["fell_back"] <= 0.01 * policy.work["kernel_solves"]
+    assert "fell back" in repr(policy)
+
+
+def test_a_leaning_breaks_ties_and_is_saved(tmp_path):
+    model, tree = dams(count=1, stages=2, outcomes=2)
+    policy = train(model, tree)
+    given = {"y": {"inflow": [2]}, "state": {"water[0]": 30}}  # more than can ever be used
+    before = policy.decide(0, **given)
+    for sign, kept in ((-1, 20), (1, 12)):
+        policy._rule.approximation.lean(np.array([sign * 1e-6]))
+        policy.save(tmp_path / "a.policy")
+        for each in (policy, pc.Policy.load(tmp_path / "a.policy", model)):
+            after = each.decide(0, **given)
+            assert after.cost + after.cost_to_go == pytest.approx(before.cost + before.cost_to_go, rel=1e-9)
+            assert sign * after.state["water[0]"] <= sign * kept + 1e-6
+
+
+def test_a_cluster_gives_the_same_policy_with_any_workers_and_after_losing_them():
+    distributed = pytest.importorskip("distributed")
+    options = {"solver": "highs", "iteration_limit": 4}
+
+    def outcome(policy):
+        return list(policy.history["bound"]), list(policy.sample(3).costs)
+
+    expected = outcome(train(*dams(stages=3), **options))
+    local = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None)
+    with local, distributed.Client(local) as client:
+        with pytest.warns(pc.CovariateWarning, match="did not pay: no stage was sent"):
+            train(*dams(stages=2), cluster=client)
+
+        def lose_a_worker(last):
+            if last.iteration in (1, 3):
+                client.sync(local.workers[next(iter(local.workers))].close)
+                local.scale(len(client.nthreads()))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            assert outcome(train(*dams(stages=3), cluster=client, **options)) == expected
+            assert outcome(train(*dams(stages=3), cluster=client, stop=lose_a_worker, **options)) == expected
+    with pytest.raises(pc.ModelError, match=r"dask\.distributed\.Client"):
+        train(*dams(stages=2), cluster="tcp://somewhere")
