@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.cuts.slots import Cuts, Stores, Trials, highest_cut, position
-from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.compiling import entry, inner, shared
 from pyomo_covariate.native.handoff import collect, fetch_add, post
 from pyomo_covariate.native.lanes import LANES, greatest, load, multiply_add, splat
 from pyomo_covariate.native.spans import as_spans
@@ -44,20 +44,34 @@ def add_cuts(
             break
         first, last = part * len(cuts.held) // _PARTS, (part + 1) * len(cuts.held) // _PARTS
         for task in range(len(samples)):
-            sample, value = samples[task], values[task]
-            if not (first <= sample < last and waiting[task]):
-                continue
-            needed = max(least_gain, LEAST_GAIN * (1.0 + abs(value)))
-            if value - needed > highest_cut(cuts, sample, as_spans(states[task]))[0]:
-                if trials.seen[sample] >= cuts.start[sample + 1] - cuts.start[sample] < limit:
-                    full += 1
-                    continue
-                _insert(cuts, trials, sample, as_spans(states[task]), value, as_spans(slopes[task]), selective)
-                kept += 1
-            waiting[task] = False
+            if first <= samples[task] < last and waiting[task]:
+                state, slope = as_spans(states[task]), as_spans(slopes[task])
+                outcome = add_cut(cuts, trials, samples[task], state, values[task], slope, least_gain, limit, selective)
+                kept, full, waiting[task] = kept + (outcome == KEPT), full + (outcome == FULL), outcome == FULL
     fetch_add(as_spans(counters), KEPT, kept)
     fetch_add(as_spans(counters), FULL, full)
     collect(as_spans(helpers))
+
+
+@shared
+def add_cut(
+    cuts: Cuts,
+    trials: Trials,
+    sample: int,
+    state: FloatArray,
+    value: float,
+    slope: FloatArray,
+    least_gain: float,
+    limit: int,
+    selective: bool,
+) -> int:
+    """`KEPT`, or `FULL`, or 0 if it gains too little."""
+    if not value - max(least_gain, LEAST_GAIN * (1.0 + abs(value))) > highest_cut(cuts, sample, state)[0]:
+        return 0
+    if trials.seen[sample] >= cuts.start[sample + 1] - cuts.start[sample] < limit:
+        return FULL
+    _insert(cuts, trials, sample, state, value, slope, selective)
+    return KEPT
 
 
 @inner

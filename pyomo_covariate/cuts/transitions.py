@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.native.compiling import entry, inner
+from pyomo_covariate.native.compiling import entry, inner, shared
 from pyomo_covariate.native.spans import as_spans
 
 _REPEAT_WINDOW = 16  # how many of a child's tasks are searched for the same state
@@ -56,16 +56,17 @@ class PackedTransitions(NamedTuple):
         return drawn
 
     def tasks(
-        self, nodes: IntArray, states: FloatArray, samples: int, least_weights: FloatArray
+        self, nodes: IntArray, states: FloatArray, samples: int, light: float = 0.0, uniforms: FloatArray | None = None
     ) -> tuple[IntArray, FloatArray]:
         """Each child of each node with that node's state, sorted by child and without repeats.
 
-        A child is left out if its weight is under the node's `least_weights`.
+        A child with less weight than `light` is taken only with a chance in proportion to it, by a node's uniform.
         """
         rows = self.row_of[nodes]
         most = int((self.start[rows + 1] - self.start[rows]).sum())
         children, parents = np.empty(most, np.int64), np.empty(most, np.int64)
-        count = _list_tasks(self, nodes, states, least_weights, np.zeros(samples + 1, np.int64), children, parents)
+        uniforms, offsets = np.zeros(len(nodes)) if uniforms is None else uniforms, np.empty(samples + 1, np.int64)
+        count = _list_tasks(self, nodes, states, float(light), uniforms, offsets, children, parents)
         return children[:count], states.take(parents[:count], axis=0)
 
 
@@ -84,17 +85,18 @@ def pick(weights: FloatArray, uniform: float) -> int:
     return len(weights) - 1
 
 
+@inner
+def draw_child(links: PackedTransitions, node: int, uniform: float, even: float) -> int:
+    samples, weights = children_of(links, node)
+    if uniform < even:
+        return samples[min(int(uniform / even * len(samples)), len(samples) - 1)]
+    return samples[pick(weights, (uniform - even) / (1 - even))]
+
+
 @entry
 def _draw(links: PackedTransitions, nodes: IntArray, uniforms: FloatArray, even: float, drawn: IntArray) -> None:
     for path in range(len(nodes)):
-        samples, weights = children_of(as_spans(links), nodes[path])
-        uniform, count = uniforms[path], len(samples)
-        j = (
-            min(int(uniform / even * count), count - 1)
-            if uniform < even
-            else pick(weights, (uniform - even) / (1 - even))
-        )
-        drawn[path] = samples[j]
+        drawn[path] = draw_child(as_spans(links), nodes[path], uniforms[path], even)
 
 
 @entry
@@ -102,25 +104,50 @@ def _list_tasks(
     links: PackedTransitions,
     nodes: IntArray,
     states: FloatArray,
-    least_weights: FloatArray,
+    light: float,
+    uniforms: FloatArray,
     offsets: IntArray,
     children: IntArray,
     parents: IntArray,
 ) -> int:
+    chances, room = as_spans(uniforms), (as_spans(offsets), as_spans(children), as_spans(parents))
+    return list_tasks(as_spans(links), as_spans(nodes), states, light, chances, room[0], room[1], room[2])
+
+
+@inner
+def _is_taken(weight: float, light: float, uniform: float, j: int) -> bool:
+    """Steps of the golden ratio spread one uniform evenly over the children."""
+    turned = uniform + 0.6180339887498949 * j
+    return weight >= light * (turned - np.floor(turned))
+
+
+@shared
+def list_tasks(
+    links: PackedTransitions,
+    nodes: IntArray,
+    states: FloatArray,
+    light: float,
+    uniforms: FloatArray,
+    offsets: IntArray,
+    children: IntArray,
+    parents: IntArray,
+) -> int:
+    for sample in range(len(offsets)):
+        offsets[sample] = 0
     for path in range(len(nodes)):
-        samples, weights = children_of(as_spans(links), nodes[path])
+        samples, weights = children_of(links, nodes[path])
         for j in range(len(samples)):
-            offsets[samples[j] + 1] += weights[j] >= least_weights[path]
+            offsets[samples[j] + 1] += _is_taken(weights[j], light, uniforms[path], j)
     for sample in range(1, len(offsets)):
         offsets[sample] += offsets[sample - 1]
     for path in range(len(nodes)):
-        samples, weights = children_of(as_spans(links), nodes[path])
+        samples, weights = children_of(links, nodes[path])
         for j in range(len(samples)):
-            if weights[j] >= least_weights[path]:
+            if _is_taken(weights[j], light, uniforms[path], j):
                 children[offsets[samples[j]]], parents[offsets[samples[j]]] = samples[j], path
                 offsets[samples[j]] += 1
     count = 0
-    for task in range(offsets[-1]):
+    for task in range(offsets[len(offsets) - 1]):
         repeated, earlier = False, count - 1
         while not repeated and earlier >= max(count - _REPEAT_WINDOW, 0) and children[earlier] == children[task]:
             repeated = True

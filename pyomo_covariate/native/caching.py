@@ -26,7 +26,14 @@ from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
 PACKAGE = Path(__file__).parent.parent
-_COMPILED_SOURCES = ("native/*.py", "cuts/*.py", "solvers/base.py", "solvers/dense/*.py", "solvers/magnitudes/audit.py")
+_COMPILED_SOURCES = (
+    "native/*.py",
+    "cuts/*.py",
+    "solvers/base.py",
+    "solvers/chaining.py",
+    "solvers/dense/*.py",
+    "solvers/magnitudes/audit.py",
+)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 

@@ -54,6 +54,11 @@ def _swap_if(typing: Any, board: Any, index: Any, expected: Any, new: Any) -> An
 
 
 @inner
+def give_way() -> None:
+    _give_way()
+
+
+@inner
 def post(board: IntArray) -> None:
     for helper in range(len(board)):
         _swap_if(board, helper, IDLE, _POSTED)

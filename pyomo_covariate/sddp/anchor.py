@@ -7,6 +7,12 @@ That raises the bound far sooner, but leaves holes that the policy would use. Ev
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.sddp.graph import Trial
 
@@ -15,19 +21,26 @@ _ALL_PULLED = 6  # the first passes
 _FADING = 30  # passes, after which the pull has halved
 
 
-class Anchor:
-    def __init__(self, plan: FloatArray) -> None:
-        self._means, self._passes, self._pull = plan.copy(), 0, 0.0
+class Pull(NamedTuple):
+    means: FloatArray = np.zeros((0, 0))  # by stage
+    share: float = 0.0
+    memory: float = 0.0
 
-    def begin_pass(self) -> None:
-        self._passes += 1
-        is_free = self._passes > _ALL_PULLED and self._passes % 2 == 0
-        self._pull = 0.0 if is_free else _PULL / (1 + self._passes / _FADING)
-
-    def pulled(self, trial: Trial) -> Trial:
+    def on(self, trial: Trial) -> Trial:
         t, nodes, states = trial
-        if not (self._pull and len(nodes)):
+        if not (self.share and len(nodes)):
             return trial
-        states = states + self._pull * (self._means[t] - states)
-        self._means[t] += max(_MEMORY, 1 / (self._passes + 2)) * (states.sum(axis=0) / len(nodes) - self._means[t])
+        states = states + self.share * (self.means[t] - states)
+        self.means[t] += self.memory * (states.sum(axis=0) / len(nodes) - self.means[t])
         return Trial(t, nodes, states)
+
+
+NO_PULL = Pull()
+
+
+def fading_pulls(plan: FloatArray) -> Iterator[Pull]:
+    """One for each pass."""
+    means = np.array(plan, order="C")
+    for number in count(1):
+        is_free = number > _ALL_PULLED and number % 2 == 0
+        yield NO_PULL if is_free else Pull(means, _PULL / (1 + number / _FADING), max(_MEMORY, 1 / (number + 2)))

@@ -28,6 +28,7 @@ from pyomo_covariate.solvers.stage import StageModel
 
 _CUT_BYTES = 1500 * 2**20
 _WARM_BYTES = 1500 * 2**20
+_MOST_ENGINES = 256
 
 EngineMaker = Callable[[int, StageProgram], Engine]  # from a stage's position, and its program or a variant of it
 
@@ -75,7 +76,11 @@ class Approximation:
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
         far = np.inf if make_engine else FAR * 2.0**formulation.trust.limits
-        choice = SolverChoice(formulation.solver is None, warm_bytes=_WARM_BYTES // len(programs))
+        choice = SolverChoice(
+            formulation.solver is None,
+            warm_bytes=_WARM_BYTES // len(programs),
+            keeps_engines=len(programs) <= _MOST_ENGINES,
+        )
         choices = choice.fitted(programs, self.data, far, self.units.highest_price)
         eased = [own.easing.apply(stage) for own, stage in zip(choices, programs, strict=True)]
         # A binary state stays binary under an uncertain bound.

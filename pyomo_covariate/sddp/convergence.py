@@ -16,6 +16,8 @@ _OTHER_STARTS_GAP = 5e-3
 _SOLVER_SLACK = 1e-5  # how far the solvers' tolerances can lift a sound bound over the policy's cost
 _STALLED_RISE = 3e-4  # of the bound, over the later half of the work
 _WALKED_NODES = 20_000, 6_000  # on the kernel, and off it
+_LONG = 48  # stages
+_HUGE_GAP = 0.2
 _CONFIRMING = 6  # times the paths of a routine check
 
 
@@ -47,7 +49,10 @@ class Monitor:
             self._paths = int(np.clip(64 // graph.links[-1].children(0)[0].size * 8, 4, 64 if is_fast else 16))
         else:
             self._paths = 64 if is_fast else 16
+        if (stages := len(graph.links)) > _LONG:  # each stage of a path is a sample of the error
+            self._paths = max(self._paths * _LONG // stages, min(self._paths, 8))
         self._most_paths = 4 * self._paths
+        self._is_convex = not any(stage.is_integer for stage in graph.approximation.stages)
         self.has_rare_errors = False
         self._routine, self._extra = Sampler(graph), Sampler(graph)
         self.checks: list[Check] = []
@@ -92,7 +97,8 @@ class Monitor:
         # A walk is also training, since all its states get cuts, and so is a sample that finds errors which the passes
         # would miss. Other sampling is overhead, and gets a small share.
         cost, is_training = graph.effort - before, self.is_exact or self.has_rare_errors
-        self._next_effort = graph.effort + (cost if is_training else max(8 * cost, graph.effort // 8))
+        patience = 24 if _HUGE_GAP < check.gap < np.inf and not self.is_on_plateau and self._is_convex else 8
+        self._next_effort = graph.effort + (cost if is_training else max(patience * cost, graph.effort // 8))
 
     def confirmed(self, gap: float) -> Check:
         """The last check. A few paths can miss a costly one, so a gap that looks closed is measured again on more."""

@@ -45,6 +45,7 @@ class Graph:
         """The bound is for the `targets`. The `others` are trained too, so that the policy serves unseen starts."""
         self.approximation, self.workers, self.order = approximation, workers, approximation.order
         self.effort = 0
+        self.even_share = _EVEN_STEPS / len(self.order.leading)
         self.round_off = _ROUND_OFF * _least_price(approximation)
         self.round_off *= min(1e3 * approximation.stages[0].choice.smallest_number, 1.0)  # if the units are too large
         problem, (first, y) = approximation.problem, self._find_starts(x0)
@@ -111,7 +112,7 @@ class Graph:
         future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
         if future.risk.kind:
             return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
-        return self.links[t].draw(trial.nodes, uniforms, _EVEN_STEPS / len(self.order.leading))
+        return self.links[t].draw(trial.nodes, uniforms, self.even_share)
 
     def tree_size(self) -> float:
         """The nodes of the scenario tree below the targets, capped where it stops mattering."""

@@ -8,30 +8,32 @@ from statistics import fmean
 import numpy as np
 
 from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.convergence import Monitor
 from pyomo_covariate.sddp.graph import Graph
 
 _LEAST_BATCH, _LEAST_EFFORT = 200, 1000  # of a call of the kernel, so that Python's share stays small
 _MOST_EFFORT = 40_000  # of an iteration for each stage, or for 50, if fewer paths can keep it so
 _OTHER_STARTS_SHARE = 0.2
+_MOST_CHILDREN = 24  # of a path, on average
 _SHAPING_ITERATIONS = 7  # until the cuts have some shape, a sampled gap is costly and tells nothing
 _MOST_OPENING_SWEEPS = 15
 _ANCHORED_STATES = 4
 _RENEWING_STAGES = 32  # for one state. Each further state needs about three times the cuts, and so the stages
 _RENEWED_SHARE = 1 / 3  # new trial states for each old one; so the work of all passes is a few times that of the last
 _LEAST_GAIN, _COARSE_ITERATIONS = 1e-4, 12  # of a renewed cut, as a share of one stage's part of the bound
-_STEEP_RISE = 0.01  # of the bound, over the last quarter of the iterations
+_STEEP_RISE = 0.02  # of the bound, over the last two fifths of the iterations
 
 
 class Pacing:
     def __init__(self, graph: Graph, monitor: Monitor) -> None:
         self._graph, self._monitor, approximation = graph, monitor, graph.approximation
         self._stages, states = len(graph.order.leading), len(approximation.initial)
-        self._width = fmean(len(links.weights) / (len(links.start) - 1) for links in graph.links)
-        self._samples = fmean(graph.samples(graph.order.after(t)) for t in graph.order.leading)
-        self._paths = self._most_paths = self._paths_for(_LEAST_BATCH * approximation.is_on_kernel)
         self.is_smooth = not (monitor.is_exact or any(stage.is_integer for stage in approximation.stages))
         self.renews = self.is_smooth and self._stages >= _RENEWING_STAGES * 3 ** (states - 1)
+        self._width = fmean(self._children_solved(t) for t in graph.order.leading)
+        self._samples = fmean(graph.samples(graph.order.after(t)) for t in graph.order.leading)
+        self._paths = self._most_paths = self._paths_for(_LEAST_BATCH * approximation.is_on_kernel)
         own_states = states - len(approximation.following.entries)
         # At mean prices or returns, a plan puts everything on the best of them, and is no guide.
         programs = approximation.problem.program.stages
@@ -39,6 +41,13 @@ class Pacing:
         self.wants_anchor = self.is_smooth and not self.renews and is_guide and own_states >= _ANCHORED_STATES
         self._iterations = 0
         self._bounds: list[float] = []
+
+    def _children_solved(self, t: int) -> float:
+        """For one path."""
+        approximation, links = self._graph.approximation, self._graph.links[t]
+        takes_all = self.renews or approximation.is_aggregated[t] or approximation.risk[t].kind
+        chances = np.minimum(links.weights / light_weight(links), 1.0)
+        return (len(chances) if takes_all else float(chances.sum())) / (len(links.start) - 1)
 
     def _paths_for(self, least_batch: float) -> int:
         """An iteration gives each sample about one cut. More paths at once would learn nothing from each other."""
@@ -71,7 +80,7 @@ class Pacing:
     @property
     def should_measure(self) -> bool:
         """While the bound still climbs, the gap is plainly open."""
-        now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 4]
+        now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 5]
         is_climbing = not self._monitor.is_exact and now - earlier > _STEEP_RISE * abs(now)
         has_shape = self._iterations > (_SHAPING_ITERATIONS if self.is_smooth else 1)
         return has_shape and not is_climbing and self._monitor.is_due
@@ -98,3 +107,11 @@ class Pacing:
 
     def note_bound(self, bound: float) -> None:
         self._bounds.append(bound)
+
+
+def light_weight(links: PackedTransitions) -> float:
+    """The weight below which a child is not always solved: that of the typical child, by weight, less a margin.
+
+    Each sample has cuts of its own, so in wide rows many paths with some children each teach more than a few with all.
+    """
+    return max(0.9 * float(np.square(links.weights).sum()) / (len(links.start) - 1), 1 / _MOST_CHILDREN)

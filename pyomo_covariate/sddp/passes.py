@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.native.handoff import alone
-from pyomo_covariate.sddp.anchor import Anchor
+from pyomo_covariate.sddp.anchor import NO_PULL, Pull
 from pyomo_covariate.sddp.benders import Children, Cuts, Family, benders
+from pyomo_covariate.sddp.compiled_passes import CompiledPasses
 from pyomo_covariate.sddp.cutting import every_pair, find_cuts, jittered, summed
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
+from pyomo_covariate.sddp.pacing import light_weight
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import NumericalError, StageModel
 
@@ -32,20 +35,27 @@ class Passes:
         self.families: Sequence[Family] = (benders,)
         self._after = graph.order.after
         self.cuts_added = 0
-        self.anchor: Anchor | None = None
+        self.pulls: Iterator[Pull] = repeat(NO_PULL)
+        self._compiled: CompiledPasses | None = None
         self._children = [Children(graph, t, stage, self._solve_bounded) for t, stage in enumerate(self._stages)]
-        self._light = [_light_weight(links.start, links.weights) for links in graph.links]
+        self._light = [light_weight(links) for links in graph.links]
+
+    def compile(self) -> None:
+        """Run passes in compiled code from now on, if the stages suit that. Every sample must have a cut."""
+        self._compiled = CompiledPasses(self.graph, self._light) if CompiledPasses.suits(self.graph) else None
 
     def forward(self, starts: IntArray) -> list[Trial]:
-        solutions = self.graph.decide(0, starts, self.graph.initial_states(len(starts)), warm=True)
-        if self.anchor is not None:
-            self.anchor.begin_pass()
-        return self._go_on(self._anchored(passed_on(0, starts, solutions)))
+        graph, pull = self.graph, next(self.pulls)
+        if self._compiled is not None and any(stage.kernel is None for stage in self._stages):
+            self._compiled = None
+        is_plain = graph.approximation.leaning is None
+        trials = self._compiled.forward(starts, pull, self._rng) if self._compiled and is_plain else []
+        if not trials:
+            solutions = graph.decide(0, starts, graph.initial_states(len(starts)), warm=True)
+            trials = [pull.on(passed_on(0, starts, solutions))]
+        return trials[:-1] + self._go_on(trials[-1], pull)
 
-    def _anchored(self, trial: Trial) -> Trial:
-        return trial if self.anchor is None else self.anchor.pulled(trial)
-
-    def _go_on(self, trial: Trial, evenly: bool = False) -> list[Trial]:
+    def _go_on(self, trial: Trial, pull: Pull = NO_PULL, evenly: bool = False) -> list[Trial]:
         """The trial, and those that follow it at each stage that still looks ahead."""
         graph, trials = self.graph, [trial]
         while not graph.order.is_last(t := graph.order.after(trial.stage)):
@@ -53,12 +63,16 @@ class Passes:
                 nodes = graph.links[trial.stage].draw(trial.nodes, self._rng.random(len(trial.nodes)), 1.0)
             else:
                 nodes = graph.draw_children(trial, self._rng)
-            trial = passed_on(t, nodes, graph.decide(t, nodes, trial.states, warm=True))
-            trial = trial if evenly else self._anchored(trial)
+            trial = pull.on(passed_on(t, nodes, graph.decide(t, nodes, trial.states, warm=True)))
             trials.append(trial)
         return trials
 
     def backward(self, trials: Sequence[Trial], every_child: bool = False) -> None:
+        trials = [trial for trial in trials if len(trial.nodes)]
+        if not self._has_run_compiled(trials, every_child=every_child):
+            self._backward(trials, every_child)
+
+    def _backward(self, trials: Sequence[Trial], every_child: bool) -> None:
         for t, nodes, states in reversed(trials):
             if not len(nodes):
                 continue
@@ -67,16 +81,26 @@ class Passes:
                 continue
             # A child of little weight matters little, so it is solved only now and then.
             light = 0.0 if every_child or self._stages[t].future.risk.kind else self._light[t]
-            least = self._rng.random(len(nodes)) * light
-            self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, self.graph.samples(self._after(t)), least))
+            samples, uniforms = self.graph.samples(self._after(t)), self._rng.random(len(nodes))
+            self._cut_samples(t, *self.graph.links[t].tasks(nodes, states, samples, light, uniforms))
 
     def sweep(self, trials: Sequence[Trial]) -> None:
         """Give every sample a cut, also those that only unseen covariates would give weight."""
+        if self._has_run_compiled(trials, every_sample=True):
+            return
         states = [self.graph.initial_states(1)]
         for trial in trials:
             states.append(trial.states if len(trial.states) else states[-1])
         for trial, own in zip(reversed(trials), reversed(states), strict=False):
             self._cut_every_sample(trial.stage, own)
+
+    def _has_run_compiled(self, trials: Sequence[Trial], every_sample: bool = False, every_child: bool = False) -> bool:
+        if self._compiled is None or not trials:
+            return False
+        kinds = {"every_sample": every_sample, "every_child": every_child}
+        added = self._compiled.backward(trials, self._rng, self.cut_at, **kinds)
+        self.cuts_added += added or 0
+        return added is not None
 
     def renew(self, trials: Sequence[Trial], least_gain: float) -> None:
         """A backward pass that also makes every old cut again, and keeps only those that gain so much.
@@ -98,7 +122,7 @@ class Passes:
             if graph.approximation.is_aggregated[t]:
                 self._cut_aggregate(t, np.vstack([old, states]), pool, least_gain)
             else:
-                children, states = graph.links[t].tasks(nodes, states, graph.samples(after), np.zeros(len(nodes)))
+                children, states = graph.links[t].tasks(nodes, states, graph.samples(after))
                 self._cut_samples(t, np.append(owners, children), np.vstack([old, states]), pool, least_gain)
             future.optimality = pool
 
@@ -198,10 +222,5 @@ class Passes:
         """How steeply the cost-to-go ends along a ray may hang on any later stage, so some rounds go to the last."""
         picked = np.resize(self._rng.permutation(len(rays.nodes)), _RAY_PATHS)
         trial = Trial(rays.stage, rays.nodes[picked], rays.states[picked])
-        self.backward(self._go_on(trial, evenly=True) if deep else [trial], every_child=True)
+        self._backward(self._go_on(trial, evenly=True) if deep else [trial], every_child=True)
         self._cut_every_sample(trial.stage, trial.states)
-
-
-def _light_weight(start: IntArray, weights: FloatArray) -> float:
-    """The weight below which a child is not always solved: that of the typical child, by weight, less a margin."""
-    return 0.9 * float(np.square(weights).sum()) / (len(start) - 1)

@@ -117,7 +117,10 @@ class Sampler:
             values = graph.approximation.problem.discounts[t] * _totals(
                 graph.solve_on(self._stages[after], graph.batch(after, samples, states[parents], warm=True))
             )
-            means = np.array([weighed(risk, *links.children(node), values[own]) for node, own in families])
+            if risk.kind == MEAN:
+                means = np.bincount(parents, weights * values, len(nodes))
+            else:
+                means = np.array([weighed(risk, *links.children(node), values[own]) for node, own in families])
             level.errors[level.going_on] += weight * (means[level.situation] - solutions.cost_to_go[level.going_on])
         else:
             values = graph.approximation.stages[t].future.optimality.values(samples, states[parents])

@@ -12,7 +12,7 @@ from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.native.compiling import clock
-from pyomo_covariate.sddp.anchor import Anchor
+from pyomo_covariate.sddp.anchor import fading_pulls
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.given_bound import question_given_bound, warn_of_refuted_bound
@@ -82,7 +82,7 @@ class Training:
             self._graph.workers.forbid_stop()
         is_new = not self.approximation.count_cuts()
         if is_new and self._pacing.wants_anchor and (plan := find_mean_plan(self._graph)) is not None:
-            self._passes.anchor = Anchor(plan)
+            self._passes.pulls = fading_pulls(plan)
         try:
             while status is None:
                 status = self._iterate()
@@ -118,6 +118,7 @@ class Training:
         pacing.count_iteration(graph.effort - effort)
         if not self.history:
             passes.stop_rays_at_other_starts()
+            passes.compile()
         for _ in range(pacing.explorations):
             passes.explore()
         self._bound = max(self._bound, passes.bound())

@@ -27,14 +27,14 @@ class Chaining:
         if len(batch.node) < 3:
             return np.arange(len(batch.node))
         if batch.nodes.data is not self._data:
-            self._data, self._places = batch.nodes.data, _along_widest_direction(batch.nodes.data)
+            self._data, self._places = batch.nodes.data, places_of(batch.nodes.data)
         groups = np.zeros(len(batch.node), np.int64)
         np.cumsum((batch.states[1:] != batch.states[:-1]).any(axis=1), out=groups[1:])
         return np.argsort(groups + self._places[batch.node] * (1 - 2 * (groups & 1)), kind="stable")
 
 
-def _along_widest_direction(data: FloatArray) -> FloatArray:
-    """Each row's rank, scaled to lie between 0 and a half."""
+def places_of(data: FloatArray) -> FloatArray:
+    """Each row's rank along the direction in which they differ most, scaled to lie between 0 and a half."""
     centred = np.nan_to_num(data, posinf=0.0, neginf=0.0)
     centred = centred - centred.mean(axis=0)
     centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)

@@ -56,6 +56,9 @@ class Engines:
     def __reduce__(self) -> tuple[Any, ...]:
         return Engines, (self.program, self.make_engine)
 
+    def release(self) -> None:
+        self._idle.clear()
+
     def run(self, future: CostToGo, job: Job) -> Result:
         try:
             engine = self._idle.pop()

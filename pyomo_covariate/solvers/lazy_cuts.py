@@ -32,9 +32,10 @@ class LazyCutSolver:
         warm_bytes: int,
         thread_safe: bool,
         tally: Tally,
+        keeps_engines: bool = False,
     ) -> None:
         self._program, self._future, self._thread_safe, self._tally = program, future, thread_safe, tally
-        self._engines = Engines(program, make_engine)
+        self._engines, self._keeps_engines = Engines(program, make_engine), keeps_engines
         states = len(program.outgoing)
         size = len(program.column_names) + len(program.row_names) + 8 * (states + 2) * min(states + _SPARE_CUTS, 40)
         self._warm_nodes = warm_bytes // (size + 500)
@@ -56,6 +57,8 @@ class LazyCutSolver:
             solutions.overwrite(tasks, found)
             if key is not None:
                 self._starts[key] = start
+        if not self._keeps_engines:
+            self._engines.release()
         # A ray within the stage shows only that the task is unbounded if it is feasible.
         doubtful = np.flatnonzero((solutions.status == UNBOUNDED) & ~solutions.has_state)
         if len(doubtful):

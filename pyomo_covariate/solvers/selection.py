@@ -37,6 +37,7 @@ class SolverChoice:
     use_kernel: bool = True
     outside_engine: Callable[[StageProgram], Engine] | None = None  # in place of HiGHS
     warm_bytes: int = 0  # the memory that warm starts may take
+    keeps_engines: bool = True  # from one batch to the next
     tally: Tally = field(default_factory=Tally)
     easing: Easing = field(default_factory=Easing)
     smallest_number: float = 1.0
@@ -89,7 +90,7 @@ class SolverChoice:
         if self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:
             dense = DenseSolver(program, future, self.warm_bytes)
             if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
-                highs = self.without_warm_starts()._on_engine(program, future, HighsEngine)
+                highs = replace(self, warm_bytes=0, keeps_engines=False)._on_engine(program, future, HighsEngine)
                 return WithFallback(dense, highs, self.tally)
         return self._on_engine(program, future, HighsEngine)
 
@@ -103,7 +104,15 @@ class SolverChoice:
         if self.rescaling is not None and not program.nonlinear:
             engine = partial(RescaledEngine, make_engine=engine, quantity=self.rescaling[0], price=self.rescaling[1])
         is_ours = self.outside_engine is None
-        return LazyCutSolver(program, future, engine, warm_bytes=self.warm_bytes, thread_safe=is_ours, tally=self.tally)
+        return LazyCutSolver(
+            program,
+            future,
+            engine,
+            warm_bytes=self.warm_bytes,
+            thread_safe=is_ours,
+            tally=self.tally,
+            keeps_engines=self.keeps_engines,
+        )
 
 
 def _height(program: StageProgram) -> int:

@@ -13,6 +13,7 @@ from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions, StageSolver
+from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.magnitudes.audit import Audit
 from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
@@ -72,6 +73,12 @@ class StageModel:
         solver = self.solver.whole if isinstance(self.solver, SleepingRows) else self.solver
         solver = solver.first if isinstance(solver, WithFallback) else solver
         return solver.relaxes if isinstance(solver, BigMSolver) else not isinstance(solver, LazyCutSolver)
+
+    @property
+    def kernel(self) -> DenseSolver | None:
+        """The solver, if an optimum that it finds from a warm start needs nothing more."""
+        first = self.solver.first if isinstance(self.solver, WithFallback) else None
+        return first if isinstance(first, DenseSolver) and not self._audits_every_solve else None
 
     def solve(self, batch: Batch) -> Solutions:
         """No task of the result has `FAILED`.

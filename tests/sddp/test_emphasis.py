@@ -24,7 +24,7 @@ def short_lot_sizing(stages, paths, k):
 def test_an_open_gap_ends_with_a_cheaper_policy_than_the_cuts_alone_give(monkeypatch):
     model, tree, x0 = short_lot_sizing(7, 40, 8)
     policy = train(model, tree, x0=x0, cuts="benders")
-    monkeypatch.setattr(emphasis, "_WEIGHTS", ())
+    monkeypatch.setattr(emphasis, "WEIGHTS", ())
     plain = train(model, tree, x0=x0, cuts="benders")
     assert policy.status == "gap_open"
     assert policy.bound == plain.bound
@@ -58,6 +58,6 @@ def test_other_stops_make_up_for_the_open_gap_too(option, monkeypatch):
     policy = train(model, tree, x0=x0, cuts="benders", **option)
     assert policy.status in option
     assert training.clock() < option.get("time_limit", np.inf) + 0.1
-    monkeypatch.setattr(emphasis, "_WEIGHTS", ())
+    monkeypatch.setattr(emphasis, "WEIGHTS", ())
     plain = train(model, tree, x0=x0, cuts="benders", iteration_limit=len(policy.history))
     assert policy.sample(500).mean < 0.97 * plain.sample(500).mean

@@ -78,7 +78,7 @@ class Sweeps:
         graph, (t, nodes, states) = self._graph, trial
         if graph.approximation.is_aggregated[t]:
             return Points(np.zeros(len(states), np.int64), states)
-        return Points(*graph.links[t].tasks(nodes, states, graph.samples(graph.order.after(t)), np.zeros(len(nodes))))
+        return Points(*graph.links[t].tasks(nodes, states, graph.samples(graph.order.after(t))))
 
     def _aside(self, t: int, visits: Visits) -> Points:
         """A state for every sample, since unseen covariates may give it weight in any situation."""

@@ -12,7 +12,7 @@ from pyomo_covariate.cuts.cost_to_go import ChildScratch, cost_to_go, worst_viol
 from pyomo_covariate.cuts.reweighting import Risk
 from pyomo_covariate.cuts.slots import Cuts
 from pyomo_covariate.cuts.transitions import PackedTransitions, children_of
-from pyomo_covariate.native.compiling import entry, inlined_in_source, inner
+from pyomo_covariate.native.compiling import entry, inlined_in_source, inner, shared
 from pyomo_covariate.native.handoff import collect, fetch_add, post
 from pyomo_covariate.native.spans import as_spans
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, SUFFICIENT_GAIN, VALUE_TOLERANCE
@@ -29,7 +29,7 @@ from pyomo_covariate.solvers.dense.simplex import (
 )
 
 NEXT_TASK, EVALUATIONS = range(2)  # the counters that the threads share
-_CLAIM = 4  # tasks that a thread takes at a time
+CLAIM = 4  # tasks that a thread takes at a time
 
 
 class Tasks(NamedTuple):
@@ -75,47 +75,55 @@ class Call(NamedTuple):
 @entry
 def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
     post(as_spans(helpers))
-    (shape, varying, ahead, tasks, answers), (numbers, scratch, children) = as_spans(call), as_spans(workspace)
-    total, evaluations, claim = len(tasks.order), 0, tasks.chain if tasks.chain else _CLAIM
+    spans, own = as_spans(call), as_spans(workspace)
+    tasks = spans.tasks
+    total, evaluations, claim = len(tasks.order), 0, tasks.chain if tasks.chain else CLAIM
     while True:
         claimed = fetch_add(tasks.counters, NEXT_TASK, claim)
         if claimed >= total:
             break
-        if tasks.chain:
-            _copy(as_spans(tasks.warm_floats[0]), scratch.cold_floats)
-            _copy(as_spans(tasks.warm_integers[0]), scratch.cold_integers)
-        for position in range(_group_start(tasks, claimed), _group_start(tasks, min(claimed + claim, total))):
-            task = tasks.order[position]
-            node = tasks.node[task]
-            if not _load(
-                shape, varying, numbers, as_spans(tasks.data[node]), as_spans(tasks.states[task]), ahead.floor
-            ):
-                continue
-            is_warm = node < len(tasks.warm_floats) and not tasks.chain
-            integers = as_spans(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
-            tableau = _tableau(shape, as_spans(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
-            known = tasks.known[task] if len(tasks.known) else np.nan
-            is_warm = (is_warm or tasks.chain > 0) and integers[len(integers) - 1] == 1
-            while True:
-                if not is_warm:
-                    start_cold(shape, numbers, tableau)
-                status, cost, future, rounds = _solve(shape, numbers, tableau, scratch, children, ahead, node, known)
-                evaluations += rounds
-                if status != FAILED or not is_warm:
-                    break
-                is_warm = False  # round-off builds up in a tableau that is used again and again
-            integers[len(integers) - 1], answers.status[task] = status == OPTIMAL, status
-            if status == OPTIMAL:
-                _report(shape, numbers, scratch, cost, future, answers, task)
-        if tasks.chain and claimed + claim >= total:
-            _copy(scratch.cold_floats, as_spans(tasks.warm_floats[1]))
-            _copy(scratch.cold_integers, as_spans(tasks.warm_integers[1]))
+        first, last = _group_start(tasks, claimed), _group_start(tasks, min(claimed + claim, total))
+        evaluations += solve_range(spans, own, first, last)
     fetch_add(tasks.counters, EVALUATIONS, evaluations)
     collect(as_spans(helpers))
 
 
+@shared
+def solve_range(call: Call, workspace: Workspace, first: int, last: int) -> int:
+    """Those at these positions of the order, which are one chain if there are chains. It counts the evaluations."""
+    (shape, varying, ahead, tasks, answers), (numbers, scratch, children), evaluations = call, workspace, 0
+    if tasks.chain:
+        copy(as_spans(tasks.warm_floats[0]), scratch.cold_floats)
+        copy(as_spans(tasks.warm_integers[0]), scratch.cold_integers)
+    for position in range(first, last):
+        task = tasks.order[position]
+        node, answers.status[task] = tasks.node[task], FAILED
+        if not _load(shape, varying, numbers, as_spans(tasks.data[node]), as_spans(tasks.states[task]), ahead.floor):
+            continue
+        is_warm = node < len(tasks.warm_floats) and not tasks.chain
+        integers = as_spans(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
+        tableau = _tableau(shape, as_spans(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
+        known = tasks.known[task] if len(tasks.known) else np.nan
+        is_warm = (is_warm or tasks.chain > 0) and integers[len(integers) - 1] == 1
+        while True:
+            if not is_warm:
+                start_cold(shape, numbers, tableau)
+            status, cost, future, rounds = _solve(shape, numbers, tableau, scratch, children, ahead, node, known)
+            evaluations += rounds
+            if status != FAILED or not is_warm:
+                break
+            is_warm = False  # round-off builds up in a tableau that is used again and again
+        integers[len(integers) - 1], answers.status[task] = status == OPTIMAL, status
+        if status == OPTIMAL:
+            _report(shape, numbers, scratch, cost, future, answers, task)
+    if tasks.chain and last == len(tasks.order):
+        copy(scratch.cold_floats, as_spans(tasks.warm_floats[1]))
+        copy(scratch.cold_integers, as_spans(tasks.warm_integers[1]))
+    return evaluations
+
+
 @inner
-def _copy(source: Any, target: Any) -> None:
+def copy(source: Any, target: Any) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.chaining import Chaining, chain_length
 from pyomo_covariate.solvers.dense.form import DenseForm
@@ -28,26 +29,27 @@ class DenseSolver:
     def __init__(self, program: StageProgram, future: CostToGo, warm_bytes: int) -> None:
         self._program, self._future, self._warm_bytes = program, future, warm_bytes
         self.form = DenseForm(program)
+        self.effort = 1 + self.form.shape.width * self.form.shape.height // 1000  # of one evaluation of the cuts
         # A tableau holds the matrix, the costs and the cuts, so nodes can share one only if they agree in all three.
         is_shared = future.samples == 1 and not (len(program.matrix.where) or len(program.cost.where))
-        self._chaining = Chaining() if is_shared and warm_bytes else None
+        self.chaining = Chaining() if is_shared and warm_bytes else None
         self._warm: tuple[Any, Any] | None = None
         self._workspaces: SimpleQueue[Any] = SimpleQueue()
         self._seconds_per_task = {True: 2e-5, False: 2e-5}  # warm and cold; it paces the calls and changes no answer
 
     def solve(self, batch: Batch) -> Solutions:
-        shape, future, count = self.form.shape, self._future, len(batch.node)
+        shape, count = self.form.shape, len(batch.node)
         solutions = Solutions.failed(batch, len(shape.outgoing), shape.width)
         answers = Answers(*solutions.arrays)
-        ahead = Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, batch.nodes.links, future.floor)
-        if batch.warm and self._chaining and count:
-            order, chain = self._chaining.order(batch), chain_length(count)
+        ahead = self.ahead(batch.nodes.links)
+        if batch.warm and self.chaining and count:
+            order, chain = self.chaining.order(batch), chain_length(count)
         else:
             order, chain = batch.node.argsort(kind="stable") if batch.warm else np.arange(count), 0
         # Any other layout would have the kernel compiled again.
         states, data = np.ascontiguousarray(batch.states), np.ascontiguousarray(batch.nodes.data)
         known = _EXACT if batch.known is None else batch.known
-        floats, integers = self._warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
+        floats, integers = self.warm_tableaus(len(batch.nodes.data)) if batch.warm else (_NO_FLOATS, _NO_INTEGERS)
         done = evaluations = 0
         while done < count:
             batch.workers.check_deadline()
@@ -63,10 +65,14 @@ class DenseSolver:
             done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
         if chain:
             floats[0], integers[0] = floats[1], integers[1]
-        solutions.effort = 50 + evaluations * (1 + shape.width * shape.height // 1000)
+        solutions.effort = 50 + evaluations * self.effort
         if batch.with_columns:
             solutions.columns = self.form.columns(solutions.columns, batch.states)
         return solutions
+
+    def ahead(self, links: PackedTransitions) -> Ahead:
+        future = self._future
+        return Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, links, future.floor)
 
     def _work(self, call: Call, helpers: IntArray) -> None:
         try:
@@ -76,9 +82,9 @@ class DenseSolver:
         solve_tasks(call, workspace, helpers)
         self._workspaces.put(workspace)
 
-    def _warm_tableaus(self, nodes: int) -> tuple[Any, Any]:
+    def warm_tableaus(self, nodes: int) -> tuple[Any, Any]:
         if self._warm is None:
             floats, integers = self.form.tableau_sizes
-            kept = 2 if self._chaining else min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
+            kept = 2 if self.chaining else min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
             self._warm = np.zeros((kept, floats)), np.zeros((kept, integers), np.int32)
         return self._warm
