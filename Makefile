@@ -50,6 +50,7 @@ docs: $(VENV)/has-dev
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python examples/benchmarks/speed.py
+	$(BIN)/python examples/benchmarks/sizes.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,7 +12,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.convergence import Monitor
 from pyomo_covariate.sddp.graph import Graph
 
-_LEAST_BATCH, _LEAST_EFFORT = 200, 1000  # of a call of the kernel, so that Python's share stays small
+_LEAST_BATCH, _LEAST_EFFORT = 200, 300  # of one stage's tasks, so that handing them out takes little beside them
 _MOST_EFFORT = 40_000  # of an iteration for each stage, or for 50, if fewer paths can keep it so
 _OTHER_STARTS_SHARE = 0.2
 _MOST_CHILDREN = 24  # of a path, on average
