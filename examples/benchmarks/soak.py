@@ -9,6 +9,7 @@ numbers. The extensive form gets the clean model, with a small M.
 """
 
 import argparse
+import gc
 import sys
 import tempfile
 import warnings
@@ -43,7 +44,7 @@ HIGHS_OPTIONS = {
     "mip_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,  # the costs of a rare node are tiny
 }
-TIME_LIMIT = 5  # seconds; a few integer models with an outlier would take minutes
+TIME_LIMIT = 3  # seconds; a few integer models with an outlier would take minutes
 KINDS = "limits", "big-Ms", "penalties", "outliers"
 
 
@@ -161,6 +162,7 @@ def compare(seed, magnitudes=False, forecast=False, time_limit=None):
 
 
 def verdict_of(seed, magnitudes, forecast):
+    gc.set_threshold(50_000, 20, 20)  # collecting Pyomo's objects would else take a third of the time
     try:
         return compare(seed, magnitudes, forecast, TIME_LIMIT)
     except Exception as error:
