@@ -58,19 +58,19 @@ def test_the_costs_are_those_of_a_plain_loop(period, window):
 
 @pytest.mark.parametrize("has_prices", [False, True])
 def test_later_rows_change_no_earlier_decision(has_prices):
-    model, (x, y) = (battery(), rising_prices(90)) if has_prices else (shop(1), (X, Y))
+    model, (x, y) = (battery(), rising_prices(56)) if has_prices else (shop(1), days(56))
     learned = {"forecast": pc.CovariateScenarioTree(pc.KNNWeights(), forecast=True)}
 
     def costs(x, y):
         marks = {"point_forecast": True, "careful_planner": True}
-        return pc.backtest(model, x, y, learned, start=60, refit_every=16, discount=0.8, **marks).costs
+        return pc.backtest(model, x, y, learned, start=40, refit_every=8, discount=0.9, **marks).costs
 
     before = costs(x, y)
-    for row in (70, 76):  # within a round, and the first of the next
+    for row in (43, 48):  # within a round, and the first of the next
         factors = np.where(np.arange(len(x)) < row, 1.0, 1.7)
         after = costs(x * factors[:, None], {name: values * factors for name, values in y.items()})
-        pd.testing.assert_frame_equal(after[: row - 60], before[: row - 60], check_exact=True)
-        assert (after[row - 60 :] != before[row - 60 :]).any().all()
+        pd.testing.assert_frame_equal(after[: row - 40], before[: row - 40], check_exact=True)
+        assert (after[row - 40 :] != before[row - 40 :]).any().all()
 
 
 def test_foresight_is_the_best_plan_and_prices_follow_their_forecast():

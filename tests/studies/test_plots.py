@@ -102,11 +102,28 @@ def test_cost_to_go_is_dotted_where_training_never_went(ax):
     pc.plot_cost_to_go(train(model, tree), 0, "stock", limits=(0, 400), ax=ax)
     (stock, dotted), (_, solid) = (line.get_data() for line in ax.lines)
     assert np.isnan(solid[stock > 100]).all()
-    assert np.isfinite(dotted).all()
     assert "only a bound" in ax.get_legend().get_texts()[0].get_text()
-    at_the_order = np.flatnonzero(stock == 30)[0]
     model.stage[0].order.fix(30)
-    assert solid[at_the_order] == pytest.approx(train(model, tree).bound - 30, rel=1e-3)
+    assert solid[stock == 30] == pytest.approx(train(model, tree).bound - 30, rel=1e-3)
+    truth = 0.5 * sum(400 - 20 * days for days in (1, 2, 3, 4))
+    assert dotted[-1] < truth / 2
+
+
+def test_cost_to_go_with_a_forecast_bits_or_an_end_value(ax):
+    follows = pc.CovariateScenarioTree(pc.KNNWeights(k=3), forecast=True).fit(X, Y)
+    endless = train(shop(0), pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(*days(30)), discount=0.7)
+    bounded = shop()
+    for stage in bounded.stage.values():
+        stage.stock.outgoing.setub(31)
+    for policy, t, x in [
+        (train(shop(), follows), 1, [0.0]),
+        (train(bounded, KNOWN, binarize={"stock": 5}, iteration_limit=2), 1, 1),
+        (train(shop(), KNOWN, end_value=endless), 2, None),
+    ]:
+        ax.clear()
+        (_, dotted), (_, solid) = (line.get_data() for line in pc.plot_cost_to_go(policy, t, "stock", x, ax=ax).lines)
+        assert np.isfinite(solid).any()
+        assert dotted[0] > dotted.min()
 
 
 def test_stages_and_paths_go_by_their_names(ax):
