@@ -62,7 +62,7 @@ def washington(shared):
 
 
 def germany(shared):
-    """A year of hourly prices, which stand in the objective. The last 91 days are run, with training every month."""
+    """A year of hourly prices, which stand in the objective. The last four weeks are run, with training every two."""
     table = pd.read_csv(shared.DATA / "german_prices_2024.csv", usecols=["time", "price"])
     table["price"] *= 10
     X, Y = pc.read_series(
@@ -73,7 +73,7 @@ def germany(shared):
         lags={"price": [0, 6, 12, 18, 23, 24]},
         calendar=["weekday"],
     )
-    return Case(lambda b, t: shared.arbitrage(b, 1), X, Y, 24, len(X) - 91 * 24, 728, 36)
+    return Case(lambda b, t: shared.arbitrage(b, 1), X, Y, 24, len(X) - 28 * 24, 336, 36)
 
 
 CASES = {case.__name__: case for case in (madrid, washington, germany)}
