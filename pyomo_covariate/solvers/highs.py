@@ -85,19 +85,25 @@ def by_column(rows: IntArray, columns: IntArray, values: FloatArray, width: int)
 
 
 class Basis:
-    """HiGHS's own object, which is slow to read, so it is read only for a pickle."""
+    """HiGHS's own object, or bytes for a pickle. Making one from the other is slow, so it waits until asked for."""
 
     def __init__(self, statuses: Any) -> None:
         self.statuses = statuses
         statuses.alien = False
 
-    def __getstate__(self) -> tuple[bytes, bytes]:
+    @cached_property
+    def statuses(self) -> Any:
+        kinds, statuses = [highspy.HighsBasisStatus(code) for code in range(5)], highspy.HighsBasis()
+        statuses.col_status, statuses.row_status = ([kinds[code] for code in part] for part in self._codes)
+        statuses.valid, statuses.alien = True, False
+        return statuses
+
+    @cached_property
+    def _codes(self) -> tuple[bytes, bytes]:
         return bytes(map(int, self.statuses.col_status)), bytes(map(int, self.statuses.row_status))
 
-    def __setstate__(self, state: tuple[bytes, bytes]) -> None:
-        kinds, self.statuses = [highspy.HighsBasisStatus(code) for code in range(5)], highspy.HighsBasis()
-        self.statuses.col_status, self.statuses.row_status = ([kinds[code] for code in part] for part in state)
-        self.statuses.valid, self.statuses.alien = True, False
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_codes": self._codes}
 
 
 class HighsEngine(Engine):

@@ -40,7 +40,8 @@ class WarmStart(NamedTuple):
 class Job(NamedTuple):
     batch: Batch
     start: WarmStart | None
-    spare_cuts: int | None  # how many slack cuts the next start keeps; None if no start is wanted
+    spare_cuts: int  # how many slack cuts a start keeps
+    leaves_start: bool
 
 
 Result = tuple[Solutions, WarmStart | None]
@@ -70,7 +71,7 @@ class Engines:
 
 
 def _run_job(program: StageProgram, future: CostToGo, engine: Engine, job: Job) -> Result:
-    batch, start, spare_cuts = job
+    batch, start, spare_cuts, leaves_start = job
     nodes, loaded = batch.nodes, _Loaded(engine)
     solutions = Solutions.failed(batch, len(program.outgoing), len(program.column_names))
     run = Run(FAILED)
@@ -78,14 +79,14 @@ def _run_job(program: StageProgram, future: CostToGo, engine: Engine, job: Job) 
         if task == 0:
             loaded.load(nodes.y[node], nodes.data[node], start)
         elif node != batch.node[task - 1] and not engine.move(nodes.data[node]):
-            loaded.load(nodes.y[node], nodes.data[node], loaded.remember(program, run, spare_cuts or 0) or start)
+            loaded.load(nodes.y[node], nodes.data[node], loaded.remember(program, run, spare_cuts) or start)
         if task == 0 and start is not None and start.outgoing is not None:
             # The cuts have risen since. A solve without the new one would be wasted.
             value, cut, _, _ = future.cuts_at(nodes.links, node, start.outgoing)
             if value > future.floor:
                 loaded.add(cut, optimality=True)
         run = _Task(program, future, loaded, batch, task).solve(solutions)
-    return solutions, None if spare_cuts is None else loaded.remember(program, run, spare_cuts) or start
+    return solutions, (loaded.remember(program, run, spare_cuts) or start) if leaves_start else None
 
 
 class _Loaded:

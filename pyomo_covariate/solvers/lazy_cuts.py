@@ -49,14 +49,15 @@ class LazyCutSolver:
             return solutions
         self._tally.on_engine += len(batch.node)
         keys, groups, spare_cuts = self._deal(batch)
+        last_of = {key: number for number, key in enumerate(keys) if key is not None}
         jobs = [
-            Job(batch.only(tasks), None, None) if key is None else Job(batch.only(tasks), self._start(key), spare_cuts)
-            for key, tasks in zip(keys, groups, strict=True)
+            Job(batch.only(tasks), self._start(key), spare_cuts, last_of.get(key) == number)
+            for number, (key, tasks) in enumerate(zip(keys, groups, strict=True))
         ]
-        for key, tasks, (found, start) in zip(keys, groups, self._run(jobs), strict=True):
+        results = self._run(jobs)
+        for tasks, (found, _) in zip(groups, results, strict=True):
             solutions.overwrite(tasks, found)
-            if key is not None:
-                self._starts[key] = start
+        self._starts.update((key, results[number][1]) for key, number in last_of.items())
         if not self._keeps_engines:
             self._engines.release()
         # A ray within the stage shows only that the task is unbounded if it is feasible.
@@ -81,13 +82,13 @@ class LazyCutSolver:
         nodes = [int(batch.node[tasks[0]]) for tasks in groups]
         return [node if node < self._warm_nodes else None for node in nodes], groups, _SPARE_CUTS
 
-    def _start(self, key: int) -> WarmStart | None:
-        return self._starts.get(key) or self._starts.get(_SHARED)
+    def _start(self, key: int | None) -> WarmStart | None:
+        return None if key is None else self._starts.get(key) or self._starts.get(_SHARED)
 
     def _without_cuts(self, task: Batch) -> WarmStart | None:
         """For the nodes that have no start of their own yet."""
         nothing = CostToGo.empty(self._future.samples, len(self._program.outgoing), 0.0)
-        start = self._engines.run(nothing, Job(task, None, 0))[1]
+        start = self._engines.run(nothing, Job(task, None, 0, leaves_start=True))[1]
         return start and start._replace(outgoing=None)
 
     def _run(self, jobs: Sequence[Job]) -> list[Result]:
