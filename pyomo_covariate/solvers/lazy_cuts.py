@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class LazyCutSolver:
             return solutions
         self._tally.on_engine += len(batch.node)
         keys, groups, spare_cuts = self._deal(batch)
-        last_of = {key: number for number, key in enumerate(keys) if key is not None}
+        last_of: dict[Any, int] = {key: number for number, key in enumerate(keys) if key is not None}
         jobs = [
             Job(batch.only(tasks), self._start(key), spare_cuts, last_of.get(key) == number)
             for number, (key, tasks) in enumerate(zip(keys, groups, strict=True))
