@@ -1,4 +1,4 @@
-"""Install the tracked files as a user would. Each test compiles the kernel once, so each checks several things."""
+"""Install the tracked files as a user would. Compiling the kernel is slow, so only one test does."""
 
 import os
 import shutil
@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from pyomo_covariate.native.compiling import cache_folder
+from pyomo_covariate.policy.rehearsal import rehearse
 from tests.pages import ROOT, python_blocks
 
 NOTICE = "compiling the LP kernel"
@@ -40,19 +42,17 @@ def install(requirement, folder):
     return folder / "site" / "pyomo_covariate"
 
 
-def check_that_the_readme_model_compiles_once(package, home):
-    home.mkdir()
+def run_the_readme_model(package, home):
+    home.mkdir(exist_ok=True)
     (home / "model.py").write_text(python_blocks("README.md")[0] + "print(pc.__file__)\n", encoding="utf-8")
     variables = {"PYTHONPATH": str(package.parent), "HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
-    first, second = (run(sys.executable, "model.py", cwd=home, **variables) for _ in range(2))
+    done = run(sys.executable, "model.py", cwd=home, **variables)
 
-    assert first.stderr.count(NOTICE) == 1
-    assert NOTICE not in second.stderr
-    assert "status: converged" in first.stdout
-    order, imported = first.stdout.splitlines()[-2:]
+    assert "status: converged" in done.stdout
+    order, imported = done.stdout.splitlines()[-2:]
     assert Path(imported).parent == package
     assert 70 < float(order.removeprefix("Order today:")) < 90  # the mean demand is 75, and a shortfall is dear
-    assert second.stdout.splitlines()[-2:] == [order, imported]
+    return done
 
 
 def test_a_wheel_is_complete_and_works_from_a_folder_that_cannot_be_written(source, tmp_path):
@@ -68,15 +68,18 @@ def test_a_wheel_is_complete_and_works_from_a_folder_that_cannot_be_written(sour
     package = install(str(wheel), tmp_path)
     for module in list(package.rglob("__init__.py")):
         (module.parent / "__pycache__").touch()  # unlike permissions, a file in the way also stops root
-    check_that_the_readme_model_compiles_once(package, tmp_path / "home")
+    first, second = (run_the_readme_model(package, tmp_path / "home") for _ in range(2))
+    assert (first.stderr.count(NOTICE), second.stderr.count(NOTICE)) == (1, 0)
+    assert first.stdout.splitlines()[-2:] == second.stdout.splitlines()[-2:]
     assert list((tmp_path / "home").rglob("*solve_tasks*"))
 
 
-def test_a_git_url_installs_and_caches_beside_the_package(source, tmp_path):
+def test_a_git_url_installs_and_takes_a_cache_that_was_copied_beside_it(source, tmp_path):
     git = "git", "-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"
     for arguments in (["init"], ["add", "."], ["commit", "--message", "Copy the tracked files"]):
         run(*git, *arguments, cwd=source)
 
     package = install(f"git+{source.as_uri()}", tmp_path)
-    check_that_the_readme_model_compiles_once(package, tmp_path / "home")
-    assert list(package.rglob("*solve_tasks*"))
+    rehearse()
+    shutil.copytree(cache_folder(), package / "__pycache__" / cache_folder().name)
+    assert NOTICE not in run_the_readme_model(package, tmp_path / "home").stderr
