@@ -163,13 +163,17 @@ def _paths_of(values: Any) -> np.ndarray | None:
 
 
 def _compare_paths(arrays: Sequence[_Array]) -> None:
-    """Two sheets may list the same years in different orders."""
-    frames = [(array.title, _texts(_paths_of(array.values))) for array in arrays if hasattr(array.values, "iloc")]
-    for (one, own), (other, theirs) in combinations(frames, 2):
-        if own and theirs and own != theirs and sorted(own) == sorted(theirs):
+    """Two sheets may list the same years in different orders, or begin a year apart."""
+    labelled = [(array.title, own) for array in arrays if (own := _paths_of(array.values)) is not None]
+    for (one, own), (other, theirs) in combinations(labelled, 2):
+        if len(own) != len(theirs) or own.tolist() == theirs.tolist():
+            continue
+        ours, others = _texts(own) or [], _texts(theirs) or []
+        known = set(others)
+        if any(label != beside and label in known for label, beside in zip(ours, others, strict=True)):
             warnings.warn(
-                f"{one} has the rows {_listed(own)} and {other} has {_listed(theirs)}; they are paired by position. "
-                "To pair them by label, call sort_index() on both",
+                f"{one} has the rows {_listed(ours)} and {other} has {_listed(others)}; they are paired by position. "
+                "To pair them by label, give both the same rows in one order, as sort_index() does for frames",
                 CovariateWarning,
                 stacklevel=1,  # so that fitting and training say it once between them
             )

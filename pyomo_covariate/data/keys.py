@@ -67,7 +67,14 @@ def _path_dates(key: Key, date_format: str | None) -> list[pd.Timestamp] | None:
     if date_format:
         with suppress(DataError):  # the format is the stage column's
             return parse_dates(key.values, date_format, key.error)
-    return parse_dates(key.values, None, key.error) if all(map(looks_like_date, key.values)) else None
+    are_dates = all(map(looks_like_date, key.values)) and not all(map(_spans_two_years, key.values))
+    return parse_dates(key.values, None, key.error) if are_dates else None
+
+
+def _spans_two_years(value: Any) -> bool:
+    """Such as the water year "2001/02"."""
+    match = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", label(value))
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def listed_timeline(key: Key, order: Sequence[Any]) -> Timeline:

@@ -1,6 +1,6 @@
 """Paths from a table with one row per path and stage, or one row per path."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from pyomo_covariate.errors import DataError
 
 
 def read_paths(
-    source: Source,
+    source: Source | Mapping[str, Source],
     *,
     path: str | None = None,
     stage: str | Sequence[Any],
@@ -39,11 +39,12 @@ def read_paths(
     For one unbroken history, use `cut_paths`.
 
     Args:
-        source: A DataFrame, or the name of a CSV, xlsx or Parquet file.
+        source: A DataFrame, or the name of a CSV, xlsx or Parquet file. Wide tables may also come as a dict.
         path: The column that says which path a row belongs to. A wide table can do without.
         stage: The column of stages: evenly spaced numbers or dates, or English names of months or days.
             For a wide table, the list of its stage columns, first to last. Their cells are the one quantity that
-            `uncertain` names, and `covariates` may name it too.
+            `uncertain` names, and `covariates` may name it too. Several quantities each need a table: the workbook's
+            sheet of that name, or the dict's entry.
         covariates: The columns that help to predict the next stage. Text is one-hot encoded.
         uncertain: The columns that fill the `Uncertain` components of the same names, or a dict from a
             component's name to a column. An indexed component takes a dict from each entry to its column, or a list
@@ -72,6 +73,8 @@ def read_paths(
         if order is not None or timezone is not None:
             raise DataError("order= and timezone= are for a column of stages, but stage= lists a wide table's columns")
         table, grid = read_wide(source, path, stage, request, date_format, encoding, sheet)
+    elif isinstance(source, Mapping):
+        raise DataError("a dict of tables is for wide ones, with their columns as stage=; else give one DataFrame")
     elif path is None:
         raise DataError("path= must name the column that says which path a row belongs to")
     else:

@@ -4,8 +4,8 @@ import io
 import os
 import warnings
 import zipfile
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,6 +17,7 @@ from pyomo_covariate.data.table import HEADER_ROWS, Table, check_size, count_mat
 from pyomo_covariate.errors import DataError
 
 MAX_BYTES = 200_000_000
+_ZIP = b"PK\x03\x04"
 
 Source: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
 
@@ -29,8 +30,9 @@ def read_table(source: Source, wanted: Sequence[str], *, encoding: str | None, s
     elif isinstance(source, str | os.PathLike):
         origin = os.fspath(source)
         content = _read_bytes(origin)
-        if content.startswith(b"PK\x03\x04"):
-            table = _read_workbook(origin, content, wanted, sheet)
+        if content.startswith(_ZIP):
+            with _pages_of(origin, content) as pages:
+                table = _read_sheet(origin, pages, wanted, sheet)
         elif content.startswith(b"PAR1"):
             table = _read_parquet(origin, content, wanted)
         elif content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -42,6 +44,17 @@ def read_table(source: Source, wanted: Sequence[str], *, encoding: str | None, s
     if table.blank.all():
         raise DataError(f"{table.origin} has no rows below its header")
     return table
+
+
+def sheet_names(source: Source) -> list[str]:
+    """Only a workbook has any."""
+    if not isinstance(source, str | os.PathLike) or not Path(source).expanduser().is_file():  # a pipe reads only once
+        return []
+    origin = os.fspath(source)
+    if not (content := _read_bytes(origin)).startswith(_ZIP):
+        return []
+    with _pages_of(origin, content) as pages:
+        return [page.title for page in pages]
 
 
 def _read_bytes(origin: str) -> bytes:
@@ -61,7 +74,8 @@ def _check_bytes(size: int, what: str) -> None:
         raise DataError(f"{what} is over the limit of {MAX_BYTES // 10**6} MB; load it with pandas and pass the result")
 
 
-def _read_workbook(origin: str, content: bytes, wanted: Sequence[str], sheet: str | None) -> Table:
+@contextmanager
+def _pages_of(origin: str, content: bytes) -> Iterator[list[Any]]:
     import openpyxl
 
     try:
@@ -70,7 +84,7 @@ def _read_workbook(origin: str, content: bytes, wanted: Sequence[str], sheet: st
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like, which are not read
             with closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as book:
-                return _read_sheet(origin, book.worksheets, wanted, sheet)
+                yield book.worksheets
     except DataError:
         raise
     except Exception as error:  # openpyxl has no common type for a damaged file

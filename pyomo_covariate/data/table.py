@@ -21,6 +21,10 @@ _NO_VALUE = frozenset(["na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "-", 
 Row = tuple[int, Sequence[Any]]  # the number that the user's editor shows, and the cells
 
 
+class MissingColumnError(DataError):
+    pass
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells by column, and what an error needs to point at one of them."""
@@ -32,13 +36,15 @@ class Table:
     comma_separated: bool = False
     categorical: frozenset[str] = frozenset()  # columns of pandas' category type
     keys: dict[str, str] = field(default_factory=dict)  # such as {"path": "year", "stage": "month"}
+    parts: dict[str, Table] = field(default_factory=dict)  # by column, another sheet that it came from, row for row
 
     def __len__(self) -> int:
         return len(self.row_names)
 
     def take(self, rows: IntArray | BoolArray | slice) -> Table:
         cells = {column: values[rows] for column, values in self.cells.items()}
-        return replace(self, cells=cells, row_names=self.row_names[rows], blank=self.blank[rows])
+        parts = {column: part.take(rows) for column, part in self.parts.items()}
+        return replace(self, cells=cells, row_names=self.row_names[rows], blank=self.blank[rows], parts=parts)
 
     def describe(self, row: int) -> str:
         """Such as "row 7 (path 3, stage May)"."""
@@ -48,6 +54,8 @@ class Table:
 
     def error(self, row: int, column: str, problem: str) -> DataError:
         """An error about one cell. `problem` goes on from the cell's value."""
+        if column in self.parts:
+            return self.parts[column].error(row, column, problem)
         cell = self.cells[column][row]
         value = "the cell" if pd.isna(cell) else repr(show(cell))
         return DataError(f"{self.origin}, {self.describe(row)}, column {column!r}: {value} {problem}")
@@ -77,7 +85,7 @@ def locate(header: Sequence[Any], wanted: Sequence[str], origin: str) -> list[in
         found = found or [j for j, name in enumerate(names) if header_key(name) == header_key(column)]
         if not found:
             present = [show(name) for name in names if name][:40]
-            raise DataError(f"{origin} has no column {column!r}; its columns are {present}")
+            raise MissingColumnError(f"{origin} has no column {column!r}; its columns are {present}")
         if len(found) > 1:
             raise DataError(f"{origin}: columns {found[0] + 1} and {found[1] + 1} are both {column!r}; rename one")
         positions.append(found[0])

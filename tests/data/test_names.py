@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyomo_covariate import CovariateWarning, DataError, cut_paths, read_paths
+from pyomo_covariate import CovariateScenarioTree, CovariateWarning, DataError, SAAWeights, cut_paths, read_paths
 from pyomo_covariate.data.covariates import encoding_of
 from pyomo_covariate.data.labelled import labels_of
 
@@ -127,3 +127,68 @@ def test_brazil_is_a_wide_table(shared):
     years = pd.read_csv(file, sep=";", index_col=0)
     _, Y = read_paths(file, path="year", stage=years.columns, uncertain="inflow", first_stage=True)
     np.testing.assert_array_equal(Y["inflow"], years)
+
+
+def regions():
+    """Each lists the years in its own order."""
+    north, south, snow = (wide().assign(**(wide()[MONTHS] + step)) for step in (0, 100, 200))
+    area = pd.DataFrame({"year": [2022, 2021, 2020], "area": [3, 2, 1]})
+    return {"South": south[::-1], "north": north, "snow": snow.sort_values("year"), "area": area}
+
+
+def read_regions(source, **options):
+    given = {"path": "year", "covariates": ["snow", "area", "south", "phase"], "first_stage": True}
+    return read_paths(source, stage=MONTHS, uncertain={"flow": ["north", "south"]}, **given | options)
+
+
+def as_workbook(tables, path):
+    with pd.ExcelWriter(path) as book:
+        for name, table in tables.items():
+            table.to_excel(book, sheet_name=name, index=False)
+    return path
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+def test_wide_tables_are_joined_by_their_paths(tmp_path, is_file):
+    X, Y = read_regions(as_workbook(regions(), tmp_path / "flows.xlsx") if is_file else regions())
+    north = wide().sort_values("year")[MONTHS].to_numpy()
+    np.testing.assert_array_equal(Y["flow"], np.stack([north, north + 100], axis=-1))
+    np.testing.assert_array_equal(X[..., 0], north[:, :-1] + 200)
+    np.testing.assert_array_equal(X[..., 2], north[:, :-1] + 100)
+    assert X[:, -1, 1].tolist() == [1, 2, 3]
+    assert encoding_of(X).names == ["snow", "area", "south", "phase=dry", "phase=wet"]
+    assert labels_of(Y["flow"]).columns == ("north", "south")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda south: south[1:], "sheet 'South' lacks path 2021, which .* sheet 'north' has"),
+        (lambda south: south.assign(Dec=[1, 2, "x"]), r"sheet 'South', row 4 \(path 2022, stage Dec\)"),
+        (lambda south: south.drop(columns="Dec"), "sheet 'South' has no column 'Dec'"),
+    ],
+)
+def test_an_error_names_the_sheet_that_it_is_in(tmp_path, change, message):
+    tables = regions()
+    with pytest.raises(DataError, match=message):
+        read_regions(as_workbook(tables | {"South": change(tables["South"])}, tmp_path / "flows.xlsx"))
+
+
+def test_several_wide_tables_need_their_names_and_a_path():
+    with pytest.raises(DataError, match="path="):
+        read_regions(regions(), path=None)
+    with pytest.raises(DataError, match="'south' has none"):
+        read_regions({"north": wide()})
+
+
+@pytest.mark.parametrize("years", [["1999/00", "1990/91", "2001/02"], ["2003-04", "2001-02", "2011-12"]])
+def test_water_years_are_no_dates(years):
+    _, Y = read_paths(wide().assign(year=years), path="year", stage=MONTHS, uncertain="flow", first_stage=True)
+    assert labels_of(Y["flow"]).paths.tolist() == sorted(years)
+
+
+def test_paths_that_begin_a_year_apart_draw_a_warning():
+    options = {"path": "year", "stage": MONTHS, "covariates": "flow", "uncertain": "flow", "first_stage": True}
+    X, Y = read_paths(wide(), **options)[0], read_paths(wide().assign(year=wide()["year"] + 1), **options)[1]
+    with pytest.warns(CovariateWarning, match="'2020', '2021', '2022'.*'2021', '2022', '2023'.*by position"):
+        CovariateScenarioTree(SAAWeights()).fit(X, Y)

@@ -11,6 +11,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.counting import count_nodes
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Chain
+from pyomo_covariate.core.names import title_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.studies.plots.canvas import GREY, axes, describe, legend, name_stage, stages_along_x, text_of
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
@@ -123,7 +124,9 @@ def plot_path_weights(
     plain = chain.outcomes[t][name][:, entry].mean()
     artists += ax.plot(t + 1, plain, "s", color=GREY, mec="w", ms=7, zorder=4, label="plain mean")
     title = f"{len(heavy):,} of {len(weights):,} past paths carry weight for {name_stage(t + 1, tree._stage_names)}"
-    describe(ax, title, "stage", name if size == 1 else f"{name}, entry {entry}")
+    columns = chain.labels.columns.get(title_of(name))
+    quantity = f"{name}[{columns[entry]}]" if columns else name if size == 1 else f"{name}, entry {entry}"
+    describe(ax, title, "stage", quantity)
     stages_along_x(ax, tree._stage_names)
     legend(ax, artists, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
