@@ -25,7 +25,7 @@ from pyomo_covariate.chains.learned import History, LearnedChain
 from pyomo_covariate.chains.learning import Fitted, learn_chain
 from pyomo_covariate.chains.noise import flat_names
 from pyomo_covariate.chains.paths import check_stage
-from pyomo_covariate.chains.phases import shift_to_names
+from pyomo_covariate.chains.phases import shift_to_names, warn_if_guessed
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.chains.stage_names import position_among, stage_names_of
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
@@ -65,7 +65,7 @@ class CovariateScenarioTree:
         self._forecast_fit: ForecastFit | None = None
         self._fits: list[Fitted] = []
         self._flat: set[str] = set()  # the names whose data came with no axis for the index
-        self._has_given_phase = False
+        self._has_given_phase = self._may_be_shifted = False
         self._discount: Any = None  # what a file said of it
         self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
         self._known: dict[str, Any] | None = None  # the arguments of `from_transitions`, if they have labels
@@ -118,9 +118,10 @@ class CovariateScenarioTree:
         self._require_fittable()
         if self._static:
             raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
-        self._learn(History.of(Series.read(X, Y, period, first_stage)), has_x=X is not None)
+        series = Series.read(X, Y, period, first_stage)
+        self._learn(History.of(series), has_x=X is not None)
         self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
-        self._has_given_phase = first_stage is not None
+        self._has_given_phase, self._may_be_shifted = first_stage is not None, series.may_be_shifted
         self._keep_labels(X, Y, {"period": period, "first_stage": first_stage}, series=True)
         return self
 
@@ -310,7 +311,10 @@ def for_moved_columns(tree: CovariateScenarioTree, given: Any, arranged: Any, se
 
 def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
     """Which stage of a series' tree is the model's stage 0."""
-    shift = shift_to_names(getattr(tree._chain, "calendar", None), stage_names, tree._has_given_phase)
+    calendar = getattr(tree._chain, "calendar", None)
+    shift = shift_to_names(calendar, stage_names, tree._has_given_phase)
+    if tree._may_be_shifted and chain_of(tree).repeats and len(chain_of(tree).outcomes) == len(stage_names):
+        warn_if_guessed(calendar, stage_names)
     if shift and isinstance(tree._weights, list | tuple):
         first = -shift % len(stage_names)
         raise DataError(

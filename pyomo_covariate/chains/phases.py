@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import CovariateWarning, DataError
 
 Moment = dict[str, int]  # some of "month", "weekday" and "minute" (of the day), each counted from 0
 
@@ -32,6 +33,11 @@ def calendar_of(times: np.ndarray, stages: IntArray, period: int) -> list[Moment
             for moment, value in zip(calendar, own.tolist(), strict=True):
                 moment[field] = value
     return calendar
+
+
+def is_at(times: np.ndarray, moment: Moment) -> bool:
+    fields = fields_of(times)
+    return all((fields[field] == value).all() for field, value in moment.items())
 
 
 def stages_at(times: np.ndarray, calendar: Sequence[Moment]) -> IntArray | None:
@@ -74,6 +80,21 @@ def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_g
             "first_stage contradicts the times of the rows and the stages' names, which settle it; leave it out"
         )
     return shifts[0] if shifts else 0
+
+
+def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any]) -> None:
+    """For rows from a table, and no `first_stage`. Whole numbers are positions, so row 0 is rightly at the first."""
+    if len(names) < 2 or all(isinstance(name, Integral) for name in names):
+        return
+    are_moments = all(map(moment_named, names))
+    if calendar is None and are_moments:
+        reason = "the rows have no dates. Name their column with time="
+    elif calendar and not are_moments and any(calendar[0].values()):
+        reason = "it does not begin a week, day or year. Use names such as 'Mon', 'October' or '05:30'"
+    else:
+        return
+    message = f"row 0 is taken to be of the stage {names[0]!r}, though {reason}, or give that row's as first_stage="
+    warnings.warn(message, CovariateWarning, stacklevel=2)
 
 
 def moment_named(name: Any) -> Moment:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.paths import require_names
-from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names
+from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names, warn_if_guessed
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
 from pyomo_covariate.data.labelled import Axis, Labelled
@@ -28,6 +28,7 @@ class Series:
     pairs: IntArray  # the rows whose next row follows with no gap
     times: np.ndarray | None
     period: int
+    may_be_shifted: bool  # whether the rows are from a table, and the user did not say where in the cycle they begin
     _given: Any  # the user's X
     _ticks: IntArray
 
@@ -45,7 +46,11 @@ class Series:
         if times is not None and len(stage_names) == period:
             shift = shift_to_names(calendar_of(times, stages, period), stage_names, first_stage is not None)
             stages = (stages - shift) % period
-        return cls(covariates, outcomes, stages, np.flatnonzero(np.diff(ticks) == 1), times, period, X, ticks)
+        pairs, is_placed = np.flatnonzero(np.diff(ticks) == 1), times is not None or any(map(rows_of, [X, *Y.values()]))
+        series = cls(covariates, outcomes, stages, pairs, times, period, is_placed and first_stage is None, X, ticks)
+        if series.may_be_shifted and len(stage_names) == period:
+            warn_if_guessed(series.calendar, stage_names)
+        return series
 
     @property
     def calendar(self) -> list[Moment] | None:

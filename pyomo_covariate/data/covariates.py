@@ -6,14 +6,17 @@ import math
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.data.labelled import Axes, Labelled, values_along
+from pyomo_covariate.data.labelled import Axes, Axis, Labelled, values_along
 from pyomo_covariate.errors import DataError
+
+_NO_AXIS = -1  # of one row's time, which any further indexing drops
 
 
 def label(value: object) -> str:
@@ -162,7 +165,14 @@ class Covariates(Labelled):
             positions = np.arange(self.shape[-1], dtype=np.int32)
             if (np.broadcast_to(positions, self.shape)[key] == positions).all():
                 part._encoding = encoding_of(self)
+        if isinstance(part, Covariates) and isinstance(key, Integral) and "times" in self._axes:
+            part._axes = {"times": Axis(_NO_AXIS, self._axes["times"].values[[int(key)]])}
         return part
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The local time of each row, if `read_series` found dates."""
+        return values_along(self, "times")
 
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, value)

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_covariate.chains.labels import AGREES, match_stages
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes
-from pyomo_covariate.errors import DataError, ModelError
+from pyomo_covariate.data.covariates import name_as_text
+from pyomo_covariate.errors import CovariateWarning, DataError, ModelError
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import entry, load_array
 from pyomo_covariate.modeling.checked import check_model
 from pyomo_covariate.modeling.compile import compile_checked
-from pyomo_covariate.modeling.layout import read_layout
+from pyomo_covariate.modeling.layout import read_layout, stage_names
 from pyomo_covariate.modeling.probing import can_hide_change, probed_fingerprint
+from pyomo_covariate.notebook import shortened
 from pyomo_covariate.weights.checks import require
 
 
@@ -69,6 +73,14 @@ def compile_same_model(
         raise refusal(f"that had {len(fingerprints)} stages, and this has {len(layout.stages)}")
     if sorted(layout.state_names) != sorted(states):
         raise refusal(f"that had the states {list(states)!s:.300}, and this has {list(layout.state_names)!s:.300}")
+    now, then = [name_as_text(name) for name in stage_names(model)], chain.labels.model_stages
+    if len(now) == len(then) and match_stages(now, then) != AGREES:
+        # Stages that share a rule have one fingerprint, and a name would then pick another stage's cuts.
+        difference = f"that had the stages {shortened(then)}, and this has {shortened(now)}"
+        if chain.repeats:
+            raise refusal(difference)
+        message = f"{path} was trained on a model with other names: {difference}. They are taken by position"
+        warnings.warn(message, CovariateWarning, stacklevel=4)
     try:
         checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
     except DataError as error:

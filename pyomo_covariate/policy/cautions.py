@@ -1,16 +1,19 @@
-"""What a policy tells of data that it was not made for. Each warning comes once."""
+"""What a policy tells of data that it was not made for. A warning that is only a doubt comes once."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.phases import is_at
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import CovariateWarning
 
 _WELL_OUTSIDE = 0.05  # of the range's width
@@ -42,6 +45,17 @@ class Cautions:
                 "this policy's scenarios were re-centred on the x0 of its training, and these covariates differ. "
                 "Train again with x0 set to them",
                 depth,
+            )
+
+    def of_time(self, chain: Chain, t: int, x: Any, stage: str) -> None:
+        """A forgotten row makes `X[-1]` yesterday's."""
+        times, calendar = values_along(x, "times"), getattr(chain, "calendar", None)
+        if calendar and times is not None and len(times) == 1 and not is_at(times, calendar[t]):
+            warnings.warn(
+                f"{stage}: x is the row of {times.item():%A, %Y-%m-%d %H:%M}, which by its time is another stage's. "
+                "Check the stage, and that the table has today's values and, with ahead=, tomorrow's row",
+                CovariateWarning,
+                stacklevel=5,
             )
 
     def of_outcomes(self, chain: Chain, outcomes: Sequence[Outcomes]) -> None:

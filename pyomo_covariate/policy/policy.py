@@ -53,6 +53,10 @@ class StageDecision:
     cost: float
     cost_to_go: float
 
+    def _repr_html_(self) -> str:
+        numbers = [*self.values.items(), ("cost", self.cost), ("cost to go", self.cost_to_go)]
+        return as_html("Decision", [(name, f"{value:.10g}") for name, value in numbers])
+
 
 class Policy:
     """Decides at any stage, for covariates seen or unseen. A transformation or `Policy.load` makes one.
@@ -337,6 +341,7 @@ class Policy:
     def _covariates(self, t: int, x: Any, outcome: Any) -> FloatArray:
         if t == 0 and x is None and self._start is not None:
             return self._start
+        self._cautions.of_time(self._problem.chain, t, x, self._problem.program.stages[t].label)
         return self._problem.chain.read_covariates(t, x, outcome)
 
     def _transitions(self, t: int, covariates: FloatArray, depth: int = 4) -> Transitions:
