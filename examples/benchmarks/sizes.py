@@ -87,13 +87,17 @@ def msplib(options):
 
 def wide_rows(options):
     warm_up()
-    (base, _), (seconds, _) = (
-        timed(cases.generated_inventory(paths).train, pc.KernelWeights(), threads=1, iteration_limit=10)
-        for paths in (500, 5000)
-    )
-    row(
-        f"Kernel weights, 10 iterations: 5,000 paths against 500 ({base:.1f} s)", f"{seconds / base:.0f} times the time"
-    )
+    for most in (None, 100):
+        seconds, entries = [], []
+        for paths in (500, 5000):
+            case, weights = cases.generated_inventory(paths), pc.KernelWeights(max_neighbors=most)
+            took, policy = timed(case.train, weights, threads=1, iteration_limit=10)
+            seconds.append(took)
+            entries.append(policy._problem.chain.transitions(1).rows.nnz)
+        row(
+            f"`KernelWeights(max_neighbors={most})`, 10 iterations: 5,000 paths against 500 ({seconds[0]:.1f} s)",
+            f"{seconds[1] / seconds[0]:.0f} times the time, for {entries[1] / entries[0]:.0f} times the weights",
+        )
 
 
 def cluster(options):

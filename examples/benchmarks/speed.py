@@ -163,7 +163,7 @@ def use(options):
 
 
 def threads(options):
-    for name, iterations in {"inventory": 300, "hydro": 100}.items():
+    for name, iterations in {"inventory": 300, "hydro": 100, "products": 60, "portfolio": 100, "weekly": 40}.items():
         case, runs = getattr(cases, name)(), {1: [], THREADS: []}
         case.train(iteration_limit=10)
         for count in 5 * list(runs):

@@ -17,11 +17,10 @@ _TESTS_PER_SAMPLE = 4
 _ROUNDS = 3  # a solve that only feeds a cut stops short of the full gain
 
 
-def remake_cuts(approximation: Approximation, t: int, tables: tuple[CutTable, CutTable]) -> None:
+def remake_cuts(passes: Passes, t: int, tables: tuple[CutTable, CutTable]) -> None:
     """Make cuts for stage `t` where the given ones were made. They are valid whatever model those were for."""
     samples = np.concatenate([table.samples for table in tables]).astype(np.int64)
-    states = np.vstack([table.trial_states for table in tables]) / approximation.units.states
-    passes = Passes(Graph(approximation, None, Workers()), np.random.default_rng(0))
+    states = np.vstack([table.trial_states for table in tables]) / passes.graph.approximation.units.states
     for _ in range(_ROUNDS if len(samples) else 0):
         before = passes.cuts_added
         passes.cut_at(t, samples, states)

@@ -13,8 +13,11 @@ import numpy as np
 
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import CovariateWarning, ModelError
 from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.rechecking import remake_cuts
 
 
@@ -43,13 +46,15 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
     pair = _Pair(old, new)
     pair.require_something_shared()
     dropped: dict[int, str] = {}
+    passes: Passes | None = None
     inherited = None if grids_of(old) == grids_of(new) else "the grid of binarize differs"
     for t in reversed(pair.stages):
         inherited = inherited or pair.change_in_children(t)
         if reason := inherited or pair.change_in_pools(t):
             dropped[t] = reason
         elif t + pair.shift < max(old.problem.program.unconfirmed, default=0):
-            remake_cuts(new, t, old.export_cuts(t + pair.shift))
+            passes = passes or Passes(Graph(new, None, Workers()), np.random.default_rng(0))
+            remake_cuts(passes, t, old.export_cuts(t + pair.shift))
         else:
             new.restore_cuts(t, *old.export_cuts(t + pair.shift))
     if dropped:
