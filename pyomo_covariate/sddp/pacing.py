@@ -82,7 +82,8 @@ class Pacing:
         """While the bound still climbs, the gap is plainly open."""
         now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 5]
         is_climbing = not self._monitor.is_exact and now - earlier > _STEEP_RISE * abs(now)
-        has_shape = self._iterations > (_SHAPING_ITERATIONS if self.is_smooth else 1)
+        is_costly = self.is_smooth or not (self._monitor.is_exact or self._graph.approximation.is_on_kernel)
+        has_shape = self._iterations > (_SHAPING_ITERATIONS if is_costly else 1)
         return has_shape and not is_climbing and self._monitor.is_due
 
     def draw_starts(self, rng: np.random.Generator) -> IntArray:

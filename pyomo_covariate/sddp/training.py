@@ -51,6 +51,7 @@ class Training:
         self._emphasis = EmphasisSearch(graph, self._monitor.is_exact, seed)
         self._may_emphasise = not self._schedule.can_close_gap and EmphasisSearch.applies_to(graph)
         self._deadline = started + (stopping.time_limit or np.inf)
+        self._seconds_kept = 0.0
         self.history = list(history)
         self._penalties = PenaltyWatch(approximation, self._monitor)
         self._bound = -np.inf
@@ -98,7 +99,9 @@ class Training:
     def _seconds_to_keep(self) -> float:
         if self._stopping.time_limit is None or not self._may_emphasise:
             return 0.0
-        return min(self._emphasis.seconds_needed(), _EMPHASIS_SHARE * self._stopping.time_limit)
+        if self._seconds_kept < (most := _EMPHASIS_SHARE * self._stopping.time_limit):  # asking takes time too
+            self._seconds_kept = min(self._emphasis.seconds_needed(), most)
+        return self._seconds_kept
 
     def _iterate(self) -> str | None:
         """One iteration of Algorithm 1. It returns the status, if training ends here."""
