@@ -19,7 +19,7 @@ from speed import row, timed
 
 import pyomo_covariate as pc
 
-CASCADES = (20, 24, 0), (40, 24, 0), (40, 24, 480), (150, 24, 0)  # reservoirs, stages and idle limits
+CASCADES = (20, 24, 0), (40, 24, 0), (40, 24, 480), (80, 24, 0), (150, 24, 0)  # reservoirs, stages and idle limits
 
 
 def warm_up():
