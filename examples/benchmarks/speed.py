@@ -28,7 +28,9 @@ import pyomo_covariate as pc
 THREADS = 2
 RACES = "inventory", "hydro", "products", "portfolio", "weekly", "network"
 LOAD_AND_DECIDE = """
-import cases, inventory, pyomo_covariate as pc
+import sys
+sys.path.append("..")
+import inventory, pyomo_covariate as pc
 pc.Policy.load({path!r}, inventory.build_model()).decide(0, x=[0, 0, 0])
 """
 

@@ -49,13 +49,13 @@ class Cluster:
 
         started, places = time.perf_counter(), self._free_places()[: len(jobs)]
         if engines not in self._sent:  # as a task, so that Dask can make it again
-            self._sent[engines] = self._client.submit(_identity, _Parcel(engines), pure=False)
+            self._sent[engines] = self._client.submit(_Stage, _dumps(engines), pure=False)
         cuts, shares = future.for_solving(), np.array_split(np.arange(len(jobs)), len(places))
         futures = [
             self._client.submit(
                 _run_jobs,
                 self._sent[engines],
-                _Parcel((cuts, [_packed(jobs[number]) for number in share], thread_safe)),
+                _dumps((cuts, [_packed(jobs[number]) for number in share], thread_safe)),
                 workers=[place],
                 allow_other_workers=True,
                 pure=False,
@@ -100,26 +100,25 @@ class Cluster:
                 self._free_places()
             else:
                 workers.check_deadline()
-                return [parcel.content for parcel in self._client.gather(futures)]
+                return [pickle.loads(answer) for answer in self._client.gather(futures)]
 
 
-class _Parcel:
-    """Dask would search a tuple for tasks, item by item, and would hand over its arrays read-only."""
+def _dumps(content: Any) -> bytes:
+    """Dask would search a tuple for tasks, pickle it several times on its way, and hand over its arrays read-only."""
+    import cloudpickle
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-    def __getstate__(self) -> bytes:
-        import cloudpickle
-
-        return cloudpickle.dumps(self.content)  # type: ignore[no-any-return]
-
-    def __setstate__(self, state: bytes) -> None:
-        self.content = pickle.loads(state)
+    return cloudpickle.dumps(content)  # type: ignore[no-any-return]
 
 
-def _identity(parcel: _Parcel) -> _Parcel:
-    return parcel
+class _Stage:
+    """What a worker keeps. Dask may copy it to another."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+        self.engines: Engines = pickle.loads(pickled)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Stage, (self._pickled,)
 
 
 def _packed(job: Job) -> Job:
@@ -132,9 +131,9 @@ def _packed(job: Job) -> Job:
     return job._replace(batch=batch)
 
 
-def _run_jobs(stage: _Parcel, parcel: _Parcel) -> _Parcel:
-    future, jobs, thread_safe = parcel.content
+def _run_jobs(stage: _Stage, pickled: bytes) -> bytes:
+    future, jobs, thread_safe = pickle.loads(pickled)
     with nullcontext() if thread_safe else _ONE_AT_A_TIME:
         started, workers = time.perf_counter(), Workers()
-        results = [stage.content.run(future, job._replace(batch=replace(job.batch, workers=workers))) for job in jobs]
-        return _Parcel((time.perf_counter() - started, results))
+        results = [stage.engines.run(future, job._replace(batch=replace(job.batch, workers=workers))) for job in jobs]
+        return _dumps((time.perf_counter() - started, results))
