@@ -23,6 +23,7 @@ _RENEWING_STAGES = 32  # for one state. Each further state needs about three tim
 _RENEWED_SHARE = 1 / 3  # new trial states for each old one; so the work of all passes is a few times that of the last
 _LEAST_GAIN, _COARSE_ITERATIONS = 1e-4, 12  # of a renewed cut, as a share of one stage's part of the bound
 _STEEP_RISE = 0.02  # of the bound, over the last two fifths of the iterations
+_WAITING_ITERATIONS = 40
 
 
 class Pacing:
@@ -79,12 +80,14 @@ class Pacing:
 
     @property
     def should_measure(self) -> bool:
-        """While the bound still climbs, the gap is plainly open."""
+        """While the bound climbs, the gap is plainly open. But a long climb may be after what only measuring finds."""
+        monitor = self._monitor
         now, earlier = self._bounds[-1], self._bounds[(len(self._bounds) - 1) * 3 // 5]
-        is_climbing = not self._monitor.is_exact and now - earlier > _STEEP_RISE * abs(now)
-        is_costly = self.is_smooth or not (self._monitor.is_exact or self._graph.approximation.is_on_kernel)
+        may_wait = self._iterations < _WAITING_ITERATIONS and not (monitor.is_exact or monitor.has_rare_errors)
+        is_climbing = may_wait and now - earlier > _STEEP_RISE * abs(now)
+        is_costly = self.is_smooth or not (monitor.is_exact or self._graph.approximation.is_on_kernel)
         has_shape = self._iterations > (_SHAPING_ITERATIONS if is_costly else 1)
-        return has_shape and not is_climbing and self._monitor.is_due
+        return has_shape and not is_climbing and monitor.is_due
 
     def draw_starts(self, rng: np.random.Generator) -> IntArray:
         graph = self._graph
