@@ -31,12 +31,12 @@ def peak_megabytes():
 
 
 def reach(cascade, bound, limit):
-    """For a process of its own: the seconds, whether the bound was reached, and the MB above the imports."""
+    """For a process of its own: the seconds, whether the bound was reached, and the peak MB before and after."""
     warm_up()
     before = peak_megabytes()
     rule = {"stop": lambda last: last.bound >= bound, "time_limit": limit}
     seconds, policy = timed(cases.cascade(*cascade).train, threads=1, **rule)
-    return seconds, policy.bound >= bound, peak_megabytes() - before
+    return seconds, policy.bound >= bound, before, peak_megabytes()
 
 
 def cobre(options):
@@ -51,12 +51,13 @@ def cobre(options):
         theirs = runs[reservoirs, stages]
         with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
             job = process.submit(reach, (reservoirs, stages, idle), theirs["bound"], 2 * options.seconds)
-            seconds, has_reached, megabytes = job.result()
+            seconds, has_reached, before, peak = job.result()
         sooner = f"{theirs['seconds'] / seconds:.1f} times sooner" if has_reached else "not reached"
         row(
             f"{reservoirs} reservoirs{f' with {idle} idle limits' * bool(idle)}: to Cobre's bound of "
             f"{theirs['bound']:.3g} at {theirs['seconds']:.0f} s",
-            f"{sooner} ({seconds:.1f} s); {megabytes:.0f} MB above our imports, against {theirs['peak_mb']} in all",
+            f"{sooner} ({seconds:.1f} s); {peak - before:.0f} MB above our imports of {before:.0f}, "
+            f"against {theirs['peak_mb']} in all",
         )
 
 
