@@ -46,6 +46,11 @@ def test_drawn_chains_of_every_kind_converge_around_their_optimum():
     assert sum(run["holds"] for run in converged) >= 9
 
 
+@pytest.mark.parametrize("seed", [9, 44])
+def test_a_bound_that_keeps_climbing_does_not_put_off_measuring(seed):
+    assert rare_regimes.run(seed, iteration_limit=400)["error"] < 0.05
+
+
 def test_steering_depends_on_neither_the_threads_nor_the_stopping_options():
     instance = drought(12, 1e-4, 1e6)
     first = train(instance.model(), instance.tree, threads=1)

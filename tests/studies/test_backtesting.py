@@ -121,7 +121,7 @@ def test_the_program_in_the_design(shared, tmp_path, monkeypatch, capsys):
         pytest.skip("the shared folder has no design.md")
     program = (shared / "design.md").read_text().split("```python")[1].split("```")[0]
     rng = np.random.default_rng(0)
-    sales = pd.DataFrame({"date": pd.date_range("2022-01-05", periods=730), "holiday": rng.random(730) < 0.1})
+    sales = pd.DataFrame({"date": pd.date_range("2022-01-04", periods=730), "holiday": rng.random(730) < 0.1})
     sales.assign(demand=50 + 30 * sales["holiday"] + rng.uniform(-5, 5, 730)).to_csv(
         tmp_path / "sales.csv", index=False
     )
