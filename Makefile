@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # uv installs no bytecode, so Python must be free to write it, or every new process starts slowly.
 PYTEST_OF_VERSIONS = $(ONE_THREAD) PYTHONDONTWRITEBYTECODE= $(VENV)-$*/bin/pytest -q
+KERNEL_OF_VERSIONS = PYTHONDONTWRITEBYTECODE= $(VENV)-$*/bin/python -m pyomo_covariate
 
 # On the PATH, or else among pyenv's. Empty if there is none.
 find_python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null \
@@ -17,28 +18,31 @@ QUICK_TESTS := tests/native tests/data tests/chains/test_storage.py tests/modeli
 	tests/plugins/test_extensive_form.py tests/policy/test_policy.py tests/sddp/test_hard_models.py \
 	tests/solvers/test_pyomo_solver.py tests/studies/test_marks.py tests/weights/test_base.py
 
-.PHONY: demo test lint docs benchmark test-versions test-lowest test-newest
+.PHONY: demo kernel test lint docs benchmark test-versions test-lowest test-newest
 .PHONY: test-versions-quick quick-lowest quick-newest install-lowest install-newest
 
 demo: $(VENV)/has-package
 	$(BIN)/python examples/inventory.py
 
-# The kernel first, or each test worker would compile it.
-test: $(VENV)/has-dev
+kernel: $(VENV)/has-dev
 	$(BIN)/python -m pyomo_covariate
+
+# The kernel first, or each test worker would compile it.
+test: kernel
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
 
 test-versions: test-lowest test-newest
 
 test-lowest test-newest: test-%: install-%
-	PYTHONDONTWRITEBYTECODE= $(VENV)-$*/bin/python -m pyomo_covariate
+	$(KERNEL_OF_VERSIONS)
 	$(PYTEST_OF_VERSIONS) -n auto --dist worksteal
 
 test-versions-quick: quick-lowest quick-newest
 
 quick-lowest quick-newest: quick-%: $(BIN)/uv
 	@if [ -z "$(PYTHON_$*)" ]; then echo "Skipped: $(NO_PYTHON)"; else \
-		$(MAKE) --no-print-directory install-$* && $(PYTEST_OF_VERSIONS) $(QUICK_TESTS); fi
+		$(MAKE) --no-print-directory install-$* && $(KERNEL_OF_VERSIONS) && \
+		$(PYTEST_OF_VERSIONS) $(QUICK_TESTS); fi
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
