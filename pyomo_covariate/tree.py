@@ -118,10 +118,9 @@ class CovariateScenarioTree:
         self._require_fittable()
         if self._static:
             raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
-        series = Series.read(X, Y, period, first_stage)
-        self._learn(History.of(series), has_x=X is not None)
+        self._learn(History.of(Series.read(X, Y, period, first_stage)), has_x=X is not None)
         self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
-        self._has_given_phase, self._may_be_shifted = first_stage is not None, series.may_be_shifted
+        self._has_given_phase = first_stage is not None
         self._keep_labels(X, Y, {"period": period, "first_stage": first_stage}, series=True)
         return self
 
@@ -154,6 +153,7 @@ class CovariateScenarioTree:
             chain = fit.chain()
             self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
         self.estimators_ = [fit.estimator for fit in self._fits]
+        self._may_be_shifted = history.series is not None and history.series.may_be_shifted
         self._reordered = None
 
     @classmethod
@@ -313,7 +313,7 @@ def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
     """Which stage of a series' tree is the model's stage 0."""
     calendar = getattr(tree._chain, "calendar", None)
     shift = shift_to_names(calendar, stage_names, tree._has_given_phase)
-    if tree._may_be_shifted and chain_of(tree).repeats and len(chain_of(tree).outcomes) == len(stage_names):
+    if tree._may_be_shifted and len(chain_of(tree).outcomes) == len(stage_names):
         warn_if_guessed(calendar, stage_names)
     if shift and isinstance(tree._weights, list | tuple):
         first = -shift % len(stage_names)

@@ -43,14 +43,14 @@ class Series:
         covariates = _read_covariates(X, count)
         ticks, times = _place_in_time(X, Y, count)
         stages = (first + ticks - ticks[0]) % period
-        if times is not None and len(stage_names) == period:
-            shift = shift_to_names(calendar_of(times, stages, period), stage_names, first_stage is not None)
-            stages = (stages - shift) % period
-        pairs, is_placed = np.flatnonzero(np.diff(ticks) == 1), times is not None or any(map(rows_of, [X, *Y.values()]))
-        series = cls(covariates, outcomes, stages, pairs, times, period, is_placed and first_stage is None, X, ticks)
-        if series.may_be_shifted and len(stage_names) == period:
-            warn_if_guessed(series.calendar, stage_names)
-        return series
+        may_be_shifted = first_stage is None and (times is not None or any(map(rows_of, [X, *Y.values()])))
+        if len(stage_names) == period:
+            calendar = None if times is None else calendar_of(times, stages, period)
+            stages = (stages - shift_to_names(calendar, stage_names, first_stage is not None)) % period
+            if may_be_shifted:
+                warn_if_guessed(calendar, stage_names)
+        pairs = np.flatnonzero(np.diff(ticks) == 1)
+        return cls(covariates, outcomes, stages, pairs, times, period, may_be_shifted, X, ticks)
 
     @property
     def calendar(self) -> list[Moment] | None:
