@@ -1,5 +1,8 @@
 """The errors and the warning that the package raises."""
 
+import sys
+import warnings
+
 
 class CovariateError(Exception):
     """The base of every error that this package raises on purpose."""
@@ -19,3 +22,14 @@ class InfeasibleError(CovariateError):
 
 class CovariateWarning(UserWarning):
     """The work went on, but its result deserves a second look."""
+
+
+def warn(message: str, category: type[Warning] = CovariateWarning) -> None:
+    """Warn at the line of the user's program that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_PASSED_OVER = ("pyomo_covariate", "pyomo", "contextlib", "functools", "joblib")

@@ -6,13 +6,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 
 _LIKE_A_CONFIDENCE_LEVEL = 0.8
 
@@ -52,12 +51,10 @@ class CVaR(RiskMeasure):
 
     def __new__(cls, *given: Any, **named: Any) -> CVaR:
         if given and isinstance(given[0], Real) and _LIKE_A_CONFIDENCE_LEVEL <= (tail := float(given[0])) < 1:
-            warnings.warn(
+            warn(
                 f"CVaR({tail:g}) is the mean of the worst {100 * tail:g}%, which is nearly the plain mean: the tail is "
                 f"a share, not a confidence level. For the worst {100 * (1 - tail):g}%, write CVaR({1 - tail:g}). "
-                f"If you meant it, write CVaR(tail={tail:g})",
-                CovariateWarning,
-                stacklevel=2,
+                f"If you meant it, write CVaR(tail={tail:g})"
             )
         return super().__new__(cls)
 

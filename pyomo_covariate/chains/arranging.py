@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -14,7 +13,7 @@ from pyomo_covariate.chains.labels import AGREES, WRONG, Match, match_columns, m
 from pyomo_covariate.core.names import Names, title_of
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.data.labelled import Labelled, values_along
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 
 _STAGE_ADVICE = (
     "Give read_paths the model's stages as order=, start the windows of cut_paths at the first stage, "
@@ -122,11 +121,9 @@ def outcome_in_order(name: str, value: Any, names: Names) -> Any:
 
 def _warn_if_bare(array: _Array, names: Names) -> None:
     if array.title in names.moved and array.values is not None and not (array.stages or array.columns):
-        warnings.warn(
+        warn(
             f"{array.title} has no labels, so it is taken to be in the model's order. In training it had another, "
-            "and was matched by name. Pass it with its labels, or train on data in the model's order",
-            CovariateWarning,
-            stacklevel=5,
+            "and was matched by name. Pass it with its labels, or train on data in the model's order"
         )
 
 
@@ -171,11 +168,9 @@ def _compare_paths(arrays: Sequence[_Array]) -> None:
         ours, others = _texts(own) or [], _texts(theirs) or []
         known = set(others)
         if any(label != beside and label in known for label, beside in zip(ours, others, strict=True)):
-            warnings.warn(
+            warn(
                 f"{one} has the rows {_listed(ours)} and {other} has {_listed(others)}; they are paired by position. "
-                "To pair them by label, give both the same rows in one order, as sort_index() does for frames",
-                CovariateWarning,
-                stacklevel=1,  # so that fitting and training say it once between them
+                "To pair them by label, give both the same rows in one order, as sort_index() does for frames"
             )
 
 
@@ -227,7 +222,7 @@ def _tell(match: Match, difference: str, advice: str) -> None:
         raise DataError(f"{difference}. {advice}")
     if match.is_doubtful:
         message = f"{difference}; it is taken by position. If that is wrong: {advice[0].lower()}{advice[1:]}"
-        warnings.warn(message, CovariateWarning, stacklevel=2)
+        warn(message)
 
 
 def _texts(labels: Any) -> list[str] | None:

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 
 Moment = dict[str, int]  # some of "month", "weekday" and "minute" (of the day), each counted from 0
 
@@ -94,7 +93,7 @@ def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any]) -> 
     else:
         return
     message = f"row 0 is taken to be of the stage {names[0]!r}, though {reason}, or give that row's as first_stage="
-    warnings.warn(message, CovariateWarning, stacklevel=2)
+    warn(message)
 
 
 def moment_named(name: Any) -> Moment:

@@ -1,6 +1,5 @@
 """From a table and a grid of its rows, paths by stages, to `X` and `Y`."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from pyomo_covariate.data.request import Request
 from pyomo_covariate.data.table import NO_ROW, Table, check_size
 from pyomo_covariate.data.timeline import stage_labels
 from pyomo_covariate.data.values import Values, empty_cells
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 
 Paths = tuple[FloatArray, dict[str, FloatArray]]
 
@@ -77,7 +76,7 @@ def _complete_paths(table: Table, grid: Grid, request: Request, needed: dict[str
     if len(dropped := np.flatnonzero(~complete)):
         names = list_some(dropped, grid.path_name)
         message = f"{table.origin}: dropped {len(dropped)} of {len(complete)} paths as incomplete: {names}"
-        warnings.warn(message, CovariateWarning, stacklevel=4)
+        warn(message)
     return complete
 
 
@@ -89,5 +88,5 @@ def _warn_of_first_values(table: Table, first_rows: IntArray, request: Request) 
                 "is left out of Y, like every path's first value, so stage 0 takes the Uncertain's default; "
                 "pass first_stage=True to fill stage 0 from the data, or first_stage=False if this is meant"
             )
-            warnings.warn(str(table.error(row, column, problem)), CovariateWarning, stacklevel=4)
+            warn(str(table.error(row, column, problem)))
             return

@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -12,7 +11,7 @@ from typing import NamedTuple
 import charset_normalizer
 
 from pyomo_covariate.data.table import HEADER_ROWS, Row, Table, count_matches, from_rows
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 
 # The semicolon is first so that a lone column keeps its decimal commas.
 _SEPARATORS = ";,\t| "
@@ -91,7 +90,7 @@ def _warn_of_guess(table: Table, codec: str) -> None:
         for row, cell in enumerate(cells):
             if cell and not cell.isascii() and any(c.isalpha() and not c.isascii() for c in cell):
                 problem = f"was read as {codec}, which is a guess; confirm or correct it with encoding="
-                warnings.warn(str(table.error(row, column, problem)), CovariateWarning, stacklevel=6)
+                warn(str(table.error(row, column, problem)))
                 return
 
 

@@ -1,6 +1,5 @@
 """One long series as one row of covariates and outcomes per time."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
@@ -17,7 +16,7 @@ from pyomo_covariate.data.request import Columns, Request, Uncertains, column_na
 from pyomo_covariate.data.sources import Source
 from pyomo_covariate.data.table import MAX_CELLS, NO_ROW, check_size
 from pyomo_covariate.data.values import Values, empty_cells
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 
 _DROP_ADVICE = "or pass incomplete='drop' to skip the rows that need it"
 
@@ -155,7 +154,7 @@ def _complete_rows(history: History, needs: list[_Shifted], request: Request) ->
         notes.append(f"dropped {len(dropped)} of {len(rows)} rows as incomplete: {list_some(dropped, table.describe)}")
     if notes:
         advice = history.clock_advice if len(gaps) else ""
-        warnings.warn(f"{table.origin}: {'; '.join(notes)}{advice}", CovariateWarning, stacklevel=3)
+        warn(f"{table.origin}: {'; '.join(notes)}{advice}")
     return rows[complete]
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import time
-import warnings
 from typing import Any
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.files.atomic import check_writable, read_path
 from pyomo_covariate.files.policies import PolicyWriter
 
@@ -56,4 +55,4 @@ class Checkpoint:
         return None
 
     def _warn(self, message: str) -> None:
-        warnings.warn(f"checkpoint: {message}", CovariateWarning, stacklevel=3)
+        warn(f"checkpoint: {message}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from pyomo_covariate import risk
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
 from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
@@ -133,11 +132,9 @@ def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> li
         added = np.arange(future.samples), np.full(future.samples, floors[t] * units.cost), flat, flat
         tables[t] = CutTable._make(map(np.concatenate, zip(tables[t], added, strict=True)))
     if raised:
-        warnings.warn(
+        warn(
             f"{programs[raised[-1]].label}: a State has an uncertain bound, and the release that saved this policy "
-            "took the bounds in its training data for all there are. It may decide poorly beyond them; train it again",
-            CovariateWarning,
-            stacklevel=6,
+            "took the bounds in its training data for all there are. It may decide poorly beyond them; train it again"
         )
     return tables
 

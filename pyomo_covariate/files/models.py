@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes
 from pyomo_covariate.data.covariates import name_as_text
-from pyomo_covariate.errors import CovariateWarning, DataError, ModelError
+from pyomo_covariate.errors import DataError, ModelError, warn
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import entry, load_array
 from pyomo_covariate.modeling.checked import check_model
@@ -80,7 +79,7 @@ def compile_same_model(
         if chain.repeats:
             raise refusal(difference)
         message = f"{path} was trained on a model with other names: {difference}. They are taken by position"
-        warnings.warn(message, CovariateWarning, stacklevel=4)
+        warn(message)
     try:
         checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
     except DataError as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +17,7 @@ from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError
+from pyomo_covariate.errors import CovariateError, DataError, warn
 from pyomo_covariate.files import basestock_rules, cut_rules
 from pyomo_covariate.files.chains import dump_chain, load_chain
 from pyomo_covariate.files.container import Arrays, damaged, read_container, write_container
@@ -85,12 +84,10 @@ def read_policy(
             require(widths == [len(problem.y[t]) for t in problem.order.following], "a transition leads to no outcome")
         rule = _load_rule(method, problem, *part("rule"), outside)
     if isinstance(rule, CutRule) and problem.horizon in program.unconfirmed and not fits_last_stage(rule.approximation):
-        warnings.warn(
+        warn(
             f"{path} seems to have been trained on a different model: its cuts do not fit the costs of "
             f"{program.stages[-1].label}, so its bound and decisions may be wrong. Load it with the model as it was "
-            "then, or train again with it as warm_start=",
-            CovariateWarning,
-            stacklevel=3,
+            "then, or train again with it as warm_start="
         )
     return problem, rule, report, start
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.data.covariates import Encoding, fold
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.predictors import Given, Predictor
 from pyomo_covariate.forecasts.ridge import fit_ridge, fit_stages
 from pyomo_covariate.weights.checks import located, require
@@ -76,11 +75,9 @@ def _warn_of_wild_forecasts(entries: Sequence[Entry], outcomes: FloatArray, fore
     spreads = np.abs(outcomes - outcomes.mean(axis=0)).mean(axis=0)
     for (name, _), error, spread in zip(entries, errors, spreads, strict=True):
         if error > 1.5 * spread > 0:
-            warnings.warn(
+            warn(
                 f"your forecast of {name!r} is off by {error:.3g} on average, and the plain mean only by {spread:.3g}. "
-                "Check that it is the right column, in the same units, and for the next stage",
-                CovariateWarning,
-                stacklevel=5,
+                "Check that it is the right column, in the same units, and for the next stage"
             )
             return
 

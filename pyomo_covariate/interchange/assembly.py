@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from pyomo.core import ConcreteModel
 from scipy.sparse import csr_array
 
 from pyomo_covariate.chains.known import KnownChain, known_chain
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 from pyomo_covariate.interchange.blocks import Names, fill_block
 from pyomo_covariate.interchange.documents import shown
 from pyomo_covariate.interchange.layers import Layers, sort_into_layers
@@ -138,11 +137,9 @@ def _chain(stages: list[_Layer], names: Names, starts: csr_array, repeats: bool)
 def _warn_of_weighted_costs(layers: Layers) -> None:
     for name, weight in layers.cost_weights.items():
         if weight != 1:
-            warnings.warn(
+            warn(
                 f"the way to node {shown(name)} has another discount than its stage, so the model multiplies that "
                 f"node's objective by {weight:.6g}, the Uncertain 'cost_weight'. The bound and the decisions are the "
-                "file's, but each stage's reported cost includes that weight",
-                CovariateWarning,
-                stacklevel=4,
+                "file's, but each stage's reported cost includes that weight"
             )
             return

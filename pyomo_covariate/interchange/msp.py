@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any
 
-from pyomo_covariate.errors import CovariateWarning, DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.interchange.assembly import assemble
 from pyomo_covariate.interchange.documents import in_file, load, member, numbers, shown
@@ -72,5 +71,5 @@ def _read_lattice(lattice: dict[str, Any], subproblems: list[Subproblem]) -> dic
                     "in a lattice, each edge must lead to the next stage"
                 )
     if gaps:
-        warnings.warn(f"{gaps[0]}. Such values are taken as 0, as SDDP.jl does", CovariateWarning, stacklevel=3)
+        warn(f"{gaps[0]}. Such values are taken as 0, as SDDP.jl does")
     return nodes

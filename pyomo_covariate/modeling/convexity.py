@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage
 from pyomo_covariate.modeling.formulas import Formula, run, steps_behind
 from pyomo_covariate.modeling.polynomials import Polynomial, degree
@@ -65,12 +64,10 @@ def warn_of_nonconvex_terms(checked: CheckedModel, programs: Sequence[StageProgr
         incoming = lower[program.outgoing], upper[program.outgoing]
         owner = _first_nonconvex(stage, checked.layout.sign, lower, upper) if program.nonlinear else None
         if owner is not None:
-            warnings.warn(
+            warn(
                 f"{program.label}: {owner} is not convex within the bounds of its variables, so the cuts and the "
                 "bound may be wrong. Write a nonlinear equality as an inequality, give the variables the bounds within "
-                "which it is convex, or use the extensive form (covariate.extensive_form)",
-                CovariateWarning,
-                stacklevel=2,
+                "which it is convex, or use the extensive form (covariate.extensive_form)"
             )
             return
 

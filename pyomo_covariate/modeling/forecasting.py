@@ -6,7 +6,6 @@ would multiply a variable or bend, and the cost-to-go would not be convex in its
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from pyomo_covariate.chains.forecast import IGNORES
 from pyomo_covariate.core.markov_chain import Chain, Entry, later_outcomes
 from pyomo_covariate.core.matched_problem import read_start
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage, check_model, with_outcomes
 from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
 from pyomo_covariate.modeling.layout import stage_names
@@ -48,11 +47,9 @@ def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = Tru
     own = turned(fit.chain(stuck, read_start(chain, x0)))
     if ignored := own.names(IGNORES):
         remedy = "train a finite model with x0, and this policy as its end_value" if chain.repeats else "pass x0"
-        warnings.warn(
+        warn(
             f"{', '.join(ignored[:5])} cannot follow the forecast within one policy, as {next(iter(stuck.values()))}. "
-            f"The past outcomes are used as they were. To re-centre them on today's forecast, {remedy}",
-            CovariateWarning,
-            stacklevel=4,
+            f"The past outcomes are used as they were. To re-centre them on today's forecast, {remedy}"
         )
     return with_outcomes(checked, later_outcomes(own)), own
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
@@ -13,7 +12,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.piecewise import Bound
 from pyomo.core.expr.visitor import replace_expressions
 
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.components import State
 from pyomo_covariate.modeling.disjunctions import Disjunctions
 from pyomo_covariate.modeling.layout import Layout, StageLayout, read_layout, stage_of, walk
@@ -32,7 +31,7 @@ def thawed_layout(model: Any, layout: Layout, has_first_data: bool) -> Layout:
         for doubt in _doubts(stage, own):
             doubts.setdefault(doubt, stage.label)
     for doubt, label in doubts.items():
-        warnings.warn(f"{label}: {doubt}", CovariateWarning, stacklevel=3)
+        warn(f"{label}: {doubt}")
     if not any(_can_mend(read) for own in notes for _, read in own):
         return layout
     return thaw(model.clone(), has_first_data)

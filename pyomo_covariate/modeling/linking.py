@@ -6,11 +6,10 @@ A State need not be in every stage. Where the stage before lacks it, its `incomi
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.algebra import Column, StageAlgebra
 from pyomo_covariate.modeling.formulas import Coefficient, Formula
 
@@ -73,12 +72,10 @@ def check_links(uses: Sequence[StateUse], names: Sequence[str], repeats: bool) -
     for before, after in steps:
         for name in before.states:
             if _is_loose(name, before, after):
-                warnings.warn(
+                warn(
                     f"{before.label}: '{name}.outgoing' is in no constraint or objective, so the next stage may start "
                     f"from any value within its bounds. Tie it to '{name}.incoming' with a constraint, or to a "
-                    "Decision if it is chosen freely",
-                    CovariateWarning,
-                    stacklevel=2,
+                    "Decision if it is chosen freely"
                 )
                 return
 

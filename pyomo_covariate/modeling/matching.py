@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.errors import CovariateWarning, DataError, ModelError
+from pyomo_covariate.errors import DataError, ModelError, warn
 from pyomo_covariate.modeling.algebra import StageAlgebra
 
 
@@ -107,11 +106,9 @@ def _warn_of_unused(stages: Sequence[StageAlgebra]) -> None:
         name for stage in stages for name, entries in stage.layout.uncertain.items() if len(entries)
     ):
         if name not in used:
-            warnings.warn(
+            warn(
                 f"no stage uses Uncertain '{name}' in an active constraint, bound or objective, so its data changes "
-                "nothing. If a rule reads it with value(), put the component itself in the expression",
-                CovariateWarning,
-                stacklevel=2,
+                "nothing. If a rule reads it with value(), put the component itself in the expression"
             )
 
 

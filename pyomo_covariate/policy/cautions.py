@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.phases import is_at
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.labelled import values_along
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 
 _WELL_OUTSIDE = 0.05  # of the range's width
 _NOTABLE_SHARE = 0.05  # of the values, beyond what chance would give
@@ -30,13 +29,12 @@ class Cautions:
     def __init__(self) -> None:
         self._given: set[str] = set()
 
-    def of_covariates(self, chain: Chain, t: int, covariates: FloatArray, start: FloatArray | None, depth: int) -> None:
+    def of_covariates(self, chain: Chain, t: int, covariates: FloatArray, start: FloatArray | None) -> None:
         if "far" not in self._given and (is_far := chain.is_far(t, covariates)).any():
             self._warn(
                 "far",
                 f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
                 "weights rest on paths that are not like them. Check their units and order",
-                depth,
             )
         is_centred = isinstance(chain, ForecastChain) and CENTRED in chain.roles
         if t == 0 and is_centred and start is not None and not np.allclose(covariates, start, rtol=1e-9, atol=0):
@@ -44,18 +42,15 @@ class Cautions:
                 "start",
                 "this policy's scenarios were re-centred on the x0 of its training, and these covariates differ. "
                 "Train again with x0 set to them",
-                depth,
             )
 
     def of_time(self, chain: Chain, t: int, x: Any, stage: str) -> None:
         """A forgotten row makes `X[-1]` yesterday's."""
         times, calendar = values_along(x, "times"), getattr(chain, "calendar", None)
         if calendar and times is not None and len(times) == 1 and not is_at(times, calendar[t]):
-            warnings.warn(
+            warn(
                 f"{stage}: x is the row of {times.item():%A, %Y-%m-%d %H:%M}, which by its time is another stage's. "
-                "Check the stage, and that the table has today's values and, with ahead=, tomorrow's row",
-                CovariateWarning,
-                stacklevel=5,
+                "Check the stage, and that the table has today's values and, with ahead=, tomorrow's row"
             )
 
     def of_outcomes(self, chain: Chain, outcomes: Sequence[Outcomes]) -> None:
@@ -73,14 +68,13 @@ class Cautions:
                     "drift",
                     f"{share:.0%} of the values of {name!r} lie well outside the training data's range, which weights "
                     "cannot reach beyond. If the series drifts, fit the tree with forecast=True",
-                    3,
                 )
                 return
 
-    def _warn(self, kind: str, message: str, depth: int) -> None:
+    def _warn(self, kind: str, message: str) -> None:
         if kind not in self._given:
             self._given.add(kind)
-            warnings.warn(f"{message}. This warning comes once", CovariateWarning, stacklevel=depth + 1)
+            warn(f"{message}. This warning comes once")
 
 
 def forecast_lines(chain: Chain) -> list[str]:

@@ -193,7 +193,7 @@ class Policy:
         def steps() -> Iterator[Step]:
             y = np.repeat(problem.y[0], paths, axis=0) if first is None else problem.y_of(0, first, paths)
             for t in problem.order.leading:
-                yield t, y, self._transitions(t, covariates[t], depth=6)
+                yield t, y, self._transitions(t, covariates[t])
                 y = problem.y_of(problem.order.after(t), outcomes[t], paths)
             yield problem.order.after(t), y, None
 
@@ -228,7 +228,7 @@ class Policy:
         states = problem.program.initial[None] if state is None else read_state(problem, int(series.stages[0]), state)
         with Workers() as workers:
             decider = Decider(problem, self._rule, Recorder(problem, duals, ["row"]), on_infeasible, workers)
-            run, states = follow(decider, series, states, lambda t, x: self._transitions(t, x, depth=6))
+            run, states = follow(decider, series, states, self._transitions)
         run.state = self._passed_on(int(series.stages[-1]), states)
         return run
 
@@ -344,10 +344,9 @@ class Policy:
         self._cautions.of_time(self._problem.chain, t, x, self._problem.program.stages[t].label)
         return self._problem.chain.read_covariates(t, x, outcome)
 
-    def _transitions(self, t: int, covariates: FloatArray, depth: int = 4) -> Transitions:
-        """`depth` is how many calls up the user's own line is."""
+    def _transitions(self, t: int, covariates: FloatArray) -> Transitions:
         chain = self._problem.chain
-        self._cautions.of_covariates(chain, t, covariates, self._start, depth + 1)
+        self._cautions.of_covariates(chain, t, covariates, self._start)
         return chain.transitions_at(t, covariates)
 
 

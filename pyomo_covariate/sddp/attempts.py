@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_covariate.core.training_report import WORK, TrainingReport
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.cut_rule import CutRule
@@ -66,11 +65,9 @@ def _work(setup: float, seconds: float, tallies: Sequence[Tally]) -> dict[str, f
         [(own.checking, own.on_kernel, own.on_engine, own.fell_back) for own in tallies], axis=0
     ).tolist()
     if fell_back > max(_NOTABLE_FALLBACKS, kernel / 4):
-        warnings.warn(
+        warn(
             f"{fell_back / kernel:.0%} of the kernel's solves went on to HiGHS, which is right but far slower. Bound "
-            "the variables that have no limit, and narrow the range of the coefficients",
-            CovariateWarning,
-            stacklevel=7,
+            "the variables that have no limit, and narrow the range of the coefficients"
         )
     figures = setup, seconds - setup - checking, checking, kernel, engine - fell_back, fell_back
     return dict(zip(WORK, figures, strict=True))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-
 from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.sddp.convergence import Check
 from pyomo_covariate.sddp.graph import Graph
 
@@ -23,11 +21,9 @@ def question_given_bound(graph: Graph, check: Check, tolerance: float) -> bool:
         if future.bound > future.optimality.cuts.floor and any(
             future.cuts_at(links, node, state)[0] <= reached for node, state in zip(nodes.tolist(), states, strict=True)
         ):
-            warnings.warn(
+            warn(
                 f"{stage.program.label}: the cost-to-go reaches bound={given!r}, so the result is wrong if it could "
-                "go further. Leave bound out; none is needed",
-                CovariateWarning,
-                stacklevel=2,
+                "go further. Leave bound out; none is needed"
             )
             return True
     return False
@@ -40,9 +36,7 @@ def refuted_given_bound(given: float | None, remedy: str = "Leave bound out; non
 
 
 def warn_of_refuted_bound(report: TrainingReport) -> None:
-    warnings.warn(
+    warn(
         f"the policy does better on the tree than its bound of {report.bound:,.8g} allows, so that bound is wrong and "
-        "the policy may not be the best. Check that every stage is convex, and narrow the range of its coefficients",
-        CovariateWarning,
-        stacklevel=2,
+        "the policy may not be the best. Check that every stage is convex, and narrow the range of its coefficients"
     )

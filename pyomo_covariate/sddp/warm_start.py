@@ -6,7 +6,6 @@ from the last one back, and the first difference ends the reuse.
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.passes import Passes
@@ -60,11 +59,9 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
     if dropped:
         kept = [t for t in pair.stages if t not in dropped]
         rest = f"those of {_listed(kept)} were kept" if kept else "training starts afresh"
-        warnings.warn(
+        warn(
             f"warm_start: {' and '.join(dict.fromkeys(dropped.values()))}, so the cuts of {_listed(sorted(dropped))} "
-            f"were dropped; {rest}",
-            CovariateWarning,
-            stacklevel=5,
+            f"were dropped; {rest}"
         )
 
 

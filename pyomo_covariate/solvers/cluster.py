@@ -9,7 +9,6 @@ from __future__ import annotations
 import pickle
 import threading
 import time
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -20,7 +19,7 @@ import numpy as np
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.solvers.base import Nodes
 from pyomo_covariate.solvers.jobs import Engines, Job, Result
 
@@ -77,7 +76,7 @@ class Cluster:
             reason = f"its workers solved for {self._solved:.2g} s in all, while training waited {self._waited:.2g} s"
         else:
             return
-        warnings.warn(f"cluster= did not pay: {reason}. Leave it out", CovariateWarning, stacklevel=6)
+        warn(f"cluster= did not pay: {reason}. Leave it out")
 
     def _free_places(self) -> list[str]:
         """An address for each thread of each worker, with the workers in turn."""

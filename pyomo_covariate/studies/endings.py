@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 
 _FINISHED = "heuristic", "converged", "gap", "settled"
 _BEST_FIRST = (None, *_FINISHED, "stalled", "gap_open", "stall", "stop", "iteration_limit", "time_limit")
@@ -50,11 +49,9 @@ def warn_of_unfinished(endings: Mapping[Hashable, Sequence[Ending]], asked_gap: 
         advice = "Allow more training, or pass the gap= that is enough for you"
         if statuses == {"gap_open"}:
             advice = "These cuts cannot close the gap; try binarize=, or transformation='covariate.basestock'"
-        warnings.warn(
+        warn(
             f"training was unfinished for {', '.join(named)}. The ranking may show which policy got further, and not "
-            f"which weights are better. {advice}",
-            CovariateWarning,
-            stacklevel=3,
+            f"which weights are better. {advice}"
         )
 
 

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
-from pyomo_covariate.errors import CovariateError, ModelError
+from pyomo_covariate.errors import CovariateError, ModelError, warn
 from pyomo_covariate.solvers.outside import SolverName
 
 
@@ -56,7 +56,7 @@ class Runner:
     def repeat_warnings(self) -> None:
         """Each once, with the first place that gave it."""
         for (category, message), place in self._places.items():
-            warnings.warn(f"{place}: {message}", category, stacklevel=3)
+            warn(f"{place}: {message}", category)
 
     def _results(self, jobs: Sequence[Any]) -> Iterator[_Result]:
         if effective_n_jobs(self._n_jobs) == 1:

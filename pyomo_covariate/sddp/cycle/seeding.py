@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from pyomo_covariate.errors import CovariateWarning, ModelError
+from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.sddp.approximation import Approximation, CutTable
 from pyomo_covariate.sddp.warm_start import grids_of
 
@@ -24,7 +22,7 @@ def seed_cuts(old: Approximation, new: Approximation) -> None:
         raise ModelError("warm_start was trained on a different model: its states or its sense differ. Leave it out")
     if old.following.entries != new.following.entries or grids_of(old) != grids_of(new):
         message = "warm_start: the forecasts or the grid of binarize differ, so training starts afresh"
-        warnings.warn(message, CovariateWarning, stacklevel=5)
+        warn(message)
         return
     for t in new.order.leading:
         table = old.export_cuts(t)[0]

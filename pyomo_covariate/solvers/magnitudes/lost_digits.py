@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.errors import CovariateWarning
+from pyomo_covariate.errors import warn
 from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries
 from pyomo_covariate.solvers.magnitudes.fitting import typical
 from pyomo_covariate.solvers.magnitudes.units import WIDEST_RANGE
@@ -28,12 +27,10 @@ def warn_of_wide_ranges(scaled: Sequence[StageProgram], data: Sequence[FloatArra
                     else f"'{stage.column_names[at]}' in the objective"
                     for at in (used[sizes[used].argmin()], used[sizes[used].argmax()])
                 )
-                warnings.warn(
+                warn(
                     f"{stage.label}: even in the best units, the coefficient of {most} is "
                     f"{sizes[used].max() / sizes[used].min():.0e} times that of {least}, so results may lose digits. "
-                    "Lower the large one or drop the small one",
-                    CovariateWarning,
-                    stacklevel=2,
+                    "Lower the large one or drop the small one"
                 )
                 return True
     return False
@@ -49,10 +46,8 @@ def warn_of_rounded_ends(stages: Sequence[StageProgram], data: Sequence[FloatArr
             rest, step = np.abs(ends - big_m * np.round(ends / big_m)), np.spacing(np.abs(ends).max())
             is_exact = (rest % 1 == 0).all() and step < 1e-3
             if not is_exact and 0 < rest.max() < 1e6 * step:
-                warnings.warn(
+                warn(
                     f"{stage.label}: beside the big-M of {big_m:.0e} in '{stage.row_names[row]}', its other numbers "
-                    f"are rounded to steps of {step:.1g}. Lower the M",
-                    CovariateWarning,
-                    stacklevel=2,
+                    f"are rounded to steps of {step:.1g}. Lower the M"
                 )
                 return
