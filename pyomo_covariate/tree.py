@@ -142,7 +142,7 @@ class CovariateScenarioTree:
     def _require_fittable(self) -> None:
         if isinstance(self._chain, KnownChain):
             raise DataError("a tree from from_transitions has nothing to fit; use CovariateScenarioTree(weights)")
-        if hasattr(self._static, "predict") or isinstance(self._static, Mapping):
+        if hasattr(self._static, "fit") or isinstance(self._static, Mapping):
             raise DataError(f"static is {self._static!r:.80}; give a forecast by its name, as forecast=...")
 
     def _learn(self, history: History, has_x: bool) -> None:

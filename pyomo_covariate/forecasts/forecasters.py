@@ -15,7 +15,7 @@ from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.predictors import Given, Predictor
 from pyomo_covariate.forecasts.ridge import fit_ridge, fit_stages
 from pyomo_covariate.weights.checks import located, require
-from pyomo_covariate.weights.prediction import fit_regressor
+from pyomo_covariate.weights.prediction import fit_regressor, is_regressor
 
 LEAST_PATHS = 3
 _FOLDS = 5
@@ -27,8 +27,7 @@ class Forecast(NamedTuple):
 
 
 def check_option(forecast: Any) -> None:
-    is_regressor = not isinstance(forecast, type) and hasattr(forecast, "fit") and hasattr(forecast, "predict")
-    if not (forecast is True or is_regressor or (isinstance(forecast, Mapping) and forecast)):
+    if not (forecast is True or is_regressor(forecast) or (isinstance(forecast, Mapping) and forecast)):
         raise DataError(
             f"forecast is {forecast!r:.80}; give True, a scikit-learn regressor such as Ridge(), or a dict from an "
             "Uncertain's name to the covariate that forecasts it"

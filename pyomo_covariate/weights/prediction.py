@@ -30,17 +30,49 @@ def _fit_ridge(covariates: FloatArray, outcomes: FloatArray) -> Linear:
     return Linear(scaling, np.atleast_2d(ridge.coef_).T.copy())
 
 
+def is_regressor(given: Any) -> bool:
+    """Some meta-estimators show `predict` only once they are fitted, so their class is asked too."""
+    can_predict = hasattr(given, "predict") or hasattr(type(given), "predict")
+    return not isinstance(given, type) and hasattr(given, "fit") and can_predict
+
+
 def fit_regressor(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Regressor:
-    if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+    """Fit a clone on all columns at once, or one on each column.
+
+    The tags only say which to try first. Those of a pipeline or a search do not speak for all of its parts.
+    """
+    if not is_regressor(regressor):
         raise DataError(f"regressor must be an instance with fit and predict, such as Ridge(); got {regressor!r:.80}")
-    fitted, n_predicted = clone(regressor, safe=False), outcomes.shape[1]
-    if n_predicted > 1 and isinstance(fitted, BaseEstimator) and not get_tags(fitted).target_tags.multi_output:
-        fitted = MultiOutputRegressor(fitted)
-    try:
-        fitted.fit(covariates.copy(), outcomes.copy() if n_predicted > 1 else outcomes.flatten())
-    except ValueError as error:
-        raise DataError(f"{type(regressor).__name__} could not be fitted: {error}") from error
-    return Regressor(fitted, n_predicted)
+    name, n_predicted, errors = type(regressor).__name__, outcomes.shape[1], []
+    is_joint_first = n_predicted > 1
+    if isinstance(regressor, BaseEstimator):
+        tags = get_tags(regressor).target_tags
+        is_joint_first = tags.multi_output if n_predicted > 1 else not tags.single_output
+    for fit in (_fit_clone, _fit_each_column) if is_joint_first else (_fit_each_column, _fit_clone):
+        try:
+            return Regressor(fit(regressor, covariates, outcomes), n_predicted)
+        except (ValueError, TypeError, IndexError) as error:
+            errors.append(error)
+    advice = ". It gets arrays with no column names, so pick columns by position" * ("dataframe" in str(errors).lower())
+    raise DataError(f"{name} could not be fitted: {str(errors[0]).rstrip('.')}{advice}") from errors[0]
+
+
+def _fit_clone(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Any:
+    fitted = clone(regressor, safe=False)
+    fitted.fit(covariates.copy(), outcomes.copy())
+    if not hasattr(fitted, "predict"):
+        raise TypeError("it has no predict; let it end in a regressor, such as Ridge()")
+    return fitted
+
+
+def _fit_each_column(regressor: Any, covariates: FloatArray, outcomes: FloatArray) -> Any:
+    fits = [_fit_clone(regressor, covariates, column) for column in outcomes.T]
+    if len(fits) == 1:
+        return fits[0]
+    # Its own `fit` refuses a regressor that has no `predict` yet. Its `predict` uses only the fits.
+    joined = MultiOutputRegressor(RidgeCV())
+    joined.estimators_ = fits
+    return joined
 
 
 class PredictionWeights(Weights):

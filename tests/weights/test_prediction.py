@@ -1,6 +1,12 @@
 import numpy as np
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.ensemble import StackingRegressor, VotingRegressor
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.linear_model import LinearRegression, MultiTaskLasso
+from sklearn.model_selection import GridSearchCV
+from sklearn.multioutput import MultiOutputRegressor, RegressorChain
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
@@ -44,3 +50,54 @@ def test_a_regressor_that_predicts_nan_is_named():
 
     with pytest.raises(pc.DataError, match=r"Broken\.predict returned is NaN"):
         pc.PredictionWeights(Broken()).fit(*linear_data(20))
+
+
+class OneColumn:
+    """No scikit-learn estimator, so it has no tags."""
+
+    def fit(self, X, y):
+        self.slopes = np.linalg.lstsq(X, y.reshape(len(X)), rcond=None)[0]
+
+    def predict(self, X):
+        return X @ self.slopes
+
+
+STACK = StackingRegressor([("line", LinearRegression())], cv=2)
+SELECTING = make_pipeline(SelectKBest(f_regression, k=2), LinearRegression())
+COMPOSED = {
+    "stack": STACK,
+    "piped stack": make_pipeline(StandardScaler(), STACK),
+    "vote": VotingRegressor([("line", LinearRegression())]),
+    "selection": SELECTING,
+    "transformed selection": TransformedTargetRegressor(SELECTING, transformer=StandardScaler()),
+    "searched selection": GridSearchCV(SELECTING, {"selectkbest__k": [2]}, cv=2),
+    "each output": MultiOutputRegressor(LinearRegression()),
+    "piped chain": make_pipeline(StandardScaler(), RegressorChain(LinearRegression())),
+    "multi-task": MultiTaskLasso(1e-4),
+    "searched multi-task": GridSearchCV(MultiTaskLasso(), {"alpha": [1e-4]}, cv=2),
+    "no tags": OneColumn(),
+}
+
+
+@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize("name", COMPOSED)
+def test_a_composed_regressor_finds_a_line_for_any_number_of_outcomes(name, width):
+    X, today = linear_data(60)[0], np.array([0.3, -0.2, 0.1])
+    slopes = np.array([[3.0, 2.0], [2.0, -2.0], [0.0, 0.0]])[:, :width]
+    tree = pc.CovariateScenarioTree(pc.SAAWeights(), forecast=COMPOSED[name])
+    scenarios = tree.fit(X[:, None], {"y": (X @ slopes)[:, None]}).outcomes(0, today)["y"]
+    np.testing.assert_allclose(scenarios.mean(axis=0), today @ slopes, atol=0.02)
+    weights = clone(pc.PredictionWeights(COMPOSED[name], 1)).fit(X, X @ slopes).weights(X)
+    np.testing.assert_allclose(weights @ X @ slopes, X @ slopes)
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "message"),
+    [
+        (make_pipeline(StandardScaler()), "end in a regressor"),
+        (make_pipeline(make_column_transformer((StandardScaler(), ["heat"])), SVR()), "pick columns by position"),
+    ],
+)
+def test_a_pipeline_that_cannot_work_is_told_what_to_do(pipeline, message):
+    with pytest.raises(pc.DataError, match=f"Pipeline could not be fitted: .*{message}"):
+        pc.PredictionWeights(pipeline).fit(*linear_data(20))
