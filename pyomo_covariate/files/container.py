@@ -25,7 +25,7 @@ from pyomo_covariate.weights.checks import require
 
 Arrays = Mapping[str, np.ndarray]
 
-FORMAT, VERSION = "pyomo-covariate policy", 3
+FORMAT, VERSION = "pyomo-covariate policy", 4
 _MANIFEST, _CHECKSUMS = "manifest.json", "SHA256SUMS"
 _TYPES = ("<f8", "<i8", "<i4", "|u1", "|b1")
 

@@ -90,8 +90,8 @@ def test_an_edited_member_is_refused(path):
 
 
 def test_a_newer_version_is_told_from_damage(path):
-    write_zip(path, {"manifest.json": b'{"format": "pyomo-covariate policy", "version": 4}'}, signed=False)
-    refused(path, "format version 4, which is newer .*upgrade")
+    write_zip(path, {"manifest.json": b'{"format": "pyomo-covariate policy", "version": 5}'}, signed=False)
+    refused(path, "format version 5, which is newer .*upgrade")
 
 
 def test_other_files_are_told_from_damage(path):
