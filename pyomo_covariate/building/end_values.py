@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo_covariate.chains.stage_names import stage_at_end
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.policy import Policy
@@ -18,7 +19,7 @@ def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> En
         raise ModelError("a tree that repeats has no end; leave end_value out")
     if not isinstance(policy, Policy) or not policy._problem.order.repeats:
         raise ModelError("end_value must be a policy that was trained on a repeating tree, or (policy, stage)")
-    other, last = policy._problem.program, program.stage_names[-1]
+    other = policy._problem.program
     if sorted(other.state_names) != sorted(program.state_names):
         raise ModelError(
             f"end_value has the states {list(other.state_names)}, and this model {list(program.state_names)}; they "
@@ -29,10 +30,8 @@ def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> En
     columns = program.stages[-1].column_names
     if absent := [name for name in program.state_names if f"{name}.outgoing" not in columns]:
         raise ModelError(f"{program.stages[-1].label} lacks the State {absent[0]!r}, which end_value needs")
-    if stage is not None:
-        t = policy._stage(stage)
-    elif last in other.stage_names:
-        t = other.stage_names.index(last)
+    if stage is None:
+        t = stage_at_end(program.stage_names, other.stage_names, policy._problem.chain)
     else:
-        t = (len(program.stages) - 1) % len(other.stages)
+        t = policy._stage(stage)
     return policy._end_value(t).reordered([other.state_names.index(name) for name in program.state_names])

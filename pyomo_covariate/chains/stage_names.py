@@ -41,6 +41,14 @@ def position_among(t: Any, names: Sequence[Any] | None) -> Any:
     raise DataError(f"the stage t is {t!r:.80}; give a whole number for its position, {known}")
 
 
+def stage_at_end(names: Sequence[Any], cycle: Sequence[Any], chain: Chain) -> int:
+    """The stage of a repeating policy that the last of a finite model's stages stands for."""
+    for t, name in enumerate(cycle):
+        if fold(name) == fold(names[-1]) or moment_named(name) == (moment_named(names[-1]) or None):
+            return t
+    return (len(names) - 1) % len(cycle)
+
+
 def _name_of(moment: Moment) -> str:
     parts = [SHORT_MONTHS[moment["month"]]] if "month" in moment else []
     if "weekday" in moment:
