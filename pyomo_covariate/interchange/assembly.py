@@ -139,7 +139,7 @@ def _warn_of_weighted_costs(layers: Layers) -> None:
         if weight != 1:
             warn(
                 f"the way to node {shown(name)} has another discount than its stage, so the model multiplies that "
-                f"node's objective by {weight:.6g}, the Uncertain 'cost_weight'. The bound and the decisions are the "
+                f"node's objective by {weight:.9g}, the Uncertain 'cost_weight'. The bound and the decisions are the "
                 "file's, but each stage's reported cost includes that weight"
             )
             return

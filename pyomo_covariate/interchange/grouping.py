@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, vstack
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.interchange.layers import SUM_TOLERANCE
 from pyomo_covariate.sddp.following import Following
 from pyomo_covariate.weights.rows import distinct_rows
 
@@ -55,6 +56,8 @@ class Layer:
 
     def reached_by(self, row: int, discount: float) -> dict[str, float]:
         span = slice(self._reached.indptr[row], self._reached.indptr[row + 1])
+        if 1 - 2 * SUM_TOLERANCE < discount < 1:
+            discount -= 4e-15  # more digits, or a third of 0.9999999 would be read as a rounded third of 1
         shares = discount * self._reached.data[span] / self._reached.data[span].sum()
         return {self.nodes[node].name: p for node, p in zip(self._reached.indices[span], shares.tolist(), strict=True)}
 

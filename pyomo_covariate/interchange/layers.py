@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from typing import NamedTuple
 
 from pyomo_covariate.errors import DataError
@@ -24,6 +25,7 @@ class Layers(NamedTuple):
 def sort_into_layers(graph: PolicyGraph) -> Layers:
     """Where the probabilities that leave a node sum to less than 1, that sum is a discount."""
     entry = _total("the root", graph.starts, graph)
+    entry = 1.0 if entry > 1 - SUM_TOLERANCE else entry  # it counts only once
     if not entry:
         raise DataError("no node follows the root, so there is no stage 0")
     totals = {name: _total(f"node {shown(name)}", node.successors, graph) for name, node in graph.nodes.items()}
@@ -45,12 +47,14 @@ def sort_into_layers(graph: PolicyGraph) -> Layers:
     # The deepest node of a stage is in the cycle, if only some are.
     discounts = [totals[max(names, key=depths.__getitem__)] for names in stages]
     ratios = {name: totals[name] / discounts[depth % count] for name, depth in depths.items() if totals[name]}
-    weights = _cost_weights(graph, ratios, entry)
     if period and min(discounts) == 1:
         raise DataError(
             f"the cycle through node {shown(max(depths, key=depths.__getitem__))} has no discount, so its cost has "
             "no end; let the probabilities that leave one of its stages sum to less than 1"
         )
+    # A cycle's cost goes as one over what its discount lacks of 1, so a difference must be small beside that too.
+    tolerance = min(2 * SUM_TOLERANCE, (1 - math.prod(discounts)) / 100) if period else 2 * SUM_TOLERANCE
+    weights = _cost_weights(graph, ratios, entry, tolerance)
     return Layers(stages, bool(period), discounts if period else discounts[:-1], weights)
 
 
@@ -63,7 +67,14 @@ def _total(label: str, successors: dict[str, float], graph: PolicyGraph) -> floa
     total = math.fsum(successors.values())
     if total > 1 + SUM_TOLERANCE:
         raise DataError(f"the probabilities that leave {label} sum to {total:.9g}, which is more than 1")
-    return 1.0 if total > 1 - SUM_TOLERANCE else float(f"{total:.12g}")
+    # Short stages have a discount as near to 1 as a sum of rounded numbers is, but its digits tell them apart.
+    is_one = total > 1 - 1e-13 or (total > 1 - SUM_TOLERANCE and 1 - total <= _rounding(successors.values()))
+    return 1.0 if is_one else float(f"{total:.13g}")
+
+
+def _rounding(numbers: Iterable[float]) -> float:
+    """The most that their sum can have lost, if each was rounded at its last digit."""
+    return 0.501 * sum(10.0 ** int(Decimal(repr(number)).as_tuple().exponent) for number in numbers if number)
 
 
 def _targets(successors: dict[str, float]) -> Iterator[str]:
@@ -114,13 +125,13 @@ def _has_cycle(graph: PolicyGraph, depths: dict[str, int]) -> bool:
     return len(peeled) < len(depths)
 
 
-def _cost_weights(graph: PolicyGraph, ratios: dict[str, float], entry: float) -> dict[str, float]:
+def _cost_weights(graph: PolicyGraph, ratios: dict[str, float], entry: float, tolerance: float) -> dict[str, float]:
     """`ratios` has each node's own discount over its stage's. They must multiply up alike on all ways to a node."""
     weights = dict.fromkeys(_targets(graph.starts), entry)
     for name, ratio in ratios.items():
-        weight = weights[name] * (1.0 if math.isclose(ratio, 1, rel_tol=2 * SUM_TOLERANCE) else ratio)
+        weight = weights[name] * (1.0 if math.isclose(ratio, 1, rel_tol=tolerance) else ratio)
         for target in _targets(graph.nodes[name].successors):
-            if not math.isclose(weights.setdefault(target, weight), weight, rel_tol=2 * SUM_TOLERANCE):
+            if not math.isclose(weights.setdefault(target, weight), weight, rel_tol=tolerance):
                 raise DataError(
                     f"the ways to node {shown(target)}, one of them through {shown(name)}, are discounted differently; "
                     "the probabilities that leave each node of a stage must have the same sum"

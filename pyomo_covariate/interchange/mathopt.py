@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.interchange.documents import checked, member, shown
+from pyomo_covariate.interchange.documents import member, shown
 from pyomo_covariate.interchange.limits import require_within
+from pyomo_covariate.interchange.mathopt_functions import Functions, type_of, variables_of
 from pyomo_covariate.interchange.policy_graph import (
     AT_LEAST,
     AT_MOST,
@@ -19,7 +20,6 @@ from pyomo_covariate.interchange.policy_graph import (
     Polynomial,
     Subproblem,
     Symbol,
-    add_term,
     plus,
 )
 from pyomo_covariate.weights.checks import located
@@ -39,53 +39,103 @@ _ENDS = {  # the keys of a set's lower and upper end
     "EqualTo": ("value", "value"),
     "Parameter": ("value", "value"),
 }
-_OF_VARIABLES = ("Variable", "SingleVariable", "VectorOfVariables")
+_NORMS = {"NormOneCone": 1.0, "NormInfinityCone": math.inf}  # the cones that are polyhedra
 
 
-def read_subproblem(model: dict[str, Any], roles: Mapping[str, Symbol]) -> tuple[Subproblem, str]:
-    """With its sense. `roles` has the variables that stand for states and for random values."""
+def read_subproblem(model: dict[str, Any], roles: Mapping[str, Sequence[Symbol]]) -> tuple[Subproblem, str]:
+    """With its sense.
+
+    `roles` has the variables that stand for states and for random values. A variable's roles after its first are
+    outgoing states, which a row makes equal to the first.
+    """
     if (major := member(member(model, "version", dict), "major", float)) not in (0, 1):
         raise DataError(f"it is in version {major:g} of MathOptFormat; only versions 0 and 1 are read")
     variables, constraints = member(model, "variables", list), member(model, "constraints", list)
     require_within("variables, constraints and terms", len(variables) + len(constraints))
-    symbols: dict[str, Symbol] = {}
+    all_roles: dict[str, Sequence[Symbol]] = {}
     for variable in variables:
-        if (name := member(variable, "name", str)) in symbols:
+        if (name := member(variable, "name", str)) in all_roles:
             raise DataError(f"two variables are named {shown(name)}; give each a name of its own")
-        symbols[name] = roles.get(name, Symbol(VARIABLE, name))
-    for name in roles:
-        _symbol(name, symbols)
+        all_roles[name] = roles.get(name, [Symbol(VARIABLE, name)])
+    decided = {name: [each for each in own if each.kind in (VARIABLE, OUTGOING)] for name, own in all_roles.items()}
+    subproblem = Subproblem({symbol: Domain() for own in decided.values() for symbol in own})
+    fixed: dict[Symbol, float] = {}
+    functions = Functions({name: own[0] for name, own in all_roles.items()}, fixed)
+    for name, (first, *others) in roles.items():
+        functions.symbol(name)
+        for other in others:
+            subproblem.add_row(f"the outgoing {other.name}", EQUAL, {(other,): 1.0, (first,): -1.0})
 
-    subproblem = Subproblem({symbol: Domain() for symbol in symbols.values() if symbol.kind in (VARIABLE, OUTGOING)})
+    named = []
     for position, constraint in enumerate(constraints, start=1):
         name = member(constraint, "name", str, "")
-        with located(f"constraint {shown(name or position)}"):
-            _add_constraint(subproblem, name or f"#{position}", constraint, symbols)
+        with located(place := f"constraint {shown(name or position)}"):
+            function, within = member(constraint, "function", dict), member(constraint, "set", dict)
+            if type_of(within) in ("Parameter", "EqualTo"):
+                symbols = list(map(functions.symbol, variables_of(function)))
+                fixed |= {symbol: member(within, "value", float) for symbol in symbols if symbol in subproblem.domains}
+                if type_of(within) == "Parameter" and symbols and symbols[0] not in fixed:
+                    continue  # its value only holds the place of a realization or of an incoming state
+        named.append((place, name or f"#{position}", function, within))
+    for place, name, function, within in named:
+        with located(place):
+            bodies = [_of_degree(1, body) for body in functions.read(function)]
+            _add_constraint(subproblem, name, function, bodies, within, decided)
     with located("the objective"):
         objective = member(model, "objective", dict)
         if (sense := member(objective, "sense", str)) not in ("min", "max", "feasibility"):
             raise DataError(f"the sense is {shown(sense)}, but must be 'min', 'max' or 'feasibility'")
         if sense != "feasibility":
-            subproblem.objective = _scalar_function(member(objective, "function", dict), symbols)
+            if len(bodies := functions.read(member(objective, "function", dict))) != 1:
+                raise DataError(f"it has {len(bodies)} outputs; weigh them into one")
+            subproblem.objective = _of_degree(2, bodies[0])
     return subproblem, sense
 
 
-def _add_constraint(subproblem: Subproblem, name: str, constraint: Any, symbols: Mapping[str, Symbol]) -> None:
-    function, domain = member(constraint, "function", dict), _domain(member(constraint, "set", dict))
-    is_vector = _type(function).startswith("Vector")
-    bodies = _vector_function(function, symbols) if is_vector else [_scalar_function(function, symbols)]
-    for position, body in enumerate(bodies, start=1):
-        for product in body:
-            if sum(not symbol.is_data for symbol in product) > 1:
-                first, second = (shown(symbol.name) for symbol in product)
-                raise DataError(f"it multiplies {first} by {second}; quadratic constraints are not read")
-        symbol = next(iter(body))[0] if _type(function) in _OF_VARIABLES else None
-        if symbol is not None and symbol in subproblem.domains:
-            subproblem.domains[symbol] = subproblem.domains[symbol].within(domain)
+def _of_degree(most: int, body: Polynomial) -> Polynomial:
+    for product in body:
+        if len(names := [shown(symbol.name) for symbol in product if not symbol.is_data]) > most:
+            raise DataError(f"it multiplies {' by '.join(names)}; only linear constraints and quadratic costs are read")
+    return body
+
+
+def _add_constraint(
+    subproblem: Subproblem,
+    name: str,
+    function: dict[str, Any],
+    bodies: list[Polynomial],
+    within: dict[str, Any],
+    decided: Mapping[str, list[Symbol]],
+) -> None:
+    kind, is_vector = type_of(within), type_of(function).startswith("Vector")
+    if (norm := within.get("p") if kind == "NormCone" else _NORMS.get(kind)) in _NORMS.values() and bodies:
+        _limit_norm(subproblem, name, bodies[0], bodies[1:], is_sum=norm == 1)
+        return
+    variables = variables_of(function)
+    for i, (body, domain) in enumerate(zip(bodies, _domains(within, len(bodies)), strict=True)):
+        if variables and decided[variables[i]]:
+            for symbol in decided[variables[i]]:
+                subproblem.domains[symbol] = subproblem.domains[symbol].within(domain)
         elif domain.integer:
             raise DataError("only a control variable or an outgoing state can be in the set Integer or ZeroOne")
         else:
-            _add_rows(subproblem, f"{name}[{position}]" if is_vector else name, body, domain)
+            _add_rows(subproblem, f"{name}[{i + 1}]" if is_vector else name, body, domain)
+
+
+def _limit_norm(subproblem: Subproblem, name: str, limit: Polynomial, entries: list[Polynomial], is_sum: bool) -> None:
+    """The sum of the entries' absolute values, or else the largest, is at most the limit."""
+    left = dict(limit)
+    for position, entry in enumerate(entries, start=2):
+        size = limit
+        if is_sum:
+            symbol = Symbol(VARIABLE, f"size of {name}[{position}]")
+            while symbol in subproblem.domains:
+                symbol = Symbol(VARIABLE, f"{symbol.name} #{len(subproblem.domains)}")
+            subproblem.domains[symbol], size, left[symbol,] = Domain(lower=0.0), {(symbol,): 1.0}, -1.0
+        require_within("variables, constraints and terms", position * len(size))
+        for sign in (1, -1):
+            subproblem.add_row(f"{name}[{position}]", AT_LEAST, plus(size, entry, sign))
+    subproblem.add_row(f"{name}[1]", AT_LEAST, left)
 
 
 def _add_rows(subproblem: Subproblem, name: str, body: Polynomial, domain: Domain) -> None:
@@ -95,62 +145,22 @@ def _add_rows(subproblem: Subproblem, name: str, body: Polynomial, domain: Domai
             subproblem.add_row(name, relation, plus(body, {(): -end}))
 
 
-def _type(part: dict[str, Any]) -> str:
-    return member(part, "head" if "head" in part else "type", str)  # version 0.4 says "head"
-
-
-def _domain(given: dict[str, Any]) -> Domain:
-    kind = _type(given)
-    if kind in _PLAIN_SETS:
-        return _PLAIN_SETS[kind]
-    if kind not in _ENDS:
+def _domains(given: dict[str, Any], count: int) -> list[Domain]:
+    """One for each output."""
+    kind = type_of(given)
+    if kind == "HyperRectangle":
+        lower, upper = member(given, "lower", list), member(given, "upper", list)
+        if not len(lower) == len(upper) == count:
+            raise DataError(f"it has {count} outputs, but its set has {len(lower)} lower and {len(upper)} upper ends")
+        return [_between({"lower": a, "upper": b}, "Interval") for a, b in zip(lower, upper, strict=True)]
+    if kind not in _PLAIN_SETS and kind not in _ENDS:
         raise DataError(f"the set {shown(kind)} is not read; state it with linear constraints and integer variables")
+    return [_PLAIN_SETS[kind] if kind in _PLAIN_SETS else _between(given, kind)] * count
+
+
+def _between(given: dict[str, Any], kind: str) -> Domain:
     lower, upper = (
         infinity if key is None or given.get(key) == infinity else member(given, key, float)
         for key, infinity in zip(_ENDS[kind], (-math.inf, math.inf), strict=True)
     )
     return Domain(lower, upper)
-
-
-def _symbol(name: Any, symbols: Mapping[str, Symbol]) -> Symbol:
-    if checked(name, str, "a variable's name") not in symbols:
-        raise DataError(f"{shown(name)} is not among the subproblem's variables")
-    return symbols[name]
-
-
-def _add_affine(body: Polynomial, term: Any, symbols: Mapping[str, Symbol]) -> None:
-    add_term(body, (_symbol(member(term, "variable", str), symbols),), member(term, "coefficient", float))
-
-
-def _scalar_function(function: dict[str, Any], symbols: Mapping[str, Symbol]) -> Polynomial:
-    kind = _type(function)
-    if kind in ("Variable", "SingleVariable"):
-        return {(_symbol(member(function, "name" if kind == "Variable" else "variable", str), symbols),): 1.0}
-    if kind not in ("ScalarAffineFunction", "ScalarQuadraticFunction"):
-        raise DataError(f"a function of type {shown(kind)} is not read here; only affine and quadratic ones are")
-    is_quadratic = kind == "ScalarQuadraticFunction"
-    body = plus({}, {(): member(function, "constant", float)})
-    for term in member(function, "affine_terms" if is_quadratic else "terms", list):
-        _add_affine(body, term, symbols)
-    for term in member(function, "quadratic_terms", list) if is_quadratic else ():
-        first, second = (_symbol(member(term, key, str), symbols) for key in ("variable_1", "variable_2"))
-        # The function is x'Qx / 2, and a term off the diagonal stands for its mirror image too.
-        add_term(body, (first, second), member(term, "coefficient", float) / (2 if first == second else 1))
-    return body
-
-
-def _vector_function(function: dict[str, Any], symbols: Mapping[str, Symbol]) -> list[Polynomial]:
-    kind = _type(function)
-    if kind not in ("VectorOfVariables", "VectorAffineFunction"):
-        raise DataError(f"a function of type {shown(kind)} is not read; state it as scalar constraints")
-    entries = member(function, "variables" if kind == "VectorOfVariables" else "constants", list)
-    require_within("variables, constraints and terms", len(entries))
-    if kind == "VectorOfVariables":
-        return [{(_symbol(name, symbols),): 1.0} for name in entries]
-    bodies = [plus({}, {(): checked(constant, float, "a constant")}) for constant in entries]
-    for term in member(function, "terms", list):
-        row = member(term, "output_index", float)
-        if not (row.is_integer() and 1 <= row <= len(bodies)):
-            raise DataError(f"'output_index' is {row:g}, but must be a whole number from 1 to {len(bodies)}")
-        _add_affine(bodies[int(row) - 1], member(term, "scalar_term", dict), symbols)
-    return bodies

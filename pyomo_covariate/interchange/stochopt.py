@@ -33,7 +33,7 @@ class _Stated(NamedTuple):
 
 
 def read_stochoptformat(path: str | os.PathLike[str]) -> tuple[Any, CovariateScenarioTree]:
-    """Read a StochOptFormat file of version 1 or 0.1, such as SDDP.jl writes.
+    """Read a StochOptFormat file of version 1.0, or 0.1 to 0.3, such as SDDP.jl writes.
 
     Args:
         path: The JSON file, plain or gzipped.
@@ -52,16 +52,18 @@ def read_stochoptformat(path: str | os.PathLike[str]) -> tuple[Any, CovariateSce
             raise DataError("'root' is missing, so it is not StochOptFormat. For MSPFormat, use read_mspformat")
         version = member(document, "version", dict)
         major, minor = member(version, "major", float), member(version, "minor", float)
-        if (major, minor) not in ((1, 0), (0, 1)):
-            raise DataError(f"it is in version {major:g}.{minor:g} of StochOptFormat; only 1.0 and 0.1 are read")
+        if (major, minor) not in ((1, 0), (0, 1), (0, 2), (0, 3)):
+            raise DataError(f"it is in version {major:g}.{minor:g} of StochOptFormat; only 0.1 to 0.3 and 1.0 are read")
         return assemble(_read_graph(document if major else _as_version_1(document)))
 
 
 def _as_version_1(document: dict[str, Any]) -> dict[str, Any]:
-    """In version 0.1 each node holds its subproblem, and the edges are one list."""
+    """Up to 0.2 an initial value is in an object. In 0.1 each node holds its subproblem, and the edges are one list."""
     root, old = member(document, "root", dict), member(document, "nodes", dict)
     states = member(root, "state_variables", dict)
-    initial = {name: member(state, "initial_value", float) for name, state in states.items()}
+    initial = {name: member(own, "initial_value", float) if type(own) is dict else own for name, own in states.items()}
+    if "subproblems" in document:
+        return document | {"root": root | {"state_variables": initial}}
     if (root_name := member(root, "name", str)) in old:
         raise DataError(f"the root and a node are both named {shown(root_name)}; rename one")
     successors: dict[str, dict[str, float]] = {name: {} for name in (root_name, *old)}
@@ -125,13 +127,15 @@ def _read_stated(given: Any, initial: dict[str, float]) -> _Stated:
         raise DataError(f"the state {shown(min(odd))} must be both in the root and in every subproblem")
     random = [checked(name, str, "a random variable") for name in member(given, "random_variables", list, [])]
     pairs = [(name, Symbol(RANDOM, name)) for name in dict.fromkeys(random)]
-    for name, ends in states.items():
-        pairs.append((member(ends, "in", str), Symbol(INCOMING, name)))
-        pairs.append((member(ends, "out", str), Symbol(OUTGOING, name)))
-    roles: dict[str, Symbol] = {}
+    for end, kind in (("in", INCOMING), ("out", OUTGOING)):
+        pairs += [(member(ends, end, str), Symbol(kind, name)) for name, ends in states.items()]
+    roles: dict[str, list[Symbol]] = {}
     for name, symbol in pairs:
-        if roles.setdefault(name, symbol) != symbol:
-            raise DataError(f"the variable {shown(name)} has two roles as a state or a random variable; give it one")
+        if name in roles and symbol.kind != OUTGOING:
+            raise DataError(
+                f"the variable {shown(name)} has two roles as an incoming state or a random variable; give it one"
+            )
+        roles.setdefault(name, []).append(symbol)
     return _Stated(*read_subproblem(member(given, "subproblem", dict), roles), set(random))
 
 

@@ -89,5 +89,4 @@ def _document(problem: Problem, start: FloatArray | None, discounts: Sequence[fl
         "root": {"state_variables": initial, "successors": layers[0].reached_from_root()},
         "nodes": nodes,
         "subproblems": subproblems,
-        "validation_scenarios": [],  # optional in the schema, but SDDP.jl reads it
     }

@@ -185,6 +185,134 @@ def test_vector_constraints_are_read(tmp_path):
     assert train(*pc.read_stochoptformat(stored(tmp_path, document))).bound == pytest.approx(expected)
 
 
+def subproblems(document):
+    return [own["subproblem"] for own in document["subproblems"].values()]
+
+
+def value_read(folder, document):
+    model, tree = pc.read_stochoptformat(stored(folder, document))
+    return solve_extensive_form(model, tree=tree)
+
+
+@pytest.mark.parametrize("minor", [2, 3])
+def test_versions_0_2_and_0_3_are_read(tmp_path, minor):
+    document = graph(*LINE)
+    root = document["root"] | {"state_variables": {"stock": {"initial_value": 1} if minor == 2 else 1}}
+    old = document | {"version": {"major": 0, "minor": minor}, "root": root}
+    assert value_read(tmp_path, old) == pytest.approx(value_by_recursion(document))
+
+
+def test_an_outgoing_state_may_be_random_or_the_incoming_one(tmp_path):
+    document = graph(*LINE)
+    expected = value_by_recursion(document)
+    document["root"]["state_variables"] |= {"last need": 0, "rent": 7}
+    for own in document["subproblems"].values():
+        own["state_variables"] |= {"last need": {"in": "old", "out": "need"}, "rent": {"in": "rent", "out": "rent"}}
+        own["subproblem"]["variables"] += [{"name": "old"}, {"name": "rent"}]
+        own["subproblem"]["objective"]["function"]["affine_terms"] += affine(old=2, rent=1)["terms"]
+    draws = [draw for name in "ab" for draw in document["nodes"][name]["realizations"]]
+    needs = sum(draw["probability"] * draw["support"]["need"] for draw in draws)
+    assert value_read(tmp_path, document) == pytest.approx(expected + 2 * needs + 3 * 7)
+
+
+def product(first, second, coefficient=1):
+    return {"variable_1": first, "variable_2": second, "coefficient": coefficient}
+
+
+def call(operator, *arguments):
+    return {"type": operator, "args": list(arguments)}
+
+
+@pytest.mark.parametrize("kind", ["Parameter", "EqualTo"])
+def test_a_variable_with_one_value_may_be_a_coefficient(tmp_path, kind):
+    document = graph(*LINE)
+    expected = value_by_recursion(document)
+    for model in subproblems(document):
+        model["variables"].append({"name": "two"})
+        model["constraints"].append(bounded("two", kind, value=2))
+        refill = {"affine_terms": affine(left=2, has=-2)["terms"], "quadratic_terms": [product("buy", "two")]}
+        model["constraints"][1]["function"] = PRODUCT | refill
+        cost = model["objective"]["function"]
+        cost["affine_terms"].pop()
+        cost["quadratic_terms"] += [product("two", "left", 0.125), product("two", "two", 5)]
+    assert value_read(tmp_path, document) == pytest.approx(expected + 3 * 5 * 2**2 / 2)
+
+
+def test_a_parameter_that_is_random_takes_its_realizations_also_in_a_nonlinear_function(tmp_path):
+    document = graph(*LINE)
+    expected = value_by_recursion(document)
+    for model in subproblems(document):
+        model["variables"].append({"name": "two"})
+        model["constraints"] += [bounded("two", "Parameter", value=2), bounded("fee", "Parameter", value=0)]
+        price = model["objective"]["function"]["affine_terms"][0]["coefficient"]
+        nodes = [call("/", call("*", "two", "fee", "rush"), 2), call("/", "left", call("^", "two", 2))]
+        root = call("-", call("+", *({"type": "node", "index": i} for i in (1, 2))), call("*", -price, "buy"))
+        model["objective"]["function"] = {"type": "ScalarNonlinearFunction", "root": root, "node_list": nodes}
+    assert value_read(tmp_path, document) == pytest.approx(expected)
+
+
+def vector(constants, *terms, products=()):
+    """Each term comes with its row, from 1."""
+    listed = [[{"output_index": row, "scalar_term": term} for row, term in own] for own in (terms, products)]
+    keys = ("affine_terms", "quadratic_terms")
+    return {"type": "VectorQuadraticFunction", "constants": constants} | dict(zip(keys, listed, strict=True))
+
+
+BUY, LEFT = affine(buy=1, left=1)["terms"]
+ALIKE = {  # a vector constraint, and the upper limits of functions that say the same
+    "box": (
+        {"type": "VectorOfVariables", "variables": ["rush", "buy"]},
+        {"type": "HyperRectangle", "lower": [0, 0], "upper": [float("inf"), 0.5]},
+        [(affine(buy=1), 0.5)],
+    ),
+    "random coefficient": (
+        vector([0, -3], products=[(2, product("buy", "fee"))]),
+        {"type": "Nonpositives"},
+        [(PRODUCT | {"quadratic_terms": [product("buy", "fee")]}, 3)],
+    ),
+    "sum of sizes": (vector([1, 0, 0], (2, BUY), (3, LEFT)), {"type": "NormOneCone"}, [(affine(buy=1, left=1), 1)]),
+    "largest size": (
+        vector([1, 0], (2, BUY | {"coefficient": -2})),
+        {"type": "NormInfinityCone"},
+        [(affine(buy=2), 1)],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", ALIKE)
+def test_a_vector_constraint_is_the_same_as_its_scalar_ones(tmp_path, kind):
+    function, within, limits = ALIKE[kind]
+    joined, apart, free = (graph(*LINE, seed=1) for _ in range(3))
+    subproblems(joined)[0]["constraints"].append({"function": function, "set": within})
+    subproblems(apart)[0]["constraints"] += [{"function": own, "set": BELOW | {"upper": end}} for own, end in limits]
+    assert value_read(tmp_path, joined) == pytest.approx(value_read(tmp_path, apart))
+    assert value_read(tmp_path, joined) > value_by_recursion(free) + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("nodes", "message"),
+    [
+        ([call("exp", "buy")], "'exp' is not read"),
+        ([call("/", "buy", "fee")], "'/' is not read"),
+        ([call("*", "buy", "rush")], "multiplies 'buy' by 'rush'"),
+        ([{"type": "node", "index": 1}], "in a circle"),
+        ([call("*", *[{"type": "node", "index": i + 2}] * 2) for i in range(60)] + ["buy"], "which is the limit"),
+    ],
+)
+def test_a_function_that_is_not_linear_is_refused(tmp_path, nodes, message):
+    document = graph(*LINE)
+    function = {"type": "ScalarNonlinearFunction", "root": {"type": "node", "index": 1}, "node_list": nodes}
+    subproblems(document)[1]["constraints"].append({"function": function, "set": BELOW})
+    with pytest.raises(pc.DataError, match=message):
+        pc.read_stochoptformat(stored(tmp_path, document))
+
+
+def test_rounded_probabilities_are_no_discount(tmp_path):
+    thirds = dict.fromkeys("abc", 0.3333333)
+    with pytest.raises(pc.DataError, match="no discount"):
+        pc.read_stochoptformat(stored(tmp_path, graph({"a": 1}, dict.fromkeys("abc", thirds))))
+
+
 def test_a_quadratic_objective_is_half_of_its_diagonal(tmp_path):
     document = graph({"a": 1}, {"a": {"b": 1}, "b": {}})
     document["nodes"]["a"]["realizations"] = [{"probability": 1, "support": {"need": 1, "fee": 0}}]

@@ -10,6 +10,7 @@ from random_models import build_model, random_stage, random_trees, with_switches
 
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.limits import LIMITS
+from pyomo_covariate.tree import discount_of
 from tests.interchange.documents import graph, stored, value_by_recursion
 from tests.interchange.test_stochopt import CYCLIC
 from tests.modeling.stages import model_of, printed, shop_with, uniform_tree
@@ -116,6 +117,21 @@ def test_a_cycle_and_its_discount_are_written(tmp_path, kind):
     pc.write_stochoptformat(tmp_path / "file", *pc.read_stochoptformat(stored(tmp_path, document)))
     policy = train(*pc.read_stochoptformat(tmp_path / "file"))
     assert policy.bound == pytest.approx(value_by_recursion(document), rel=2e-3)
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.parametrize("lack", [1e-5, 1e-6, 5e-7, 1e-7, 1e-9])
+def test_a_discount_near_1_is_read_back(tmp_path, lack, repeats):
+    outcomes, moves = [{"demand": [1, 3]}] * 2, [[1 / 3, 2 / 3], [2 / 3, 1 / 3]]
+    tree = pc.CovariateScenarioTree.from_transitions(outcomes, [moves if repeats else moves[0], moves], repeat=repeats)
+    _, read = read_back(tmp_path, model_of(stages=3 - repeats), tree, discount=1 - lack)
+    assert 1 - discount_of(read, None) == pytest.approx(lack, rel=1e-4)
+
+
+def test_no_list_of_validation_scenarios_is_written(tmp_path):
+    """SDDP.jl 1.14 fails on an empty one."""
+    pc.write_stochoptformat(tmp_path / "file", *bakery(8))
+    assert set(json.loads((tmp_path / "file").read_text())) == {"version", "root", "nodes", "subproblems"}
 
 
 def test_independent_outcomes_are_one_node_for_each_stage(tmp_path):
