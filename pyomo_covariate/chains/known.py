@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, issparse
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.arranging import as_in_training
+from pyomo_covariate.chains.known_labels import states_in_order
 from pyomo_covariate.chains.noise import Pairs, pair_with_noise
 from pyomo_covariate.chains.paths import as_matrix, check_stage, require_names, split_covariates, split_like
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
@@ -134,6 +135,7 @@ def known_chain(
     if not isinstance(noise, list | tuple) or len(noise) != len(outcomes):
         raise DataError(f"noise must be a list with one entry for {which}, as outcomes is. Use None for no noise")
     stages = [(t + 1 - has_first) % (len(outcomes) + (not repeats)) for t in range(len(outcomes))]
+    outcomes, transitions = states_in_order(outcomes, transitions, repeats)
     pairs, matrices = [], []
     for t, (stage, named, matrix) in enumerate(zip(stages, outcomes, transitions, strict=True)):
         with located(f"stage {stage}"):

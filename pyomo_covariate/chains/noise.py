@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chains.known_labels import noise_in_order
 from pyomo_covariate.chains.paths import require_names
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import DataError
@@ -78,6 +79,7 @@ def _read_distribution(given: Any, label: str) -> tuple[Outcomes, FloatArray]:
         return {}, np.ones(1)
     named, probabilities = (given, None) if isinstance(given, Mapping) else given
     require_names(named, label)
+    named, probabilities = noise_in_order(named, probabilities, label)
     table = {name: as_table(values, f"{label}[{name!r}]", "value") for name, values in named.items()}
     if probabilities is None:
         count = len(next(iter(table.values()))) if table else 1

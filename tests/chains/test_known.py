@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.sparse import csr_matrix
 
@@ -52,3 +53,50 @@ def test_an_unknown_node_is_never_guessed(x, y):
 def test_bad_chains(outcomes, transitions, message):
     with pytest.raises(pc.DataError, match=message):
         pc.CovariateScenarioTree.from_transitions(outcomes, transitions)
+
+
+LEVELS = pd.Series({"low": 1.0, "usual": 2.0, "high": 3.0})
+MOVES = pd.DataFrame([[0.7, 0.2, 0.1], [0.3, 0.3, 0.4], [0.0, 0.1, 0.9]], index=LEVELS.index, columns=LEVELS.index)
+
+
+def rows_of(tree, t):
+    return np.array([tree.weights(t, x) for x in range(3)])
+
+
+@pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_states_are_matched_by_their_labels(seed):
+    rng, known = np.random.default_rng(seed), pc.CovariateScenarioTree.from_transitions
+    first, rows, columns, prices = (rng.permutation(3) for _ in range(4))
+    outcomes, moves = {"need": LEVELS, "price": 10 * LEVELS.iloc[prices]}, MOVES.iloc[rows, columns]
+    line = known([outcomes] * 2, [MOVES.loc["low"].iloc[first], moves])
+    assert line.weights(0) == pytest.approx([0.7, 0.2, 0.1])
+    assert line.outcomes(1, 0)["price"].tolist() == [10, 20, 30]
+    assert rows_of(line, 1) == pytest.approx(MOVES.to_numpy())
+    for matrix in (moves, [MOVES.loc[name].iloc[columns] for name in LEVELS.index]):
+        assert rows_of(known([{"need": LEVELS}], [matrix], repeat=True), 0) == pytest.approx(MOVES.to_numpy())
+
+
+def test_numbers_as_labels_match_their_text_in_a_header():
+    moves = MOVES.set_axis([10, 20, 30]).set_axis(["10", "20", "30"], axis=1).iloc[:, ::-1]
+    tree = pc.CovariateScenarioTree.from_transitions([{"need": LEVELS.set_axis([10, 20, 30])}], [moves], repeat=True)
+    assert rows_of(tree, 0) == pytest.approx(MOVES.to_numpy())
+
+
+def test_noise_is_matched_with_its_probabilities_by_label():
+    noise = {"error": LEVELS}, MOVES.loc["low"].iloc[::-1]
+    tree = pc.CovariateScenarioTree.from_transitions([{}], [[[1]]], noise=[noise])
+    assert tree.weights(0) @ tree.outcomes(0)["error"] == pytest.approx(0.7 * 1 + 0.2 * 2 + 0.1 * 3)
+
+
+@pytest.mark.parametrize(
+    ("values", "moves", "message"),
+    [
+        ([1, 2, 3], MOVES.sort_index(axis=1), "same labels in two orders"),
+        (LEVELS, MOVES.set_axis(["usual", "low", "hihg"], axis=1), "paired by position"),
+        ([1, 2, 3], MOVES.set_axis([3, 2, 1]).set_axis([3, 2, 1], axis=1), "paired by position"),
+    ],
+)
+def test_labels_that_leave_the_order_in_doubt_are_warned_of(values, moves, message):
+    with pytest.warns(pc.CovariateWarning, match=message):
+        pc.CovariateScenarioTree.from_transitions([{"need": values}], [moves], repeat=True)
