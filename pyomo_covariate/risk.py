@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import update_wrapper
 from numbers import Real
 from typing import Any
 
@@ -66,6 +67,9 @@ class CVaR(RiskMeasure):
             self._refuse("tail", "one below the smallest probability, such as 1e-6, to mix the mean and the worst case")
         if self.weight > 1:
             self._refuse("weight", "a share from 0 to 1")
+
+
+update_wrapper(CVaR.__new__, CVaR.__init__, assigned=())  # `help` shows the arguments of `__new__`
 
 
 @dataclass(frozen=True)

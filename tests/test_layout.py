@@ -1,4 +1,5 @@
 import ast
+import inspect
 import json
 import re
 import subprocess
@@ -55,6 +56,14 @@ def test_the_numerical_folders_do_not_import_pyomo_inside_a_function(folder):
 
 def test_every_public_name_resolves():
     assert [getattr(pc, name).__name__ for name in pc.__all__] == pc.__all__
+
+
+def test_help_shows_the_arguments_of_every_public_class():
+    assert list(inspect.signature(pc.CVaR).parameters) == ["tail", "weight"]
+    for public in (getattr(pc, name) for name in pc.__all__):
+        if isinstance(public, type) and not issubclass(public, Exception):
+            kinds = {parameter.kind for parameter in inspect.signature(public).parameters.values()}
+            assert kinds != {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD}, public
 
 
 def test_an_unknown_name_is_an_attribute_error():

@@ -6,6 +6,7 @@ Each keeps the ctype of the Pyomo component that it extends, so writers and tran
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, KeysView
+from functools import update_wrapper
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,8 @@ class State(Block):
             raise ModelError("State got both within= and domain=, which mean the same; give one")
         self._domain_rule = SetInitializer(next(given for given in (within, domain, Reals) if given is not None))
 
+    update_wrapper(__new__, __init__, assigned=())  # `help` shows the arguments of `__new__`
+
 
 class ScalarState(State, ScalarBlock, StateData):
     pass
@@ -139,7 +142,18 @@ class Decision(Var):
     Do not use it for slacks and other bookkeeping: a plain `Var` is optimised just the same.
     """
 
-    def __new__(cls, *sets: Any, **options: Any) -> Any:
+    def __new__(
+        cls,
+        *sets: Any,
+        bounds: Any = None,
+        within: Any = Reals,
+        domain: Any = Reals,
+        initialize: Any = None,
+        units: Any = None,
+        doc: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """The arguments are named for `help`. They go to `Var` as they were given."""
         return object.__new__((IndexedDecision if sets else ScalarDecision) if cls is Decision else cls)
 
 
@@ -175,6 +189,8 @@ class Uncertain(Param):
         self._listed = np.ravel(default).tolist() if isinstance(default, (list, tuple, np.ndarray)) else None
         self._default_rule = Initializer(default) if self._listed is None else None
         self._reads: Reads | None = Reads()
+
+    update_wrapper(__new__, __init__, assigned=())
 
     def construct(self, data: Any = None) -> None:
         if self._constructed:
