@@ -6,17 +6,19 @@ depends on. So their number does not change the policy, and Dask can simply repe
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.core.workers import OutOfTime, Workers
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError, warn
@@ -31,21 +33,61 @@ class ClusterIsGone(Exception):
     """The jobs must run here."""
 
 
+@contextmanager
+def reaching(client: Any) -> Iterator[None]:
+    """Dask has many errors for a cluster that was restarted, closed or cut off. Each becomes `ClusterIsGone`."""
+    from distributed import KilledWorker
+
+    if client.status != "running":
+        raise ClusterIsGone
+    try:
+        yield
+    except (KilledWorker, CancelledError, asyncio.CancelledError, OSError) as error:
+        raise ClusterIsGone from error
+    except Exception as error:
+        if client.status != "running" and not isinstance(error, OutOfTime):
+            raise ClusterIsGone from error
+        raise
+
+
+def await_done(future: Any, meanwhile: Callable[[], object]) -> None:
+    """Through the future's own client, since `distributed.wait` knows only the default one."""
+    import distributed
+
+    while not future.done():
+        with suppress(distributed.TimeoutError):
+            future.exception(timeout=_PATIENCE)
+        meanwhile()
+
+
 class Cluster:
     def __init__(self, client: Any) -> None:
-        if not all(hasattr(client, name) for name in ("submit", "nthreads", "gather")):
+        """Given a `Cluster`, it takes that one's client, which may have closed since: a study goes on without it."""
+        if isinstance(client, Cluster):
+            client = client._client
+        elif not all(hasattr(client, name) for name in ("submit", "nthreads", "gather")):
             raise ModelError(f"cluster is {client!r:.80}; give a dask.distributed.Client")
-        if client.status != "running":
+        elif client.asynchronous:
+            raise ModelError("cluster is an asynchronous Client; give one made without asynchronous=True")
+        elif client.status != "running":
             raise ModelError("cluster is a Client that is closed; give one that is running")
-        self._client = client
+        self._client: Any = client
         self._sent: dict[Engines, Any] = {}
         self._places: list[str] = []
         self._looked = -np.inf
         self._waited = self._solved = 0.0
+        self._was_lost = False
 
     def run(self, engines: Engines, future: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
-        from distributed import KilledWorker
+        try:
+            with reaching(self._client):
+                return self._run(engines, future, jobs, thread_safe)
+        except ClusterIsGone:
+            self._sent.clear()  # if it comes back, it has forgotten the stages
+            self._looked, self._was_lost = -np.inf, True
+            raise
 
+    def _run(self, engines: Engines, future: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
         started, places = time.perf_counter(), self._free_places()[: len(jobs)]
         if engines not in self._sent:  # as a task, so that Dask can make it again
             self._sent[engines] = self._client.submit(_Stage, _dumps(engines), pure=False)
@@ -61,17 +103,24 @@ class Cluster:
             )
             for place, share in zip(places, shares, strict=True)
         ]
-        try:
-            answers = self._gather(futures, jobs[0].batch.workers)
-        except KilledWorker as error:
-            raise ClusterIsGone from error
+
+        def look() -> None:
+            jobs[0].batch.workers.check_deadline()
+            self._free_places()
+
+        for each in futures:
+            await_done(each, look)
+        jobs[0].batch.workers.check_deadline()
+        answers = [pickle.loads(answer) for answer in self._client.gather(futures)]
         self._waited += time.perf_counter() - started
         self._solved += sum(seconds for seconds, _ in answers)
         return [result for _, results in answers for result in results]
 
     def warn_if_useless(self) -> None:
-        if not self._waited:
-            reason = "no stage was sent to it, as it had no workers or the stages are small enough for the kernel here"
+        if not self._waited and self._was_lost:
+            reason = "no stage was sent to it, as it had no workers or was closed"
+        elif not self._waited:
+            reason = "no stage was sent to it, as the stages are small enough for the kernel here"
         elif self._solved < self._waited:
             reason = f"its workers solved for {self._solved:.2g} s in all, while training waited {self._waited:.2g} s"
         else:
@@ -87,19 +136,6 @@ class Cluster:
         if not self._places:
             raise ClusterIsGone
         return self._places
-
-    def _gather(self, futures: list[Any], workers: Workers) -> list[tuple[float, list[Result]]]:
-        import distributed
-
-        while True:
-            try:
-                distributed.wait(futures, timeout=_PATIENCE)
-            except distributed.TimeoutError:
-                workers.check_deadline()
-                self._free_places()
-            else:
-                workers.check_deadline()
-                return [pickle.loads(answer) for answer in self._client.gather(futures)]
 
 
 def _dumps(content: Any) -> bytes:

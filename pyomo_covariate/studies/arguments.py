@@ -15,6 +15,7 @@ from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.plugins.options import read_options
+from pyomo_covariate.solvers.cluster import Cluster
 from pyomo_covariate.tree import CovariateScenarioTree
 from pyomo_covariate.weights.checks import located
 from pyomo_covariate.weights.fitted.custom import require_estimator
@@ -43,6 +44,10 @@ def training_options(transformation: Any, options: Mapping[str, Any], n_jobs: in
     read_options(declared, options)
     defaults = {"progress": False, "threads": 1 if effective_n_jobs(n_jobs) > 1 else None}
     given = {name: value for name, value in options.items() if value is not None}
+    if "cluster" in given:
+        if effective_n_jobs(n_jobs) > 1:
+            raise ModelError("cluster= spreads one training, so it needs n_jobs=1; pass that, or leave cluster out")
+        given["cluster"] = Cluster(given["cluster"])
     return {name: value for name, value in defaults.items() if name in declared} | given
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import threading
 import warnings
@@ -15,6 +16,7 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from pyomo_covariate.errors import CovariateError, ModelError, warn
+from pyomo_covariate.solvers.cluster import ClusterIsGone, await_done, reaching
 from pyomo_covariate.solvers.outside import SolverName
 
 
@@ -59,24 +61,51 @@ class Runner:
             warn(f"{place}: {message}", category)
 
     def _results(self, jobs: Sequence[Any]) -> Iterator[_Result]:
-        if effective_n_jobs(self._n_jobs) == 1:
+        backend, default_jobs = get_active_backend()
+        client = getattr(backend, "client", None) if (self._n_jobs or default_jobs) != 1 else None
+        if client is None and effective_n_jobs(self._n_jobs) == 1:
             return (_run(self._study, job) for job in jobs)
         solver = self._study.options.get("solver")
         study = _pack((solver and SolverName(solver), self._study))
+        if client is not None:
+            return self._results_of_dask(backend, study, jobs)
         calls = [delayed(_run_packed)(study, _pack(job)) for job in jobs]
-        return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
+        return_as = "generator" if backend.supports_return_generator else "list"
         packed: Iterable[bytes] = Parallel(self._n_jobs, batch_size=1, return_as=return_as)(calls)
         return map(pickle.loads, packed)
+
+    def _results_of_dask(self, backend: Any, study: bytes, jobs: Sequence[Any]) -> Iterator[_Result]:
+        """Past joblib, which waits for ever, or fails, once the cluster is restarted or closed."""
+        client, done, futures = backend.client, 0, []
+        try:
+            with reaching(client):
+                backend.effective_n_jobs(self._n_jobs)  # it waits for a first worker, as long as joblib was told to
+                caller = os.getpid() if max(client.nthreads().values(), default=1) == 1 else None
+                options = {"pure": False} | backend.submit_kwargs
+                futures = [client.submit(_run_packed, study, _pack(job), caller, **options) for job in jobs]
+                for future in futures:
+                    await_done(future, lambda: backend.effective_n_jobs(self._n_jobs))
+                    yield pickle.loads(future.result())
+                    done += 1
+        except ClusterIsGone as error:
+            # The job itself failed. If it killed its workers, it would end this process as well.
+            if futures and futures[done].status == "error":
+                raise CovariateError(f"{self._study.place(jobs[done])}: {error.__cause__}") from error.__cause__
+            warn("the Dask cluster was restarted, closed or has no workers, so jobs of the study ran in this process")
+        finally:
+            for future in futures:
+                future.release()
+        yield from (_run(self._study, job) for job in jobs[done:])
 
 
 def progress_bar(name: str, jobs: int, progress: bool | None) -> tqdm:
     return tqdm(desc=name, total=jobs, disable=None if progress is None else not progress, unit="fit")
 
 
-def _run(study: Study, job: Any) -> _Result:
+def _run(study: Study, job: Any, is_alone: bool = False) -> _Result:
     # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
-    is_main = threading.current_thread() is threading.main_thread()
-    with warnings.catch_warnings(record=True) if is_main else nullcontext() as caught:
+    is_alone = is_alone or threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings(record=True) if is_alone else nullcontext() as caught:
         try:
             value = study.run(job)
         except CovariateError as error:
@@ -98,6 +127,7 @@ def _pack(value: Any) -> bytes:
         ) from error
 
 
-def _run_packed(packed_study: bytes, packed_job: bytes) -> bytes:
+def _run_packed(packed_study: bytes, packed_job: bytes, caller: int | None = None) -> bytes:
+    """`caller` is the id of the study's process, if every other process runs one job at a time."""
     _, study = pickle.loads(packed_study)  # the first part registers the solver
-    return _pack(_run(study, pickle.loads(packed_job)))
+    return _pack(_run(study, pickle.loads(packed_job), is_alone=caller not in (None, os.getpid())))

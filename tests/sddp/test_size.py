@@ -141,7 +141,8 @@ def test_a_cluster_gives_the_same_policy_with_any_workers_and_after_losing_them(
         return list(policy.history["bound"]), list(policy.sample(3).costs)
 
     expected = outcome(train(*dams(stages=3), **options))
-    local = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None)
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    local = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings)
     with local, distributed.Client(local) as client:
         with pytest.warns(pc.CovariateWarning, match="did not pay: no stage was sent"):
             train(*dams(stages=2), cluster=client)
