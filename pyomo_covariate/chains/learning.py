@@ -14,6 +14,7 @@ from pyomo_covariate.weights.checks import located
 from pyomo_covariate.weights.custom import fit_copy
 from pyomo_covariate.weights.fitted.base import Weigher
 from pyomo_covariate.weights.fitted.custom import Custom
+from pyomo_covariate.weights.rounding import without_rounding
 from pyomo_covariate.weights.saa import SAAWeights
 
 
@@ -35,7 +36,7 @@ def estimators_by_stage(weights: Any, horizon: int) -> list[Any]:
 
 def fit_stage(t: int, estimator: Any, features: FloatArray, targets: FloatArray) -> Fitted:
     with located(f"stage {t}"):
-        fitted = Fitted(*fit_copy(estimator, features, targets), features, targets)
+        fitted = Fitted(*fit_copy(estimator, without_rounding(features), targets), features, targets)
         if isinstance(fitted.weigher, Custom):  # a fault in a user's own class shows now, not in training
             fitted.weigher.transitions(features[:2])
     return fitted

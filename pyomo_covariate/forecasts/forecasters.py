@@ -16,6 +16,7 @@ from pyomo_covariate.forecasts.predictors import Given, Predictor
 from pyomo_covariate.forecasts.ridge import fit_ridge, fit_stages
 from pyomo_covariate.weights.checks import located, require
 from pyomo_covariate.weights.prediction import fit_regressor, is_regressor
+from pyomo_covariate.weights.rounding import without_rounding
 
 LEAST_PATHS = 3
 _FOLDS = 5
@@ -55,7 +56,7 @@ def fit_next(
     if (fewest := min(map(len, outcomes))) < LEAST_PATHS:
         raise DataError(f"a forecast needs at least {LEAST_PATHS} paths, or rows of each stage, and there are {fewest}")
     if forecast is True:
-        return [Forecast(*stage) for stage in fit_stages(covariates, outcomes)]
+        return [Forecast(*stage) for stage in fit_stages([without_rounding(x) for x in covariates], outcomes)]
     stages = []
     for t, (x, encoding, y) in enumerate(zip(covariates, encodings, outcomes, strict=True)):
         with located(f"stage {t}"):
@@ -83,6 +84,7 @@ def _warn_of_wild_forecasts(entries: Sequence[Entry], outcomes: FloatArray, fore
 
 def fit_direct(forecast: Any, covariates: FloatArray, outcomes: FloatArray) -> Forecast:
     """Any outcomes from one stage's covariates. A user's own column says nothing of them, so it gets the ridge."""
+    covariates = without_rounding(covariates)
     if forecast is True or isinstance(forecast, Mapping):
         return Forecast(*fit_ridge(covariates, outcomes))
     held_out = np.empty(outcomes.shape)

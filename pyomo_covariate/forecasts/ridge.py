@@ -58,9 +58,15 @@ def fit_stages(covariates: Sequence[FloatArray], outcomes: Sequence[FloatArray])
 
 def _shared_slopes(stages: Sequence[tuple[FloatArray, FloatArray]]) -> FloatArray:
     """Of the distances from each stage's own means, in the data's units."""
-    x, y = (np.vstack([part - part.mean(axis=0) for part in parts]) for parts in zip(*stages, strict=True))
+    x, y = (np.vstack([_centred(part) for part in parts]) for parts in zip(*stages, strict=True))
     scaling = Scaling.of(x)
     return _slopes(scaling(x), y)[0] * scaling.factor[:, None]
+
+
+def _centred(table: FloatArray) -> FloatArray:
+    """A constant column becomes exactly 0, which its mean alone would miss by rounding."""
+    shifted = table - table[0]
+    return shifted - shifted.mean(axis=0)
 
 
 def _slopes(points: FloatArray, outcomes: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -15,6 +15,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_floats, as_table
 from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.rounding import without_rounding
 
 Self = TypeVar("Self", bound="Weights")
 
@@ -37,7 +38,7 @@ class Weights(BaseEstimator):
         outcomes = covariates[:, :0] if y is None else as_table(y, "y")
         if len(covariates) != len(outcomes) or not len(covariates):
             raise DataError(f"X has {len(covariates)} rows and y has {len(outcomes)}; both need one per sample")
-        self._weigher = self._learn(covariates, outcomes)
+        self._weigher = self._learn(without_rounding(covariates), without_rounding(outcomes))
         self.n_features_in_ = covariates.shape[1]
         return self
 
