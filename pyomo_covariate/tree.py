@@ -19,6 +19,7 @@ from pyomo_covariate.chains.arranging import (
     path_labels,
 )
 from pyomo_covariate.chains.counting import MAX_NODES
+from pyomo_covariate.chains.forecast import warn_of_limits
 from pyomo_covariate.chains.forecast_fit import ForecastFit
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import History, LearnedChain
@@ -212,7 +213,9 @@ class CovariateScenarioTree:
         With a forecast they are the forecast at `x` with each past error. Without one they are the past outcomes.
         """
         chain, t = chain_of(self), self._stage(t)
-        found = chain.transitions_at(t, chain.read_covariates(t, x))
+        covariates = chain.read_covariates(t, x)
+        warn_of_limits(chain, t, covariates)
+        found = chain.transitions_at(t, covariates)
         outcomes = step_to(chain, t, np.arange(found.rows.shape[1]), found.forecasts)[0]
         return {name: values[:, 0] if name in self._flat else values for name, values in outcomes.items()}
 

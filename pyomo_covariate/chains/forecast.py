@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.core.markov_chain import Entry, Outcomes, Transitions
+from pyomo_covariate.core.markov_chain import Chain, Entry, Outcomes, Transitions
+from pyomo_covariate.errors import warn
 from pyomo_covariate.forecasts.errors import Form
+from pyomo_covariate.forecasts.limits import is_notably_below, lagging, lags, raised
 from pyomo_covariate.forecasts.predictors import Predictor
 from pyomo_covariate.weights.checks import located
 
@@ -51,6 +54,32 @@ class ForecastChain(LearnedChain):
             found = self.weighers[t].transitions(features_of(covariates, revisions, self.are(CENTRED), self.sees_x))
         return replace(found, forecasts=forecasts[:, self.are(FOLLOWS)]) if self.motions else found
 
+    def limit_met(self, t: int, covariates: FloatArray) -> str | None:
+        """How the scenarios at some of these covariates fall notably short of following their forecast, if they do."""
+        if not self.motions:
+            return None
+        follows, motion = self.are(FOLLOWS), self.motions[t]
+        with located(f"stage {t}"):
+            forecasts = self.predictors[t].predict(covariates)[:, follows]
+        floors, usual = self.floors[t][follows], motion.base + motion.slope * motion.usual
+        if (forecasts < floors).any():
+            least = self._least_forecasts[t][follows]
+            for row, column in np.argwhere(is_notably_below(forecasts, floors, least, usual))[:1]:
+                return f"stage {t}: {raised(motion.entries[column], forecasts[row, column], floors[column])}"
+        is_above = (forecasts > motion.seen[2]) & self.form.is_positive[follows]
+        if (rows := is_above.any(axis=1)).any():
+            found = self.transitions_at(t, covariates[rows])
+            levels, slopes = ((found.rows @ part)[found.row_of] for part in (usual, motion.slope))
+            for row, column in np.argwhere(is_above[rows] & lags(forecasts[rows], motion.usual, levels, slopes))[:1]:
+                forecast = forecasts[rows][row, column]
+                mean = levels[row, column] + slopes[row, column] * (forecast - motion.usual[column])
+                return f"stage {t}: {lagging(motion.entries[column], forecast, mean)}"
+        return None
+
+    @cached_property
+    def _least_forecasts(self) -> list[FloatArray]:
+        return [own.predict(x).min(axis=0) for own, x in zip(self.predictors, self.covariates, strict=True)]
+
     def are(self, role: str) -> BoolArray:
         return np.array(self.roles) == role
 
@@ -67,6 +96,11 @@ class ForecastChain(LearnedChain):
             if (name, 0) in own and sum(n == name for n, _ in own) == values.shape[1]
         }
         return list(dict.fromkeys(repr(name) if name in whole else f"entry {at} of {name!r}" for name, at in own))
+
+
+def warn_of_limits(chain: Chain, t: int, covariates: FloatArray | None) -> None:
+    if isinstance(chain, ForecastChain) and covariates is not None and (message := chain.limit_met(t, covariates)):
+        warn(message)
 
 
 def features_of(covariates: FloatArray, revisions: FloatArray, is_centred: BoolArray, sees_x: bool) -> FloatArray:

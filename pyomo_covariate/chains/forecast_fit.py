@@ -7,7 +7,7 @@ weights are fitted once for each way in which models use the tree.
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,8 +21,10 @@ from pyomo_covariate.chains.learning import Fitted, estimators_by_stage, fit_sta
 from pyomo_covariate.chains.paths import as_matrix, entries_of
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Entry, Motion, with_columns
+from pyomo_covariate.errors import warn
 from pyomo_covariate.forecasts.errors import Around, Form, fit_lines
 from pyomo_covariate.forecasts.forecasters import Forecast, check_option, fit_direct, fit_next, forecast_columns
+from pyomo_covariate.forecasts.limits import is_notably_below, raised
 from pyomo_covariate.weights.saa import SAAWeights
 
 _NOTABLE_SURPRISE = 0.5  # of the error; weights count all columns alike, so a smaller one would only mislead them
@@ -44,13 +46,28 @@ class ForecastFit:
         self.next = fit_next(
             forecast, self.entries, history.covariates, history.encodings, self._unpadded(self.outcomes)
         )
-        forecasts = _padded([stage.held_out for stage in self.next])
-        self.form = Form.of(self.outcomes, forecasts)
-        self._floors = self.form.floors(self.outcomes)
-        self.forecasts = np.maximum(forecasts, self._floors[:, None])
-        around = self._around(history.series) if history.series else None
-        self._lines = fit_lines(self.form, self.outcomes, self.forecasts, around)
+        self._held_out = _padded([stage.held_out for stage in self.next])
+        self._is_given = isinstance(forecast, Mapping)
+        self._take_form(Form.of(self.outcomes, self._held_out))
+
+    def _take_form(self, form: Form) -> None:
+        self.form, series = form, self._history.series
+        self._floors = form.floors(self.outcomes, self._held_out)
+        self.forecasts = np.maximum(self._held_out, self._floors[:, None])
+        self._lines = fit_lines(form, self.outcomes, self.forecasts, self._around(series) if series else None)
         self._fits: dict[tuple[str, ...], list[Fitted]] = {}
+
+    def with_signs_of(self, start: FloatArray | None, prices: Collection[Entry]) -> ForecastFit:
+        """A price that the user's own forecast puts below 0 for the first time can be negative after all."""
+        if start is None or not self._is_given:
+            return self
+        is_signed = (self.next[0].predictor.predict(start)[0] < 0) & (self._held_out.min(axis=(0, 1)) >= 0)
+        is_signed &= self.form.is_positive & [entry in prices for entry in self.entries]
+        if not is_signed.any():
+            return self
+        other = copy.copy(self)
+        other._take_form(self.form.with_signs(is_signed))
+        return other
 
     def chain(self, stuck: Collection[Entry] = (), start: FloatArray | None = None) -> ForecastChain:
         """The `stuck` entries cannot follow their forecast. They are re-centred on the start, if there is one."""
@@ -58,9 +75,10 @@ class ForecastFit:
         roles = tuple(other if entry in stuck else FOLLOWS for entry in self.entries)
         history, fits = self._history, self.fits(roles)
         outcomes, centres = history.outcomes, np.zeros(self._floors.shape)
+        floors = np.minimum(self._floors, 0.0) if self._is_given else self._floors  # the user's own 0 stays 0
         if start is not None and CENTRED in roles:
-            centres = self._path_from(start)
-            moved = self.form.laid_on(self.form.errors(self.outcomes, self._past_paths), centres[:, None])
+            centres = self._path_from(start, floors[0], np.array(roles) == CENTRED)
+            moved = self.form.moved(self.outcomes, self._past_paths, centres[:, None])
             values = np.where(np.array(roles) == CENTRED, moved, self.outcomes)
             outcomes = [with_columns(real, self.entries, own) for real, own in zip(outcomes, values, strict=True)]
         motions = self._motions(np.array(roles) == FOLLOWS)
@@ -72,7 +90,7 @@ class ForecastFit:
             roles=roles,
             form=self.form,
             predictors=[stage.predictor for stage in self.next],
-            floors=np.maximum(self._floors, self._lines.lowest),
+            floors=np.where(np.array(roles) == FOLLOWS, np.maximum(floors, self._lines.lowest), self._floors),
             centres=centres,
             features=learned.covariates if learned.repeats else [fit.features for fit in fits],
         )
@@ -105,15 +123,21 @@ class ForecastFit:
     def _from_start(self) -> list[Forecast]:
         return [self.next[0], self.ahead(0)] if len(self.next) > 1 else [self.next[0]]
 
-    @cached_property
+    @property
     def _past_paths(self) -> FloatArray:
-        return self._by_stage([part.held_out for part in self._from_start])
+        return np.maximum(self._by_stage([part.held_out for part in self._from_start]), self._floors[:, None])
 
-    def _path_from(self, start: FloatArray) -> FloatArray:
-        return self._by_stage([part.predictor.predict(start) for part in self._from_start])[:, 0]
+    def _path_from(self, start: FloatArray, first_floors: FloatArray, is_centred: BoolArray) -> FloatArray:
+        path = self._by_stage([part.predictor.predict(start) for part in self._from_start])[:, 0]
+        floors = np.vstack([first_floors, self._floors[1:]])  # the later stages are forecast by a regression
+        past = self._by_stage([part.held_out for part in self._from_start])
+        is_raised = is_centred & is_notably_below(path, floors, past.min(axis=1), self.outcomes - past)
+        for t, column in np.argwhere(is_raised)[:1]:
+            warn(f"x0, stage {t + 1}: {raised(self.entries[column], path[t, column], floors[t, column])}")
+        return np.maximum(path, floors)
 
     def _by_stage(self, parts: list[FloatArray]) -> FloatArray:
-        return np.maximum(np.array(np.hsplit(np.hstack(parts), len(self.next))), self._floors[:, None])
+        return np.array(np.hsplit(np.hstack(parts), len(self.next)))
 
     def _around(self, series: Series) -> Around:
         """A row that leads to no other has no error to hold out, so it takes the forecast of the whole fit."""

@@ -68,7 +68,7 @@ def _forecast_gain(fit: ForecastFit, t: int) -> float:
     rows = np.random.default_rng(0).permutation(len(fit.outcomes[t]))[: MOST_HELD_OUT // 4]
     outcomes, forecasts = fit.outcomes[t][rows], fit.forecasts[t][rows]
     others = ~np.eye(len(rows), dtype=bool)
-    scenarios = fit.form.laid_on(fit.form.errors(outcomes, forecasts), forecasts[:, None])
+    scenarios = fit.form.moved(outcomes[None], forecasts[None], forecasts[:, None])
     plain = np.broadcast_to(outcomes, scenarios.shape)
     spread = np.where(outcomes.std(axis=0) > 0, outcomes.std(axis=0), np.inf)
     scores = [_crps(own[others].reshape(len(rows), len(rows) - 1, -1), outcomes) / spread for own in (plain, scenarios)]

@@ -11,10 +11,11 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 
-_LEAST_SHARE = 0.02  # of a stage's mean; no forecast of positive values is lower
+_LEAST_SHARE = 0.02  # of a stage's mean; a lower forecast of positive values is raised, where that is nearer
 _OFFSETS = np.array([0.0, 0.15, 0.5, 1.5])  # as shares of the mean
 _LASTING = 0.9  # the most of a change in the forecast that outlasts a whole cycle
-_STEEPEST = 4.0  # an outcome that was many times its forecast would else be as many times any other
+_STEEP = 4.0  # times its forecast, which any outcome may be
+_ORDINARY_ERRORS = 6.0  # times the median error, or four standard deviations
 
 
 class Form(NamedTuple):
@@ -30,24 +31,39 @@ class Form(NamedTuple):
         is_positive, means = outcomes.min(axis=(0, 1)) >= 0, outcomes.mean(axis=(0, 1))
         counts = (np.ptp(outcomes, axis=1) > 0)[:, None] & is_positive
         errors = np.abs(outcomes - forecasts) + 1e-12 * np.abs(means) + 1e-100
-        gains = []
+        gains, least = [], _least(outcomes, forecasts)
         for share in _OFFSETS:
-            sizes = np.where(counts, np.maximum(forecasts, _least(outcomes)[:, None]) + share * means, 1.0)
+            sizes = np.where(counts, np.maximum(forecasts, least[:, None]) + share * means, 1.0)
             by_stage = np.log(errors.mean(axis=1) / (errors / sizes).mean(axis=1)) - np.log(sizes).mean(axis=1)
             gains.append(by_stage.sum(axis=0))
         is_scaled = outcomes.shape[1] * np.max(gains, axis=0) > np.log(outcomes[..., 0].size)
         return cls(is_positive, is_scaled, _OFFSETS[np.argmax(gains, axis=0)] * means * is_scaled)
 
-    def floors(self, outcomes: FloatArray) -> FloatArray:
+    def floors(self, outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
         """By stage and entry."""
-        return np.where(self.is_positive, _least(outcomes), -np.inf)
+        return np.where(self.is_positive, _least(outcomes, forecasts), -np.inf)
+
+    def with_signs(self, is_signed: BoolArray) -> Form:
+        """For some entries that can be negative after all."""
+        return Form(self.is_positive & ~is_signed, self.is_scaled & ~is_signed, self.offsets * ~is_signed)
 
     def errors(self, outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
         return (outcomes - forecasts) / self.sizes(forecasts)
 
-    def laid_on(self, errors: FloatArray, forecasts: FloatArray) -> FloatArray:
-        errors = np.where(self.is_scaled, np.minimum(errors, _STEEPEST - 1), errors)
-        values = forecasts + errors * self.sizes(forecasts)
+    def slopes(self, outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
+        """How fast each outcome grows with its forecast.
+
+        An outcome can be many times its forecast because that was near 0, and would then be as many times any other.
+        So it grows no faster than the spikes that came at ordinary forecasts.
+        """
+        ratios, sizes = 1 + self.errors(outcomes, forecasts), self.sizes(forecasts)
+        is_ordinary = _STEEP * sizes >= np.median(sizes, axis=1, keepdims=True)
+        steepest = np.where(is_ordinary, ratios, 0.0).max(axis=(0, 1), initial=_STEEP)
+        return np.where(self.is_scaled, np.minimum(ratios, steepest), 1.0)
+
+    def moved(self, outcomes: FloatArray, forecasts: FloatArray, new: FloatArray) -> FloatArray:
+        """The outcomes, had their forecasts been the new ones."""
+        values = outcomes + self.slopes(outcomes, forecasts) * (new - forecasts)
         return np.where(self.is_positive, np.maximum(values, 0.0), values)
 
     def sizes(self, forecasts: FloatArray) -> FloatArray:
@@ -75,16 +91,21 @@ class Around(NamedTuple):
 
 
 def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray, cycle: Around | None = None) -> Lines:
-    """A line that would turn negative for a low forecast is flattened until it does not."""
-    lowest = np.clip((forecasts - outcomes).max(axis=1), 0.0, forecasts.min(axis=1).clip(min=0) / 2)
+    """A line that would turn negative for a low forecast is flattened until it does not.
+
+    Ordinary errors keep their size, and no forecast may be lower than they reach. An outlier, such as a day on which
+    the shop was closed, shrinks with the forecast instead.
+    """
+    shortfalls = forecasts - outcomes
+    is_ordinary = shortfalls <= _ORDINARY_ERRORS * np.median(np.abs(shortfalls), axis=1, keepdims=True)
+    lowest = np.clip((shortfalls * is_ordinary).max(axis=1), 0.0, forecasts.min(axis=1).clip(min=0) / 2)
     lowest = np.where(form.is_scaled, np.minimum(lowest, form.offsets), lowest)
     room = np.where(form.is_positive, forecasts - lowest[:, None], 0.0)
 
     def flattened(slopes: FloatArray, heights: FloatArray) -> FloatArray:
         return np.minimum(slopes, np.divide(heights, room, out=np.full(room.shape, np.inf), where=room > 0))
 
-    ratios = 1 + form.errors(outcomes, forecasts)
-    slope = flattened(np.where(form.is_scaled, np.minimum(ratios, _STEEPEST), 1.0), outcomes)
+    slope = flattened(form.slopes(outcomes, forecasts), outcomes)
 
     following, next_lowest = (np.concatenate([part[1:], np.zeros_like(part[:1])]) for part in (forecasts, lowest))
     earlier = np.concatenate([np.zeros_like(forecasts[:1]), forecasts[:-1]])
@@ -111,8 +132,14 @@ def fit_lines(form: Form, outcomes: FloatArray, forecasts: FloatArray, cycle: Ar
     )
 
 
-def _least(outcomes: FloatArray) -> FloatArray:
-    return _LEAST_SHARE * outcomes.mean(axis=1)
+def _least(outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
+    """Errors are shares of a forecast, so it must be above 0. Small values that are forecast well keep their size."""
+    usual = _LEAST_SHARE * outcomes.mean(axis=1)
+    low = np.minimum(usual, np.where(outcomes > 0, outcomes, np.inf).min(axis=1) / 2)
+    at_usual, at_low = (
+        np.square(outcomes - np.maximum(forecasts, floor[:, None])).sum(axis=(0, 1)) for floor in (usual, low)
+    )
+    return np.where(at_usual < at_low, usual, low)
 
 
 def _fading(slopes: FloatArray, sizes: FloatArray, is_scaled: BoolArray) -> FloatArray:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.chains.forecast import IGNORES
+from pyomo_covariate.chains.forecast import IGNORES, warn_of_limits
 from pyomo_covariate.core.markov_chain import Chain, Entry, later_outcomes
 from pyomo_covariate.core.matched_problem import read_start
 from pyomo_covariate.errors import warn
@@ -42,9 +42,12 @@ def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = Tru
         if can_follow
         else dict.fromkeys(fit.entries, "this method decides by one level")
     )
+    start = read_start(chain, x0)
     if not (stuck := {entry: stuck[entry] for entry in fit.entries if entry in stuck}):
+        warn_of_limits(chain, 0, start)
         return checked, chain
-    own = turned(fit.chain(stuck, read_start(chain, x0)))
+    own = turned(fit.with_signs_of(start, stuck if can_follow else ()).chain(stuck, start))
+    warn_of_limits(own, 0, start)
     if ignored := own.names(IGNORES):
         remedy = "train a finite model with x0, and this policy as its end_value" if chain.repeats else "pass x0"
         warn(

@@ -36,6 +36,8 @@ class Cautions:
                 f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
                 "weights rest on paths that are not like them. Check their units and order",
             )
+        if "limit" not in self._given and isinstance(chain, ForecastChain) and (met := chain.limit_met(t, covariates)):
+            self._warn("limit", met)
         is_centred = isinstance(chain, ForecastChain) and CENTRED in chain.roles
         if t == 0 and is_centred and start is not None and not np.allclose(covariates, start, rtol=1e-9, atol=0):
             self._warn(

@@ -91,7 +91,7 @@ def backtest(
     series = Series.read(X, Y, len(names), first, names)
     rounds = draw_rounds(series, start, refit_every, window)
     discounts = read_discounts(options.get("discount"), series.period, repeats=True)
-    study = Backtest(model, series, discounts, trees, options, on_infeasible, bool(recenter))
+    study = Backtest(model, series, discounts, trees, options, on_infeasible, bool(recenter), bool(careful_planner))
     program = study.compile(rounds[0].train)
     labels = [*trees, *arguments.read_marks(program, trees, point_forecast, careful_planner, perfect_foresight)]
 

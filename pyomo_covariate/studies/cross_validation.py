@@ -153,7 +153,9 @@ class _Study:
         given = program, self.paths, fold, self.on_infeasible
         if label == arguments.CAREFUL_PLANNER:
             return marks.careful_planner(*given, arguments.planners_forecast(self.trees))
-        return marks.point_forecast(*given) if label == arguments.POINT_FORECAST else marks.perfect_foresight(*given)
+        if label == arguments.POINT_FORECAST:
+            return marks.point_forecast(*given, warns=arguments.CAREFUL_PLANNER not in self.labels)
+        return marks.perfect_foresight(*given)
 
     def _needs_each_start(self, tree: CovariateScenarioTree) -> bool:
         if (fit := forecast_fit_of(tree)) is None or not self.recenter:

@@ -18,9 +18,10 @@ from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.folds import Fold, Paths
-from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin
+from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin, within_range
 from pyomo_covariate.studies.planning import Planner
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
+from pyomo_covariate.weights.rounding import without_rounding
 from pyomo_covariate.weights.saa import SAAWeights
 
 _PENALTIES = np.logspace(-3, 5, 17)
@@ -39,10 +40,12 @@ def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_i
     return program.sign * costs + 0.0
 
 
-def point_forecast(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
+def point_forecast(
+    program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str, warns: bool = True
+) -> FloatArray:
     """The cost of each held-out path to someone who forecasts anew at every stage, and plans as if sure."""
     problem = _problem(program, paths)
-    plans = [_forecast(problem, paths, fold, t) for t in range(problem.horizon)]
+    plans = [_forecast(problem, paths, fold, t, warns) for t in range(problem.horizon)]
     return program.sign * _follow(problem, _planner(problem, fold), fold.test, plans, on_infeasible) + 0.0
 
 
@@ -99,7 +102,7 @@ def _problem(program: MultistageProgram, paths: Paths) -> Problem:
     return Problem(program, chain_of(blind))
 
 
-def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatArray]:
+def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int, warns: bool) -> list[FloatArray]:
     """The held-out paths' `y` at each stage after `t`, from their covariates at `t`."""
     later = problem.y[t + 1 :]
     past = np.hstack([y[fold.train] for y in later])
@@ -107,9 +110,8 @@ def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int) -> list[FloatA
     forecast = np.tile(past.mean(axis=0), (len(fold.test), 1))
     if x.size and past.size and len(past) > 2:
         ridge = make_pipeline(StandardScaler(), RidgeCV(_PENALTIES, alpha_per_target=True))
-        forecast = ridge.fit(x[fold.train], past).predict(x[fold.test]).reshape(forecast.shape)
-    # A line knows no limits, but a model may rely on them: no negative demand, no share above 1.
-    forecast = np.clip(forecast, past.min(axis=0), past.max(axis=0))
+        forecast = ridge.fit(without_rounding(x[fold.train]), past).predict(x[fold.test]).reshape(forecast.shape)
+    forecast = within_range(forecast, past, warns)
     return np.split(forecast, np.cumsum([y.shape[1] for y in later[:-1]], dtype=int), axis=1)
 
 

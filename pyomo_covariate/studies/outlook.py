@@ -11,6 +11,7 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.learned import History
 from pyomo_covariate.chains.paths import as_matrix, entries_of
 from pyomo_covariate.core.markov_chain import Outcomes, with_columns
+from pyomo_covariate.errors import warn
 from pyomo_covariate.forecasts.forecasters import Predictor, fit_direct, fit_next, forecast_columns
 
 MARGINS = 0.0, 0.5, -0.5, 1.0, -1.0, 1.5, -1.5  # in standard deviations of the forecast's error
@@ -38,7 +39,8 @@ class Outlook:
         named = [self._entries[column] for column in self._columns]
         self._own = fit_next(forecast, named, x, past.encodings, [stage[:, self._columns] for stage in y])
         every = fit_next(True, self._entries, x, past.encodings, y) if isinstance(forecast, Mapping) else self._own
-        self._range = np.vstack(y).min(axis=0), np.vstack(y).max(axis=0)
+        self._past = np.vstack(y)
+        self._floors = np.where(self._past.min(axis=0) >= 0, 0.0, -np.inf)
         self._predictors: list[list[Predictor]] = [[stage.predictor] for stage in every]
         self.in_training, self._spreads = [], []
         for t, (samples, values) in enumerate(later):
@@ -59,21 +61,42 @@ class Outlook:
         x = _or_constant(covariates)
         forecasts = np.hstack([predictor.predict(x) for predictor in self._predictors[t]])
         forecasts[:, self._columns] = self._own[t].predictor.predict(x)
+        count = len(self._entries)
+        least = np.minimum(self._floors, self.in_training[t][:, :count].min(axis=0))
+        is_far_below = (forecasts[:, :count] < least - self._spreads[t][:count]).any(axis=0)
+        for column in np.flatnonzero(is_far_below):
+            warn(
+                f"the planner's forecast of {self._entries[column][0]!r} falls well below 0, and is raised to 0, since "
+                "no training value is negative. If it can be negative, train on data in which it was"
+            )
         return forecasts
 
     def with_margin(self, t: int, forecasts: FloatArray, margin: float) -> list[Outcomes]:
         """By later stage. A value that was never negative stays so."""
-        floors = np.where(self._range[0] >= 0, 0.0, -np.inf)
-        return self._by_stage(forecasts + margin * self._spreads[t], floors, np.inf)
+        return self._by_stage(np.maximum(self._split(forecasts + margin * self._spreads[t]), self._floors))
 
-    def clipped(self, forecasts: FloatArray) -> list[Outcomes]:
+    def clipped(self, forecasts: FloatArray, warns: bool) -> list[Outcomes]:
         """By later stage, within the range of the training values."""
-        return self._by_stage(forecasts, *self._range)
+        return self._by_stage(within_range(self._split(forecasts), self._past, warns))
 
-    def _by_stage(self, forecasts: FloatArray, least: Any, most: Any) -> list[Outcomes]:
-        blank = {name: np.zeros((len(forecasts), values.shape[1])) for name, values in self._like.items()}
-        later = np.hsplit(forecasts, forecasts.shape[1] // len(self._entries))
-        return [with_columns(blank, self._entries, np.clip(own, least, most)) for own in later]
+    def _split(self, forecasts: FloatArray) -> FloatArray:
+        """By later stage, row and entry."""
+        return np.array(np.hsplit(forecasts, forecasts.shape[1] // len(self._entries)))
+
+    def _by_stage(self, later: FloatArray) -> list[Outcomes]:
+        blank = {name: np.zeros((later.shape[1], values.shape[1])) for name, values in self._like.items()}
+        return [with_columns(blank, self._entries, own) for own in later]
+
+
+def within_range(forecasts: FloatArray, past: FloatArray, warns: bool) -> FloatArray:
+    """A line knows no limits, but a model may rely on them: no negative demand, no share above 1."""
+    clipped = np.clip(forecasts, past.min(axis=0), past.max(axis=0))
+    if warns and (np.abs(clipped - forecasts) > past.std(axis=0) + 1e-9 * np.abs(clipped)).any():
+        warn(
+            "the point forecast leaves the range of the training values by more than their standard deviation, and is "
+            "clipped to that range, which may make it a weak rival. careful_planner=True follows such forecasts"
+        )
+    return clipped
 
 
 def best_margin(costs: Iterable[FloatArray]) -> float:

@@ -88,7 +88,7 @@ class Recentering:
         )
         if first not in self._fits:
             self._fits[first] = self._fit(first)
-        problem = Problem(program, self._fits[first].chain(self._stuck, start))
+        problem = Problem(program, self._fits[first].with_signs_of(start, self._stuck).chain(self._stuck, start))
         risk = self._options.get("risk")
         config = read_options(SDDP.CONFIG, {**self._options, "settle": False, "risk": _along(risk, span[:-1])})
         return Policy(problem, *train_problem(None, problem, start, config), start, config.threads)

@@ -57,8 +57,8 @@ class RollingPlanner:
         self._outlook = Outlook(forecast, History.of(past), later)
         self._planner = Planner(program, _data_by_stage(program, past.outcomes, past.stages))
 
-    def point_forecast(self, stage: int, forecasts: FloatArray) -> list[Outcomes]:
-        return self._outlook.clipped(forecasts)
+    def point_forecast(self, stage: int, forecasts: FloatArray, warns: bool) -> list[Outcomes]:
+        return self._outlook.clipped(forecasts, warns)
 
     def tuned_margin(self) -> Way:
         """The one that would have cost least on the latest training rows, with forecasts that had not seen them."""

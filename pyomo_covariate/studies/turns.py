@@ -6,6 +6,7 @@ import copy
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo.core.base.transformation import TransformationFactory
@@ -51,6 +52,7 @@ class Backtest:
     options: Mapping[str, Any]
     on_infeasible: str
     recenter: bool
+    has_careful_planner: bool
 
     def place(self, job: Turn) -> str:
         return f"candidate {job.label!r}, from {name_row(self.series, job.rows.test.start)}"
@@ -73,7 +75,8 @@ class Backtest:
         if job.label == arguments.PERFECT_FORESIGHT:
             return perfect_foresight(program, self.series, test, self.on_infeasible)
         planner = RollingPlanner(program, part_of(self.series, train), arguments.planners_forecast(self.trees))
-        way = planner.point_forecast if job.label == arguments.POINT_FORECAST else planner.tuned_margin()
+        point_forecast = partial(planner.point_forecast, warns=not self.has_careful_planner)
+        way = point_forecast if job.label == arguments.POINT_FORECAST else planner.tuned_margin()
         return planner.run(way, self.series, test, job.state, self.on_infeasible)
 
     def _run_candidate(self, job: Turn) -> Played:
