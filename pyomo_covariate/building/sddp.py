@@ -11,6 +11,7 @@ from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.end_values import read_end_value
+from pyomo_covariate.building.fidelity import warn_if_unlike_data
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.matched_problem import Problem, read_start
@@ -53,6 +54,7 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     program = replace(program, discounts=discounts, end=read_end_value(config.end_value, program, chain.repeats))
     problem = Problem(program, chain)
     rule, report = train_problem(model, problem, start, config, started)
+    warn_if_unlike_data(problem, rule, report, config.threads)
     return wrap(model, problem, rule, report, start, config.threads)
 
 

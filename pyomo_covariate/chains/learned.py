@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.paths import (
     check_stage,
@@ -42,10 +42,19 @@ class LearnedChain:
     first: Outcomes | None = None
     repeats: bool = False
     calendar: Sequence[Moment] | None = None  # of a series with times: what each stage's rows have in common
+    rows: Sequence[IntArray] = ()  # of a series: the row of each of the `outcomes`. Files do not keep them
     labels: Names = field(default_factory=Names)
 
     first_shares = None
-    _BY_STAGE: ClassVar[tuple[str, ...]] = "outcomes", "covariates", "encodings", "weighers", "motions", "calendar"
+    _BY_STAGE: ClassVar[tuple[str, ...]] = (
+        "outcomes",
+        "covariates",
+        "encodings",
+        "weighers",
+        "motions",
+        "calendar",
+        "rows",
+    )
 
     _USERS = "weights"  # of the covariates
     _FAR_WIDTHS = 1.0  # of a covariate's range in training
@@ -156,6 +165,7 @@ class History(NamedTuple):
             first=self.first,
             repeats=True,
             calendar=series.calendar,
+            rows=[rows + 1 for rows in steps],
         )
 
     @classmethod

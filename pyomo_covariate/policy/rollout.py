@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.decision_rule import Choices, DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions, step_to
 from pyomo_covariate.core.matched_problem import Problem
@@ -68,11 +68,26 @@ def drawn_steps(problem: Problem, start: FloatArray | None, count: int, rng: np.
     chain, first = problem.chain, problem.first_transitions(start)
     nodes, shares = len(first.row_of), chain.first_shares if start is None else None
     drawn = rng.integers(nodes, size=count) if shares is None else rng.choice(nodes, count, p=shares / shares.sum())
-    t, y, step = 0, problem.first_y(start, nodes)[drawn], first.only(drawn)
+
+    def draw(step: Transitions) -> IntArray:
+        return PackedTransitions.of(step).draw(np.arange(count), rng.random(count))
+
     transitions = cache(chain.transitions) if chain.repeats else chain.transitions
+    return steps_from(problem, problem.first_y(start, nodes)[drawn], first.only(drawn), draw, transitions)
+
+
+def steps_from(
+    problem: Problem,
+    y: FloatArray,
+    step: Transitions,
+    next_samples: Callable[[Transitions], IntArray],
+    transitions: Callable[[int], Transitions],
+) -> Iterator[Step]:
+    """Paths from sample to sample of the chain, given their `y` and their weights at stage 0."""
+    t, chain, count = 0, problem.chain, len(y)
     while not problem.order.is_last(t):
         yield t, y, step
-        samples = PackedTransitions.of(step).draw(np.arange(count), rng.random(count))
+        samples = next_samples(step)
         outcomes, forecasts = step_to(chain, t, samples, step.forecasts)
         t = problem.order.after(t)
         y = problem.y_of(t, outcomes, count)

@@ -15,6 +15,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
+from pyomo_covariate.building.fidelity import unchecked
 from pyomo_covariate.errors import CovariateError, ModelError, warn
 from pyomo_covariate.solvers.cluster import ClusterIsGone, await_done, reaching
 from pyomo_covariate.solvers.outside import SolverName
@@ -105,7 +106,7 @@ def progress_bar(name: str, jobs: int, progress: bool | None) -> tqdm:
 def _run(study: Study, job: Any, is_alone: bool = False) -> _Result:
     # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
     is_alone = is_alone or threading.current_thread() is threading.main_thread()
-    with warnings.catch_warnings(record=True) if is_alone else nullcontext() as caught:
+    with warnings.catch_warnings(record=True) if is_alone else nullcontext() as caught, unchecked():
         try:
             value = study.run(job)
         except CovariateError as error:
