@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
-from pyomo_covariate.data.dates import DAY, is_monthly, time_of_day
+from pyomo_covariate.data.dates import DAY, time_of_day
 
 CALENDAR = ("weekday", "hour", "month", "day_of_year", "time_of_day")
 
@@ -37,21 +36,6 @@ def calendar_features(name: str, times: np.ndarray) -> Iterator[Feature]:
         angle = 2 * np.pi * (part_of_year if name == "day_of_year" else part_of_day)
         yield Feature(f"{name}_sin", np.sin(angle)[:, None])
         yield Feature(f"{name}_cos", np.cos(angle)[:, None])
-
-
-def next_times(times: np.ndarray, ticks: IntArray) -> np.ndarray:
-    """The time one step after each of two or more rows, whether or not the series has a row there."""
-    steps = np.diff(times) // np.diff(ticks)
-    index = pd.DatetimeIndex(times)
-    if steps.min() >= 28 * DAY and is_monthly(times, np.zeros_like(ticks)):
-        months = int(np.diff(times.astype("datetime64[M]").astype(np.int64))[0] // (ticks[1] - ticks[0]))
-        day = 31 if index.is_month_end.all() else int(index.day.max())  # a shorter month ends before it
-        following = np.array([time + pd.DateOffset(months=months, day=day) for time in index], dtype=times.dtype)
-    else:
-        following = times + np.sort(steps)[len(steps) // 2]
-    has_next = np.flatnonzero(np.diff(ticks) == 1)
-    following[has_next] = times[has_next + 1]
-    return following
 
 
 def _one_hot(name: str, codes: ArrayLike, categories: tuple[str, ...]) -> Feature:

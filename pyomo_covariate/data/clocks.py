@@ -1,15 +1,14 @@
 """Clock changes. By the wall clock every day has the same rows, once one hour is left out and one is filled."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import BoolArray, IntArray
-from pyomo_covariate.data.dates import DAY, HOUR, calendar_ticks
+from pyomo_covariate.data.dates import DAY, HOUR
 from pyomo_covariate.data.keys import Key
-from pyomo_covariate.data.steps import neighbours, usual_step
+from pyomo_covariate.data.spacing import Spacing, neighbours, usual_step
 from pyomo_covariate.data.table import Table, is_empty
 from pyomo_covariate.data.timeline import Timeline
 from pyomo_covariate.errors import DataError
@@ -33,11 +32,12 @@ def follow_clocks(
     # Rows that come every six hours of elapsed time, say, have no even spacing on the wall clock.
     can_go_by_elapsed = not np.isnat(utc).any() and len(np.unique(wall - utc)) > 1 and _is_even(utc, groups)
     if can_go_by_elapsed and (not _is_even(wall, groups) or (prefers_elapsed and prefers_elapsed(wall, utc))):
-        return rows, Timeline(utc.astype(np.int64), wall, wall - utc)
+        spacing = Spacing(int(usual_step(np.diff(np.unique(utc)).astype(np.int64))))
+        return rows, Timeline(utc.astype(np.int64), wall, wall - utc, spacing=spacing)
     rows = rows[~_second_copies(wall, utc, groups) & ~(np.isnat(utc) & _holds_nothing(key.table))]
     copies, skipped = _skipped_hours(wall[rows], utc[rows], groups[rows])
     rows, times = np.r_[rows, rows[copies]], np.r_[wall[rows], skipped]
-    return rows, replace(timeline, ticks=calendar_ticks(times, groups[rows]), labels=times, offsets=times - utc[rows])
+    return rows, Timeline.of_times(times, groups[rows], times - utc[rows])
 
 
 def _in_zone(key: Key, timeline: Timeline, groups: IntArray, timezone: str) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.data.labelled import Axes, Axis, Labelled, values_along
+from pyomo_covariate.data.spacing import Spacing
 from pyomo_covariate.errors import DataError
 
 _NO_AXIS = -1  # of one row's time, which any further indexing drops
@@ -135,10 +136,18 @@ class Rows(NamedTuple):
     Attributes:
         ticks: How many usual steps each row lies after the series' first, so that a skipped gap shows as a jump.
         times: Local wall-clock times as `datetime64[s]`, or None if the time column holds no dates.
+        spacing: How the ticks follow from the times.
     """
 
     ticks: IntArray
-    times: np.ndarray | None
+    times: np.ndarray | None = None
+    spacing: Spacing | None = None
+
+    def axes(self, rows: Any) -> dict[str, Axis]:
+        """The labels by which an array of these rows remembers its place."""
+        spacing = self.spacing and np.full(len(self.ticks), self.spacing)
+        places = {"ticks": self.ticks, "times": self.times, "spacing": spacing}
+        return {role: Axis(0, values[rows]) for role, values in places.items() if values is not None}
 
 
 class Covariates(Labelled):
@@ -202,8 +211,8 @@ def encoding_of(X: object) -> Encoding | None:
 
 def rows_of(X: object) -> Rows | None:
     """The rows' places in time, for an array from `read_series`; None for any other."""
-    ticks = values_along(X, "ticks")
-    return None if ticks is None else Rows(ticks, values_along(X, "times"))
+    ticks, times, spacing = (values_along(X, role) for role in Rows._fields)
+    return None if ticks is None else Rows(ticks, times, None if spacing is None else next(iter(spacing), None))
 
 
 def _folded(column: str, category: str | None) -> tuple[str, str | None]:

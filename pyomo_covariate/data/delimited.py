@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -24,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
+_RDB_FORMATS = re.compile(r"\d+[sdn](\t\d+[sdn])+")  # the row below the header in files of the USGS
 _HEAD = 1 << 18  # characters searched for the header
 
 
@@ -126,7 +128,9 @@ def _rows_below(origin: str, text: str, header: _Header) -> Iterator[Row]:
                     f"{origin}, row {number} has {len(cells)} cells, but the header has {width}; "
                     f"look for a missing or stray {header.separator!r}, and put quotes around cells that hold one"
                 )
-            if width == 1 or len(cells) > 1 or "".join(cells).strip():  # in a lone column, a blank line is a cell
+            is_data = number > header.line + 1 or not _RDB_FORMATS.fullmatch("\t".join(cells))
+            # In a lone column, a blank line is a cell.
+            if is_data and (width == 1 or len(cells) > 1 or "".join(cells).strip()):
                 yield number, cells
             number = header.line + reader.line_num + 1
     except csv.Error as error:

@@ -1,4 +1,4 @@
-"""Put the labels of paths, stages and times in order, whatever order the rows are in."""
+"""Put the labels of paths, stages and times in order, whatever order the rows are in, and count their steps."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
 from pyomo_covariate.data.covariates import fold, label
 from pyomo_covariate.data.dates import (
-    calendar_ticks,
+    MONTH_NAME,
+    are_dates,
     is_clock,
     looks_like_date,
     parse_dates,
@@ -22,10 +23,12 @@ from pyomo_covariate.data.dates import (
 )
 from pyomo_covariate.data.labelled import as_objects
 from pyomo_covariate.data.numerals import readings
+from pyomo_covariate.data.spacing import neighbours, usual_step
 from pyomo_covariate.data.table import Table
 from pyomo_covariate.data.timeline import Timeline
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 
+_UNCLEAR_DATE = re.compile(rf"{MONTH_NAME}\W*\d+|\d+\W*{MONTH_NAME}|\d+\W+[^\W\d]{{3,}}\W+\d+", re.IGNORECASE)
 _CYCLES = [MONTHS.lower(), WEEKDAYS.lower()]
 
 
@@ -58,6 +61,8 @@ def rank_paths(key: Key, date_format: str | None) -> tuple[IntArray, np.ndarray]
         places, labels = dates, wall_times(dates).astype("datetime64[s]")
     else:
         places, labels = [_natural(value) for value in key.values], as_objects(map(label, key.values))
+        if len(labels) > 1 and all(map(_UNCLEAR_DATE.fullmatch, labels)):
+            warn(str(key.error(0, "is no clear date, so paths are sorted as text; give its form with date_format=")))
     rank = {place: i for i, place in enumerate(sorted(set(places)))}
     ranks = np.array([rank[place] for place in places])
     return ranks[key.codes], labels[np.unique(ranks, return_index=True)[1]]
@@ -67,8 +72,8 @@ def _path_dates(key: Key, date_format: str | None) -> list[pd.Timestamp] | None:
     if date_format:
         with suppress(DataError):  # the format is the stage column's
             return parse_dates(key.values, date_format, key.error)
-    are_dates = all(map(looks_like_date, key.values)) and not all(map(_spans_two_years, key.values))
-    return parse_dates(key.values, None, key.error) if are_dates else None
+    is_dated = all(map(looks_like_date, key.values)) and not all(map(_spans_two_years, key.values))
+    return parse_dates(key.values, None, key.error) if is_dated else None
 
 
 def _spans_two_years(value: Any) -> bool:
@@ -99,6 +104,9 @@ def infer_timeline(key: Key, groups: IntArray, date_format: str | None, advice: 
     values = key.values
     if _number(values[0]) is None and all(map(looks_like_date, values)):  # spares a long series the other readings
         return _dated_timeline(key, groups, date_format)
+    if are_dates(values) and all(label(value).isdecimal() for value in values):
+        with suppress(DataError):
+            return _dated_timeline(key, groups, date_format)
     kinds: dict[str, list[Any]] = {
         "number": _numbers(values),
         **{cycle: [_place_in(cycle, value) for value in values] for cycle in _CYCLES},
@@ -130,7 +138,33 @@ def _dated_timeline(key: Key, groups: IntArray, date_format: str | None) -> Time
     if all(is_clock(value, date_format) for value in key.values):
         return Timeline(times.astype(np.int64), time_of_day(times))
     offsets = np.array([date.utcoffset() for date in dates], "timedelta64[ms]")[key.codes] if dates[0].tzinfo else None
-    return Timeline(calendar_ticks(times, groups), times, offsets)
+    return Timeline.of_times(times, groups, offsets)
+
+
+def successive_rows(key: Key, timeline: Timeline, groups: IntArray) -> tuple[IntArray, IntArray]:
+    """The `neighbours` in a timeline, where a repeated row is an error."""
+    ticks = timeline.ticks
+    earlier, later = neighbours(ticks, groups)
+    if (repeated := ticks[later] == ticks[earlier]).any():
+        i = repeated.argmax()
+        problem = f"repeats {key.table.describe(earlier[i])}; delete or correct one{timeline.gap_advice}"
+        raise key.table.error(later[i], key.column, problem)
+    return earlier, later
+
+
+def count_steps(key: Key, timeline: Timeline, groups: IntArray, advice: str) -> IntArray:
+    """How many usual steps each row lies after the first row of its group."""
+    table, ticks = key.table, timeline.ticks
+    earlier, later = successive_rows(key, timeline, groups)
+    distance = ticks[later] - ticks[earlier]
+    if not len(distance):
+        return np.zeros_like(ticks)
+    step = usual_step(distance)
+    if (distance % step).any():
+        i = (distance % step != 0).argmax()
+        problem = f"is not a whole number of the usual steps after {table.describe(earlier[i])}"
+        raise table.error(later[i], key.column, f"{problem}; correct it, {advice}{timeline.gap_advice}")
+    return (ticks - pd.Series(ticks).groupby(groups).transform("min").to_numpy()) // step
 
 
 def _whole_ticks(places: np.ndarray) -> IntArray:

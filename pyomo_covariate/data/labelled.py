@@ -16,7 +16,7 @@ class Axis(NamedTuple):
     values: np.ndarray
 
 
-# By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series "ticks" and "times".
+# By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series those of `Rows`.
 Axes = Mapping[str, Axis]
 
 

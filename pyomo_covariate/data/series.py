@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.assembly import Paths, list_some
-from pyomo_covariate.data.calendars import CALENDAR, Feature, calendar_features, next_times
-from pyomo_covariate.data.covariates import Covariates, Encoding, fold, label
+from pyomo_covariate.data.calendars import CALENDAR, Feature, calendar_features
+from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, fold, label
 from pyomo_covariate.data.history import History, read_history
 from pyomo_covariate.data.labelled import Axis
 from pyomo_covariate.data.request import Columns, Request, Uncertains, column_names, is_among
@@ -35,7 +35,7 @@ class _Shifted(NamedTuple):
 def read_series(
     source: Source,
     *,
-    time: str | None = None,
+    time: Columns | None = None,
     uncertain: Uncertains,
     covariates: Columns = (),
     lags: Mapping[str, int | Sequence[int]] | None = None,
@@ -87,7 +87,7 @@ def read_series(
     request = Request.of(list(dict.fromkeys(c for c, _ in inputs)), uncertain, categorical, incomplete, decimal)
     if seen := [column for column, shift in inputs if shift > 0 and is_among(column, request.outcomes)]:
         raise DataError(f"ahead= names {seen[0]!r}, which is uncertain, so not known in advance; put it in lags=")
-    history = read_history(source, time, request.columns, timezone, date_format, encoding, sheet)
+    history = read_history(source, time, request, timezone, date_format, encoding, sheet)
     needs = list(dict.fromkeys([_Shifted(column, 0) for column in request.outcomes] + inputs))
     check_size(len(history.table) * len(needs), "X and Y")
     rows = _complete_rows(history, needs, request)
@@ -100,9 +100,8 @@ def read_series(
         for each in inputs
     ]
     features += _from_calendar(column_names(calendar, "calendar"), history, rows)
-    axes = {"paths": Axis(0, history.labels[rows]), "ticks": Axis(0, history.ticks[rows])}
-    if history.labels.dtype.kind == "M":
-        axes["times"] = axes["paths"]
+    places = Rows(history.ticks, history.labels if history.spacing else None, history.spacing)
+    axes = {"paths": Axis(0, history.labels[rows]), **places.axes(rows)}
     X = np.hstack([np.empty((len(rows), 0)), *(feature.values for feature in features)])
     return Covariates(X, _encoding(features), axes), values.outcomes(rows, axes)
 
@@ -153,7 +152,7 @@ def _complete_rows(history: History, needs: list[_Shifted], request: Request) ->
     if len(dropped := rows[~complete]):
         notes.append(f"dropped {len(dropped)} of {len(rows)} rows as incomplete: {list_some(dropped, table.describe)}")
     if notes:
-        advice = history.clock_advice if len(gaps) else ""
+        advice = history.gap_advice if len(gaps) else ""
         warn(f"{table.origin}: {'; '.join(notes)}{advice}")
     return rows[complete]
 
@@ -163,12 +162,13 @@ def _from_calendar(names: list[str], history: History, rows: IntArray) -> list[F
         return []
     if unknown := [name for name in names if name not in CALENDAR]:
         raise DataError(f"calendar= has no feature {unknown[0]!r}; choose from {list(CALENDAR)}")
-    if history.labels.dtype.kind != "M" or len(history.labels) < 2:
+    if history.spacing is None or len(history.labels) < 2:
         raise DataError(
             f"{history.table.origin}: calendar= needs two or more dates; name their column with time=, "
             "and if they look like numbers, give their form with date_format="
         )
-    times = next_times(history.labels, history.ticks)[rows]
+    following = history.rows_at(history.ticks[rows] + 1)
+    times = np.where(following == NO_ROW, history.spacing.after(history.labels)[rows], history.labels[following])
     return [each._replace(name=f"{each.name}_next") for name in names for each in calendar_features(name, times)]
 
 

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from pyomo_covariate.data.dates import are_dates
 from pyomo_covariate.data.delimited import read_delimited
 from pyomo_covariate.data.table import HEADER_ROWS, Table, check_size, count_matches, from_frame, from_rows, locate
 from pyomo_covariate.errors import DataError
@@ -119,7 +120,9 @@ def _read_parquet(origin: str, content: bytes, wanted: Sequence[str]) -> Table:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         check_size(file.metadata.num_rows * len(wanted), origin)
         # pandas stores an evenly spaced index as metadata, so a wanted name need not be among the file's columns.
-        names = [name for name in file.schema_arrow.names if count_matches([name], wanted)]
+        first = next(file.iter_batches(1), None)
+        dates = [name for name, cells in (first.to_pydict() if first else {}).items() if are_dates(cells)]
+        names = [name for name in file.schema_arrow.names if count_matches([name], wanted) or name in dates]
         frame = file.read(columns=names, use_pandas_metadata=True).to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
         raise DataError(f"{origin} cannot be read as Parquet ({error})") from error

@@ -9,12 +9,12 @@ import pandas as pd
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.assembly import DROP_ADVICE, Grid
 from pyomo_covariate.data.clocks import follow_clocks
-from pyomo_covariate.data.dates import HOUR, calendar_ticks, time_of_day
-from pyomo_covariate.data.keys import Key, infer_timeline, listed_timeline, rank_paths
-from pyomo_covariate.data.steps import count_steps, successive_rows
+from pyomo_covariate.data.dates import HOUR, time_of_day
+from pyomo_covariate.data.keys import Key, count_steps, infer_timeline, listed_timeline, rank_paths, successive_rows
+from pyomo_covariate.data.spacing import LEAPS, Spacing
 from pyomo_covariate.data.table import NO_ROW, Table, check_size, show
 from pyomo_covariate.data.timeline import Timeline
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 
 _ORDER_ADVICE = "list the stages in turn with order=[...]"
 _SHORTEST_CYCLE = 7
@@ -37,7 +37,7 @@ def long_grid(
     numbered_hours = timeline.numbers_hours
     if timezone is not None and timeline.clock is not None and path_labels.dtype.kind == "M":
         times = path_labels[paths].astype("datetime64[D]").astype("datetime64[ms]") + timeline.clock
-        timeline = Timeline(calendar_ticks(times, paths), times)
+        timeline = Timeline.of_times(times, paths)
 
     def fits_elapsed_time(wall: np.ndarray, utc: np.ndarray) -> bool:
         return _count_longest(utc, paths) > _count_longest(wall, paths)
@@ -45,6 +45,8 @@ def long_grid(
     kept, timeline = follow_clocks(stages, timeline, paths, timezone, fits_elapsed_time)
     table, paths = table.take(kept), paths[kept]
     stages = Key.of(table, stage)
+    if timeline.dated:
+        _refuse_uneven_years(stages, timeline, paths, allow_gaps)
     positions = _positions(stages, timeline, paths, order)
     shape = (int(paths.max()) + 1, int(positions.max()) + 1)
     if shape[1] < 2:
@@ -59,9 +61,23 @@ def long_grid(
     if not allow_gaps and (rows == NO_ROW).any():
         i, t = np.argwhere(rows == NO_ROW)[0]
         problem = f"{_lack(stages, rows, i, t, timed=timeline.timed)}; add the row, {DROP_ADVICE}"
-        raise DataError(f"{table.origin}, {path_name(i)}, column {stage!r}: {problem}{timeline.clock_advice}")
+        raise DataError(f"{table.origin}, {path_name(i)}, column {stage!r}: {problem}{timeline.gap_advice}")
     labels = time_of_day(timeline.labels) // HOUR if numbered_hours and timeline.dated else timeline.labels
     return table, Grid(rows, path_labels, labels, path_name)
+
+
+def _refuse_uneven_years(stages: Key, timeline: Timeline, paths: IntArray, allow_gaps: bool) -> None:
+    """Years that start on one date differ by a leap, and its later stages would be a day or a week out."""
+    lengths = np.bincount(paths)
+    for leap, (extra, year) in LEAPS.items():
+        if timeline.spacing and timeline.spacing.step <= extra and year // timeline.spacing.step in lengths:
+            is_extra = Spacing(1, skips=leap).is_skipped(timeline.labels) & (lengths[paths] * timeline.spacing.step > year)
+            if is_extra.any():
+                problem = f"is in {leap}, which other paths lack; leave out those rows, and the rest keep their dates"
+                error = stages.table.error(int(is_extra.argmax()), stages.column, problem)
+                if not allow_gaps:
+                    raise error
+                warn(str(error))
 
 
 def _count_longest(times: np.ndarray, paths: IntArray) -> int:
@@ -75,7 +91,7 @@ def _positions(stages: Key, timeline: Timeline, paths: IntArray, order: Sequence
     """Each row's stage, counted from 0."""
     table, column = stages.table, stages.column
     if timeline.timed:
-        positions = count_steps(stages, timeline, paths, "number the stages instead")
+        positions = count_steps(stages, timeline, paths, "or number the stages instead")
     else:
         ticks, positions = np.unique(timeline.ticks, return_inverse=True)
         successive_rows(stages, timeline, paths)
@@ -90,7 +106,7 @@ def _positions(stages: Key, timeline: Timeline, paths: IntArray, order: Sequence
     elif paths.max() >= 2 and holders.min() == 1:
         row = int(np.where(holders == 1, positions, -1).argmax())
         raise table.error(
-            row, column, "is a stage that no other path has; correct or delete the row" + timeline.clock_advice
+            row, column, "is a stage that no other path has; correct or delete the row" + timeline.gap_advice
         )
     elif not timeline.timed and len(ticks) > 1:
         distance = np.diff(ticks)

@@ -11,9 +11,11 @@ import pandas as pd
 
 from pyomo_covariate.arrays import BoolArray, IntArray
 from pyomo_covariate.data.covariates import fold, label
+from pyomo_covariate.data.dates import are_dates, dates_in
 from pyomo_covariate.errors import DataError
 
 MAX_CELLS = 100_000_000
+INDEX = "(index)"
 NO_ROW = -1  # in an array of row numbers
 HEADER_ROWS = 100  # how far down a header is looked for
 _NO_VALUE = frozenset(["na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "-", "--", "\u2013", "\u2014", "?", "."])
@@ -37,6 +39,7 @@ class Table:
     categorical: frozenset[str] = frozenset()  # columns of pandas' category type
     keys: dict[str, str] = field(default_factory=dict)  # such as {"path": "year", "stage": "month"}
     parts: dict[str, Table] = field(default_factory=dict)  # by column, another sheet that it came from, row for row
+    dates: dict[str, Any] = field(default_factory=dict)  # unwanted columns that start with a date, and such an `INDEX`
 
     def __len__(self) -> int:
         return len(self.row_names)
@@ -44,7 +47,7 @@ class Table:
     def take(self, rows: IntArray | BoolArray | slice) -> Table:
         cells = {column: values[rows] for column, values in self.cells.items()}
         parts = {column: part.take(rows) for column, part in self.parts.items()}
-        return replace(self, cells=cells, row_names=self.row_names[rows], blank=self.blank[rows], parts=parts)
+        return replace(self, cells=cells, row_names=self.row_names[rows], blank=self.blank[rows], parts=parts, dates={})
 
     def describe(self, row: int) -> str:
         """Such as "row 7 (path 3, stage May)"."""
@@ -100,6 +103,7 @@ def from_rows(
     titles = [header[j] for j in positions]
     columns: list[list[Any]] = [[] for _ in wanted]
     numbers, blank = [], []
+    dates: dict[int, list[Any]] | None = None
     for number, row in rows:
         cells = [row[j] if j < len(row) else None for j in positions]
         if cells == titles:  # files joined end to end repeat their header
@@ -108,8 +112,13 @@ def from_rows(
             column.append(_trimmed(cell))
         numbers.append(number)
         blank.append(all(_trimmed(cell) is None for cell in row))
+        if dates is None and not blank[-1]:
+            dates = {j: [] for j, cell in enumerate(row[: len(header)]) if j not in positions and are_dates([cell])}
+        for j, column in (dates or {}).items():
+            column.extend(filter(_trimmed, row[j : j + 1]))
     by_name = {name: np.array(column, dtype=object) for name, column in zip(wanted, columns, strict=True)}
-    return Table(origin, by_name, np.array(numbers), np.array(blank, dtype=bool), comma_separated)
+    spare = {label(header[j]): column for j, column in (dates or {}).items()}
+    return Table(origin, by_name, np.array(numbers), np.array(blank, dtype=bool), comma_separated, dates=spare)
 
 
 def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
@@ -120,10 +129,13 @@ def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table
         columns[column] = frame.iloc[:, j] if j < width else frame.index.get_level_values(levels[j - width])
     cells = {column: frame_cells(values) for column, values in columns.items()}
     categorical = frozenset(column for column, values in columns.items() if values.dtype == "category")
-    indexed = bool(levels) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    dates: dict[str, Any] = {label(name): own.dropna() for name, own in frame.items() if are_dates(own.iloc[:1].tolist())}
+    if (index := dates_in(frame.index)) is not None:
+        dates[INDEX] = index
+    indexed = bool(levels) or INDEX in dates
     blank = frame.isna().all(axis="columns").to_numpy() & (not indexed)
     row_names = np.arange(len(frame)) if indexed else frame.index.to_numpy()
-    return Table(origin, cells, row_names, blank, categorical=categorical)
+    return Table(origin, cells, row_names, blank, categorical=categorical, dates=dates)
 
 
 def frame_cells(values: pd.Series | pd.Index) -> np.ndarray:

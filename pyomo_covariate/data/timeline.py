@@ -1,5 +1,7 @@
 """Each row's place in time, and the names that stages take from their times."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,7 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
 from pyomo_covariate.data.dates import DAY, HOUR, time_of_day
 from pyomo_covariate.data.labelled import as_objects
+from pyomo_covariate.data.spacing import Spacing, spacing_of
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,12 @@ class Timeline:
     labels: np.ndarray  # numbers, names, wall-clock times (datetime64) or times of day (timedelta64)
     offsets: np.ndarray | None = None  # of the wall clock from UTC, where the zone is known
     cyclic: bool = False  # names of months or days, which do not say where the cycle starts
+    spacing: Spacing | None = None  # of dates
+
+    @classmethod
+    def of_times(cls, times: np.ndarray, groups: IntArray, offsets: np.ndarray | None = None) -> Timeline:
+        spacing = spacing_of(times, groups)
+        return cls(spacing.elapsed(times), times, offsets, spacing=spacing)
 
     @property
     def dated(self) -> bool:
@@ -41,8 +50,10 @@ class Timeline:
         return self.labels if self.labels.dtype.kind == "m" else None
 
     @property
-    def clock_advice(self) -> str:
-        """The end of an error about a lost or repeated row, if a clock change could be the cause."""
+    def gap_advice(self) -> str:
+        """The end of an error about a lost or repeated row, if digits or a clock change could be the cause."""
+        if self.labels.dtype.kind in "if" and self.labels.min() >= 100:
+            return ". If these numbers are dates, give their form instead, such as date_format='%Y%m' or '%G%V'"
         clock = time_of_day(self.labels) if self.dated else self.clock
         is_local = self.offsets is not None and self.offsets.any()
         if is_local or clock is None or (clock == clock[0]).all():

@@ -34,6 +34,7 @@ class Values:
             for column in numeric
             if column not in request.outcomes
         }
+        advice |= dict.fromkeys(request.outcomes, "correct it. A word that marks no value goes with incomplete='drop'")
         self._numbers = parse_numbers(table, numeric, request.decimal, advice)
 
     def covariate(self, column: str, rows: IntArray) -> np.ndarray:
@@ -57,9 +58,14 @@ class Values:
 
 
 def empty_cells(table: Table, column: str, request: Request) -> BoolArray:
-    """Among declared categories, "NA" is one of them."""
+    """Among declared categories, "NA" is one of them. Among numbers, a code such as "Ice" may be dropped."""
+    cells = table.cells[column]
     literal = column in request.categorical or (column in request.covariates and column in table.categorical)
-    return is_empty(table.cells[column], literal=literal)
+    empty = is_empty(cells, literal=literal)
+    if request.drop and not literal and cells.dtype == object:
+        is_code = np.array([isinstance(cell, str) and cell.isalpha() and not looks_numeric(cell) for cell in cells])
+        return empty | (is_code & any(map(looks_numeric, cells[~empty])))
+    return empty
 
 
 def _is_text(cells: np.ndarray, column: str, request: Request) -> bool:

@@ -10,13 +10,12 @@ import pandas as pd
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.assembly import Grid
 from pyomo_covariate.data.covariates import fold, label
-from pyomo_covariate.data.keys import Key, rank_paths
+from pyomo_covariate.data.keys import Key, rank_paths, successive_rows
 from pyomo_covariate.data.labelled import as_objects
 from pyomo_covariate.data.numerals import looks_numeric
 from pyomo_covariate.data.request import Request, column_names, is_among
 from pyomo_covariate.data.sheets import Reader, Sheets, has_column
 from pyomo_covariate.data.sources import Source
-from pyomo_covariate.data.steps import successive_rows
 from pyomo_covariate.data.table import MissingColumnError, Table, frame_cells, show
 from pyomo_covariate.data.timeline import Timeline
 from pyomo_covariate.errors import DataError

@@ -1,5 +1,6 @@
 """Paths cut from one long time series."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Literal
 
@@ -10,9 +11,9 @@ from pyomo_covariate.data.dates import DAY, HOUR
 from pyomo_covariate.data.history import read_history
 from pyomo_covariate.data.request import Columns, Request, Uncertains
 from pyomo_covariate.data.sources import Source
-from pyomo_covariate.data.steps import usual_step
+from pyomo_covariate.data.spacing import DAY_MS, WEEK_MS, usual_step
 from pyomo_covariate.data.table import NO_ROW, check_size
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 
 
 def cut_paths(
@@ -22,7 +23,7 @@ def cut_paths(
     step: int | None = None,
     covariates: Columns = (),
     uncertain: Uncertains,
-    time: str | None = None,
+    time: Columns | None = None,
     timezone: str | None = None,
     first_stage: bool | None = None,
     incomplete: Literal["raise", "drop"] = "raise",
@@ -43,7 +44,8 @@ def cut_paths(
         step: The rows from one window's start to the next. The default is `stages`.
         covariates: As for `read_paths`.
         uncertain: As for `read_paths`.
-        time: A column of evenly spaced dates or numbers, by which rows are sorted and gaps are found.
+        time: A column of evenly spaced dates or numbers, by which rows are sorted and gaps are found. Or a list:
+            a date and an hour, or a year, month, day and hour. Times that never have a row, such as weekends, are no gaps.
             The default is a DataFrame's index if that holds dates. Otherwise rows are taken as they come,
             and a missing row cannot be noticed.
         timezone: As for `read_series`. Windows go by the wall clock if they start whole days apart, or several
@@ -74,7 +76,16 @@ def cut_paths(
         apart = int(step) * usual_step(distance)
         return bool(apart % DAY and (DAY % apart or apart <= HOUR))
 
-    history = read_history(series, time, request.columns, timezone, date_format, encoding, sheet, ignores_days)
+    history = read_history(series, time, request, timezone, date_format, encoding, sheet, ignores_days)
+    if history.spacing:
+        spacing = history.spacing.for_cycle(step, history.labels)
+        # Windows of 5 working days that start every 7 days count the weekend.
+        if request.drop and stages < step and not step * spacing.step % (DAY_MS if spacing.step < DAY_MS else WEEK_MS):
+            spacing = replace(spacing, open=())
+        if spacing != history.spacing:
+            history = replace(history, ticks=spacing.count(history.labels))
+        if history.ticks[-1] >= step + stages - 1 and (slip := spacing.slip(step)):
+            warn(slip)
     table, length = history.table, int(history.ticks[-1]) + 1
     if not request.drop:
         history.refuse_gaps(DROP_ADVICE)
