@@ -26,7 +26,7 @@ from pyomo_covariate.chains.learned import History, LearnedChain
 from pyomo_covariate.chains.learning import Fitted, learn_chain
 from pyomo_covariate.chains.noise import flat_names
 from pyomo_covariate.chains.paths import check_stage
-from pyomo_covariate.chains.phases import shift_to_names, warn_if_guessed
+from pyomo_covariate.chains.phases import shift_to_names
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.chains.stage_names import position_among, stage_names_of
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
@@ -66,7 +66,8 @@ class CovariateScenarioTree:
         self._forecast_fit: ForecastFit | None = None
         self._fits: list[Fitted] = []
         self._flat: set[str] = set()  # the names whose data came with no axis for the index
-        self._has_given_phase = self._may_be_shifted = False
+        self._has_given_phase = False
+        self._offset: int | None = None  # as in `Series`
         self._discount: Any = None  # what a file said of it
         self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
         self._known: dict[str, Any] | None = None  # the arguments of `from_transitions`, if they have labels
@@ -110,8 +111,8 @@ class CovariateScenarioTree:
             Y: Each Uncertain's name, to shape `(n,)` or `(n, size)`. Row `r` is known at time `r` too.
             period: The number of stages in a cycle. With 1, only the covariates tell the rows apart.
             first_stage: The position of row 0's stage, by default 0. Leave it out if `X` remembers its times and the
-                stages are named by weekday, month or time of day, or are the hours 0 to 23 or the months 1 to 12.
-                Training then matches the rows with the names.
+                stages are named by weekday, month or time of day, or numbered as hours, months, quarters, weeks or
+                days of the year. Training then matches the rows with the names.
 
         Returns:
             This tree.
@@ -119,7 +120,9 @@ class CovariateScenarioTree:
         self._require_fittable()
         if self._static:
             raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
-        self._learn(History.of(Series.read(X, Y, period, first_stage)), has_x=X is not None)
+        series = Series.read(X, Y, period, first_stage)
+        self._learn(History.of(series), has_x=X is not None)
+        series.warn_of_times()
         self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
         self._has_given_phase = first_stage is not None
         self._keep_labels(X, Y, {"period": period, "first_stage": first_stage}, series=True)
@@ -154,7 +157,7 @@ class CovariateScenarioTree:
             chain = fit.chain()
             self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
         self.estimators_ = [fit.estimator for fit in self._fits]
-        self._may_be_shifted = history.series is not None and history.series.may_be_shifted
+        self._offset = None if history.series is None else history.series.offset
         self._reordered = None
 
     @classmethod
@@ -314,10 +317,9 @@ def for_moved_columns(tree: CovariateScenarioTree, given: Any, arranged: Any, se
 
 def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
     """Which stage of a series' tree is the model's stage 0."""
-    calendar = getattr(tree._chain, "calendar", None)
-    shift = shift_to_names(calendar, stage_names, tree._has_given_phase)
-    if tree._may_be_shifted and len(chain_of(tree).outcomes) == len(stage_names):
-        warn_if_guessed(calendar, stage_names)
+    if len(chain_of(tree).outcomes) != len(stage_names):  # checking the model tells of that
+        return 0
+    shift = shift_to_names(getattr(tree._chain, "calendar", None), stage_names, tree._has_given_phase, tree._offset)
     if shift and isinstance(tree._weights, list | tuple):
         first = -shift % len(stage_names)
         raise DataError(

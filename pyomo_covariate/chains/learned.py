@@ -24,6 +24,7 @@ from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
 from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.covariates import Encoding, encoding_of
+from pyomo_covariate.data.spacing import Spacing
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.checks import as_table, located
 from pyomo_covariate.weights.fitted.base import Weigher
@@ -43,6 +44,7 @@ class LearnedChain:
     repeats: bool = False
     calendar: Sequence[Moment] | None = None  # of a series with times: what each stage's rows have in common
     rows: Sequence[IntArray] = ()  # of a series: the row of each of the `outcomes`. Files do not keep them
+    spacing: Spacing | None = None  # likewise: how to count from a time to its stage
     labels: Names = field(default_factory=Names)
 
     first_shares = None
@@ -66,7 +68,8 @@ class LearnedChain:
             name: np.roll(part, -shift, axis=0) if isinstance(part, np.ndarray) else [*part[shift:], *part[:shift]]
             for name, part in parts.items()
         }
-        return replace(self, **turned, first=turned["outcomes"][-1])
+        spacing = self.spacing and replace(self.spacing, zero=self.spacing.zero + shift * self.spacing.step)
+        return replace(self, **turned, spacing=spacing, first=turned["outcomes"][-1])
 
     def is_constant(self, t: int) -> bool:
         return isinstance(self.weighers[t], Uniform)
@@ -166,6 +169,7 @@ class History(NamedTuple):
             repeats=True,
             calendar=series.calendar,
             rows=[rows + 1 for rows in steps],
+            spacing=series.spacing,
         )
 
     @classmethod

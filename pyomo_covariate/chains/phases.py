@@ -3,73 +3,80 @@
 import datetime
 import re
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.calendar_names import MONTHS, WEEKDAYS
+from pyomo_covariate.data.spacing import DAY_MS, Spacing
 from pyomo_covariate.errors import DataError, warn
 
-Moment = dict[str, int]  # some of "month", "weekday" and "minute" (of the day), each counted from 0
+# Some of "month", "weekday", "minute" (of the day) and "number" (of the quarter, ISO week or day in the year), from 0.
+Moment = dict[str, int]
 
+NO_STAGE = -1
 _NAMES = {"month": MONTHS.lower().split(), "weekday": WEEKDAYS.lower().split()}
-
-
-def fields_of(times: np.ndarray) -> dict[str, IntArray]:
-    months, days, minutes = (times.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "MDm")
-    return {"month": months % 12, "weekday": (days + 3) % 7, "minute": minutes % 1440}
+# What may stand before the numbers from 1 on, for each length of a yearly cycle.
+_YEARLY_WORDS = {4: "q|quarter", 12: "m|month", 52: "[ck]?w|wk|week", 365: "d|day"}
 
 
 def calendar_of(times: np.ndarray, stages: IntArray, period: int) -> list[Moment]:
     """The fields that differ among the stages, but within none."""
     calendar: list[Moment] = [{} for _ in range(period)]
-    for field, values in fields_of(times).items():
+    for field, values in _fields_of(times, period).items():
         own = np.full(period, -1)
         own[stages] = values
-        if (own[stages] == values).all() and np.ptp(values) and own.min() >= 0:
+        least_distinct = period if field == "number" else 2
+        if (own[stages] == values).all() and own.min() >= 0 and len(set(own)) >= least_distinct:
             for moment, value in zip(calendar, own.tolist(), strict=True):
                 moment[field] = value
     return calendar
 
 
-def is_at(times: np.ndarray, moment: Moment) -> bool:
-    fields = fields_of(times)
-    return all((fields[field] == value).all() for field, value in moment.items())
+def stages_at(times: np.ndarray, chain: Any, names: Sequence[Any]) -> tuple[IntArray | None, bool]:
+    """The stage of each time in a repeating chain, or `NO_STAGE`; and whether `first_stage` may not say otherwise.
+
+    The training rows tell it by their place in the calendar, or else by their count of steps. If they had no
+    times, the stages' names may tell.
+    """
+    calendar, spacing, period = getattr(chain, "calendar", None), getattr(chain, "spacing", None), len(chain.outcomes)
+    if period < 2 or not chain.repeats:
+        return None, False
+    moments = [moment_named(name) for name in names] if calendar is None else calendar
+    moments = [{field: value for field, value in moment.items() if field != "number"} for moment in moments]
+    if (stages := _looked_up(times, moments)) is not None:
+        return stages, True
+    if spacing is not None:
+        steps, rest = np.divmod(spacing.elapsed(times) - spacing.zero + spacing.step // 2, spacing.step)
+        is_off = np.abs(rest - spacing.step // 2) > (0 if spacing.monthly else DAY_MS // 24)  # a clock change
+        return np.where(is_off | spacing.is_closed(times), NO_STAGE, steps % period), False
+    for numbered in _numbered(names) if calendar is None else ():
+        stages = _looked_up(times, numbered)
+        if (
+            stages is not None
+            and stages.min() > NO_STAGE
+            and 2 * (np.diff(stages) % period == 1).sum() >= len(times) - 1
+        ):
+            return stages, False
+    return None, False
 
 
-def stages_at(times: np.ndarray, calendar: Sequence[Moment]) -> IntArray | None:
-    """The stage of each time, or None if the calendar does not tell the stages apart."""
-    stage_of = {tuple(sorted(moment.items())): t for t, moment in enumerate(calendar)}
-    if len(calendar) < 2 or len(stage_of) < len(calendar):
-        return None
-    fields = fields_of(times)
-    moments = zip(*([(name, value) for value in fields[name].tolist()] for name in sorted(calendar[0])), strict=True)
-    stages = np.array([stage_of.get(moment, -1) for moment in moments])
-    if stages.min() < 0:
-        row = int(stages.argmin())
-        raise DataError(f"row {row} is at {times[row]}, which is no stage's place in the calendar of the training rows")
-    return stages
-
-
-def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_given: bool) -> int:
+def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_given: bool, offset: int | None) -> int:
     """Which stage of the calendar the first name means. It is 0 if the names or the times do not tell.
 
-    Plain numbers may be only positions, so they give way to a `first_stage` that `is_given`.
+    Numbers may be only positions, so they give way to a `first_stage` that `is_given`. `offset` is as in `Series`.
     """
-    if calendar is None or len(names) != len(calendar) or len(names) < 2:
+    if len(names) < 2:
         return 0
-    are_numbers = all(isinstance(name, Integral) for name in names)
-    meant = _numbered(names) if are_numbers else [moment_named(name) for name in names]
-    if not all(meant) or (are_numbers and is_given):
-        return 0
+    moments = [moment_named(name) for name in names]
     shifts = [
         shift
-        for shift in range(len(names))
-        if all(own.items() <= calendar[(t + shift) % len(names)].items() for t, own in enumerate(meant))
+        for meant in ([moments] if all(moments) else [] if is_given else _numbered(names))
+        for shift in range(len(calendar or ()))
+        if calendar and all(own.items() <= calendar[(t + shift) % len(names)].items() for t, own in enumerate(meant))
     ]
-    if not shifts and not are_numbers:
+    if calendar and all(moments) and not shifts:
         raise DataError(
             f"the stages are named {names[0]!r}, {names[1]!r} and so on, but the times of the rows do not follow "
             f"these names in turn, {len(names)} to a cycle. Check the stages' order and number, and the rows' spacing"
@@ -78,22 +85,25 @@ def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_g
         raise DataError(
             "first_stage contradicts the times of the rows and the stages' names, which settle it; leave it out"
         )
+    if not shifts:
+        warn_if_guessed(calendar, names, offset)
     return shifts[0] if shifts else 0
 
 
-def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any]) -> None:
-    """For rows from a table, and no `first_stage`. Whole numbers are positions, so row 0 is rightly at the first."""
-    if len(names) < 2 or all(isinstance(name, Integral) for name in names):
+def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any], offset: int | None) -> None:
+    """Where nothing says that row 0 is of the first stage, and something says that it may not be."""
+    if len(names) < 2 or offset is None:
         return
-    are_moments = all(map(moment_named, names))
-    if calendar is None and are_moments:
-        reason = "the rows have no dates. Name their column with time="
-    elif calendar and not are_moments and any(calendar[0].values()):
-        reason = "it does not begin a week, day or year. Use names such as 'Mon', 'October' or '05:30'"
+    starts_late = calendar and any(value > min(own[field] for own in calendar) for field, value in calendar[0].items())
+    if calendar is None and all(map(moment_named, names)):
+        reason = "the rows have no dates. Name their column with time=, or give"
+    elif starts_late and list(names) != list(range(len(names))):
+        reason = "it does not begin a week, day or year. Use names such as 'Mon', 'October' or '05:30', or give"
+    elif offset % len(names):
+        reason = f"lags or a slice left out {offset} row(s) of its table before it. Give"
     else:
         return
-    message = f"row 0 is taken to be of the stage {names[0]!r}, though {reason}, or give that row's as first_stage="
-    warn(message)
+    warn(f"row 0 is taken to be of the stage {names[0]!r}, though {reason} that row's as first_stage=")
 
 
 def moment_named(name: Any) -> Moment:
@@ -119,7 +129,41 @@ def moment_named(name: Any) -> Moment:
     return moment
 
 
-def _numbered(names: Sequence[Any]) -> list[Moment]:
-    if sorted(names) == list(range(24)):
-        return [{"minute": 60 * int(name)} for name in names]
-    return [{"month": int(name) - 1} for name in names] if sorted(names) == list(range(1, 13)) else [{}]
+def _fields_of(times: np.ndarray, period: int) -> dict[str, IntArray]:
+    months, days, minutes = (times.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "MDm")
+    fields = {"month": months % 12, "weekday": (days + 3) % 7, "minute": minutes % 1440}
+    if period == 4:
+        fields["number"] = fields["month"] // 3
+    elif period == 52:
+        thursdays = (days - fields["weekday"] + 3).astype("datetime64[D]")
+        fields["number"] = np.minimum((thursdays - thursdays.astype("datetime64[Y]")).astype(np.int64) // 7, 51)
+    elif period == 365:
+        elapsed = Spacing(DAY_MS, skips="29 February").elapsed
+        fields["number"] = (elapsed(times) - elapsed(times.astype("datetime64[Y]"))) // DAY_MS
+    return fields
+
+
+def _looked_up(times: np.ndarray, calendar: Sequence[Moment]) -> IntArray | None:
+    """None if the calendar does not tell the stages apart."""
+    stage_of = {tuple(sorted(moment.items())): t for t, moment in enumerate(calendar)}
+    if len(stage_of) < max(len(calendar), 2) or any(moment.keys() != calendar[0].keys() for moment in calendar):
+        return None
+    fields = _fields_of(times, len(calendar))
+    moments = zip(*([(name, value) for value in fields[name].tolist()] for name in sorted(calendar[0])), strict=True)
+    return np.array([stage_of.get(moment, NO_STAGE) for moment in moments])
+
+
+def _numbered(names: Sequence[Any]) -> list[list[Moment]]:
+    """What names such as 7, "Q3" or "week 20" may mean."""
+
+    def numbers(words: str) -> list[int]:
+        found = [re.fullmatch(rf"(?:{words})?[ _-]?(\d{{1,3}})", str(name).lower()) for name in names]
+        return [int(match[1]) for match in found if match] if all(found) else []
+
+    readings, count = [], len(names)
+    hours, yearly = numbers("h|hour"), numbers(_YEARLY_WORDS.get(count, ""))
+    if hours and max(hours) < 24 and (count == 24 or min(hours) > 1):
+        readings.append([{"minute": 60 * hour} for hour in hours])
+    if count in _YEARLY_WORDS and sorted(yearly) == list(range(1, count + 1)):
+        readings.append([{"month" if count == 12 else "number": number - 1} for number in yearly])
+    return readings

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.paths import require_names
-from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names, warn_if_guessed
+from pyomo_covariate.chains.phases import Moment, calendar_of, shift_to_names
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
-from pyomo_covariate.data.labelled import Axis, Labelled
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.data.labelled import Labelled
+from pyomo_covariate.data.spacing import DAY_MS, Spacing, step_of_week
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.weights.checks import as_floats, as_table, whole_number
 
 
@@ -26,11 +28,11 @@ class Series:
     outcomes: Outcomes
     stages: IntArray  # of each row
     pairs: IntArray  # the rows whose next row follows with no gap
-    times: np.ndarray | None
     period: int
-    may_be_shifted: bool  # whether the rows are from a table, and the user did not say where in the cycle they begin
+    offset: int | None  # of row 0 in its table; None for a bare array, or if the user gave that row's stage
     _given: Any  # the user's X
-    _ticks: IntArray
+    _rows: Rows
+    _is_indexed: bool  # whether the times are from an index, of whose gaps no reader has told
 
     @classmethod
     def read(cls, X: Any, Y: Any, period: Any, first_stage: Any = None, stage_names: Sequence[Any] = ()) -> Series:
@@ -41,28 +43,67 @@ class Series:
         outcomes = _read_outcomes(Y)
         count = len(next(iter(outcomes.values())))
         covariates = _read_covariates(X, count)
-        ticks, times = _place_in_time(X, Y, count)
-        stages = (first + ticks - ticks[0]) % period
-        may_be_shifted = first_stage is None and (times is not None or any(map(rows_of, [X, *Y.values()])))
+        rows = _place_in_time(X, Y, count)
+        if rows.spacing and rows.times is not None:
+            spacing = rows.spacing.for_cycle(period, rows.times)
+            if spacing != rows.spacing:
+                rows = Rows(rows.ticks[0] + spacing.count(rows.times), rows.times, spacing)
+        stages = (first + rows.ticks - rows.ticks[0]) % period
+        arrays = [X, *Y.values()]
+        is_read = any(map(rows_of, arrays))
+        is_table = is_read or any(_index_of(values) is not None for values in arrays)
+        offset = int(rows.ticks[0]) if first_stage is None and is_table else None
         if len(stage_names) == period:
-            calendar = None if times is None else calendar_of(times, stages, period)
-            stages = (stages - shift_to_names(calendar, stage_names, first_stage is not None)) % period
-            if may_be_shifted:
-                warn_if_guessed(calendar, stage_names)
-        pairs = np.flatnonzero(np.diff(ticks) == 1)
-        return cls(covariates, outcomes, stages, pairs, times, period, may_be_shifted, X, ticks)
+            calendar = None if rows.times is None else calendar_of(rows.times, stages, period)
+            stages = (stages - shift_to_names(calendar, stage_names, first_stage is not None, offset)) % period
+        pairs = np.flatnonzero(np.diff(rows.ticks) == 1)
+        return cls(covariates, outcomes, stages, pairs, period, offset, X, rows, not is_read)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return self._rows.times
 
     @property
     def calendar(self) -> list[Moment] | None:
         return None if self.times is None else calendar_of(self.times, self.stages, self.period)
+
+    @property
+    def spacing(self) -> Spacing | None:
+        """With its zero at stage 0."""
+        spacing = self._rows.spacing
+        if spacing is None or self.times is None:
+            return None
+        return replace(spacing, zero=int(spacing.elapsed(self.times[:1])[0] - self.stages[0] * spacing.step))
+
+    def warn_of_times(self) -> None:
+        """Of gaps that the user may not know of, and of stages that do not keep their place in the year or week."""
+        spacing, times, gaps = self.spacing, self.times, np.flatnonzero(np.diff(self._rows.ticks) > 1)
+        if spacing is None or times is None:
+            return
+        if len(gaps) and self._is_indexed:
+            warn(
+                f"the times in the index have {len(gaps)} gap(s), first after {times[gaps[0]]}. Nothing is learned "
+                "across one, and later rows keep their stages. To confirm that, use read_series with incomplete='drop'"
+            )
+        if slip := spacing.slip(self.period):
+            warn(slip)
+        elif (spacing.open or len(gaps)) and not spacing.monthly and not DAY_MS % spacing.step:
+            places, held, counts = np.unique(step_of_week(times, spacing.step), return_inverse=True, return_counts=True)
+            usual = len(spacing.open) or int((2 * counts > counts.max()).sum())
+            common = math.gcd(usual, self.period)
+            keeps_place = len(np.unique(held * common + self.stages % common)) == len(places)
+            if not keeps_place if common in (usual, self.period) else spacing.open:
+                warn(
+                    f"a usual week has {usual} rows, but the {self.period} stages slip against the week. Check the "
+                    "period, and leave out rows at times that are usually closed"
+                )
 
     def outcomes_at(self, rows: Any) -> dict[str, FloatArray]:
         return {name: values[rows] for name, values in self.outcomes.items()}
 
     def take(self, rows: Any) -> tuple[Any, dict[str, FloatArray]]:
         """`X` and `Y` of some rows. They keep their places in time."""
-        places = {"ticks": self._ticks, "times": self.times}
-        axes = {role: Axis(0, values[rows]) for role, values in places.items() if values is not None}
+        axes = self._rows.axes(rows)
         Y: dict[str, FloatArray] = {name: Labelled(values, axes) for name, values in self.outcomes_at(rows).items()}
         X = self._given if rows_of(self._given) or self._given is None else self.covariates
         return None if X is None else X[rows], Y
@@ -118,34 +159,22 @@ def _place_in_time(X: Any, Y: Mapping[str, Any], count: int) -> Rows:
             )
     title = next(iter(timed or places), None)
     if title is None:
-        return Rows(np.arange(count), None)
+        return Rows(np.arange(count))
     if (is_early := np.diff(places[title].ticks) <= 0).any():
         row = int(is_early.argmax()) + 1
         raise DataError(f"row {row} of {title} is not later than the row before; keep the rows in the order of time")
     return places[title]
 
 
+def _index_of(values: Any) -> Any:
+    """That of a pandas object, unless it only counts the rows."""
+    index, pandas = getattr(values, "index", None), sys.modules.get("pandas")  # whoever has a frame has imported it
+    return index if pandas and isinstance(index, pandas.Index) and not isinstance(index, pandas.RangeIndex) else None
+
+
 def _indexed(values: Any, title: str) -> Rows | None:
-    """The rows of a frame with dates for an index."""
-    index: Any = getattr(values, "index", None)
-    pandas = sys.modules.get("pandas")  # whoever has a frame has imported it
-    if pandas is None or not isinstance(index, pandas.DatetimeIndex):
+    if (index := _index_of(values)) is None:
         return None
+    from pyomo_covariate.data.history import rows_in_index  # a saved policy does without its pandas
 
-    local = index.tz_localize(None)
-    times = local.to_numpy("datetime64[s]")
-    if not local.is_monotonic_increasing or not local.is_unique or not _is_even(times):
-        raise DataError(
-            f"the times in the index of {title} do not rise in even steps. read_series sorts them, finds gaps and "
-            "handles clock changes; or take the rows as they come, with reset_index(drop=True)"
-        )
-    return Rows(np.arange(len(times)), times)
-
-
-def _is_even(times: np.ndarray) -> bool:
-    """In time, in months or in working days."""
-    from pyomo_covariate.data.dates import calendar_ticks  # a saved policy does without its pandas
-
-    steps = np.diff(calendar_ticks(times, np.zeros(len(times), dtype=int)))
-    days = times.astype("datetime64[D]")
-    return len(set(steps)) <= 1 or bool((np.busday_count(days[:-1], days[1:]) == 1).all())
+    return rows_in_index(index, title)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any
 
-from pyomo_covariate.chains.phases import Moment, moment_named
+import numpy as np
+
+from pyomo_covariate.chains.phases import NO_STAGE, Moment, moment_named, stages_at
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.data.calendar_names import SHORT_MONTHS, SHORT_WEEKDAYS
 from pyomo_covariate.data.covariates import fold, name_as_text
@@ -46,6 +50,14 @@ def stage_at_end(names: Sequence[Any], cycle: Sequence[Any], chain: Chain) -> in
     for t, name in enumerate(cycle):
         if fold(name) == fold(names[-1]) or moment_named(name) == (moment_named(names[-1]) or None):
             return t
+    if isinstance(names[-1], datetime.date | np.datetime64) or re.match(r"\d{4}-\d\d-\d\d", str(names[-1])):
+        from pyomo_covariate.data.dates import parse_dates, wall_times  # a saved policy does without its pandas
+
+        times = wall_times(parse_dates(names[-1:], None, lambda _, problem: DataError(f"{names[-1]!r} {problem}")))
+        if (stages := stages_at(times, chain, cycle)[0]) is not None:
+            if stages[0] == NO_STAGE:
+                raise DataError(f"end_value has no stage at {names[-1]}; name one, as in end_value=(policy, stage)")
+            return int(stages[0])
     return (len(names) - 1) % len(cycle)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.names import Position, warn_if_named
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.notebook import shortened
 
@@ -238,12 +239,14 @@ class MultistageProgram:
         names, last = self.stage_names, len(self.stages) - 1
         if isinstance(stage, Integral) and not isinstance(stage, bool):
             if 0 <= int(stage) <= last:
-                return int(stage)
+                warn_if_named(stage, names)
+                return Position(int(stage))
         else:
             for t, name in enumerate(names):
-                if isinstance(stage, Hashable) and not isinstance(name, Integral) and stage in {name}:
-                    return t
-        named = "" if all(isinstance(name, Integral) for name in names) else f", or its name: {shortened(names)}"
+                if isinstance(stage, Hashable) and stage in {str(name) if isinstance(name, Integral) else name}:
+                    return Position(t)
+        shown = [repr(str(name)) if isinstance(name, Integral) else name for name in names]
+        named = "" if list(names) == list(range(len(names))) else f", or its name: {shortened(shown)}"
         raise DataError(f"t is {stage!r:.80}; give the stage's position, a whole number from 0 to {last}{named}")
 
     def reordered(self, state_names: Sequence[str]) -> MultistageProgram:

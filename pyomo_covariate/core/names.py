@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from pyomo_covariate.errors import warn
 
 
 @dataclass(frozen=True)
@@ -14,6 +19,19 @@ class Names:
     stages: dict[str, list[str]] = field(default_factory=dict)  # of the training data, in the model's order
     columns: dict[str, list[str]] = field(default_factory=dict)  # likewise
     moved: list[str] = field(default_factory=list)  # the training arrays that came in another order
+
+
+class Position(int):
+    """A stage's position that cannot have been meant as its name."""
+
+
+def warn_if_named(t: Any, names: Sequence[Any]) -> None:
+    """Among the months 1 to 12, position 3 is April."""
+    if isinstance(t, Integral) and not isinstance(t, Position) and t in names and names.index(t) != t:
+        warn(
+            f"a whole number is a stage's position from 0, but here it is also the name of another stage: position 0 "
+            f"is the stage {names[0]!r}. To go by name, give it as text, such as '{names[-1]}'"
+        )
 
 
 def title_of(name: str) -> str:

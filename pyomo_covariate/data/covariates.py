@@ -145,7 +145,7 @@ class Rows(NamedTuple):
 
     def axes(self, rows: Any) -> dict[str, Axis]:
         """The labels by which an array of these rows remembers its place."""
-        spacing = self.spacing and np.full(len(self.ticks), self.spacing)
+        spacing = None if self.spacing is None else np.full(len(self.ticks), self.spacing)
         places = {"ticks": self.ticks, "times": self.times, "spacing": spacing}
         return {role: Axis(0, values[rows]) for role, values in places.items() if values is not None}
 

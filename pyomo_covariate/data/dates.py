@@ -22,10 +22,14 @@ MONTH_NAME = rf"(?<![a-z])(?:{'|'.join(SHORT_MONTHS)})[a-z]*"
 _ORDERS = ["dmy", "mdy", "ymd"]
 _THREE_NUMBERS = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})")
 _SHORT_YEAR = re.compile(rf"(\d\d?)[- ]?({MONTH_NAME})[- ]?(\d\d)", re.IGNORECASE)
-_WEEK = re.compile(r"(?=.*(?P<year>\d{4}))(\d{4}[-/ ]?)?(?:[CK]?W|week) ?(?P<n>\d\d?)(-(?P<day>[1-7])|[-/, ]+\d{4})?", re.I)
+_WEEK = re.compile(
+    r"(?=.*(?P<year>\d{4}))(\d{4}[-/ ]?)?(?:[CK]?W|week) ?(?P<n>\d\d?)(-(?P<day>[1-7])|[-/, ]+\d{4})?", re.I
+)
 _QUARTER = re.compile(r"(?=.*(?P<year>\d{4}))(\d{4}[-/ ]?)?Q(?P<n>[1-4])([-/ ]?\d{4})?", re.IGNORECASE)
 _DIGITS = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)(?:[T ]?([0-2]\d)([0-5]\d)?([0-5]\d)?(Z)?)?")
-_WITH_YEAR = re.compile(rf"\d{{4}}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/]\d{{4}}|(?=.*\d{{4}}).*{MONTH_NAME}.*", re.IGNORECASE)
+_WITH_YEAR = re.compile(
+    rf"\d{{4}}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/]\d{{4}}|(?=.*\d{{4}}).*{MONTH_NAME}.*", re.IGNORECASE
+)
 _CLOCK = re.compile(
     r"(?:^|T|,? (?:- |at )?)(?P<hour>\d\d?)(?=:\d| ?[ap]\.?m\b|(?<=T\d\d))"
     r"(?::(?P<minute>[0-5]\d?)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?)?(?: ?(?P<half>[ap])\.?m\b\.?)?"

@@ -171,7 +171,9 @@ def _open_steps(times: np.ndarray, earlier: IntArray, missing: IntArray, step: i
     for kind in (hour, weekday, week):
         rows, gaps = rows_and_gaps(kind)
         others = gaps[rows > 0].sum()
-        is_closed = (rows == 0) & (gaps >= _LEAST_GAPS) & ((others / (others + len(held))) ** gaps < _CHANCE / len(rows))
+        is_closed = (
+            (rows == 0) & (gaps >= _LEAST_GAPS) & ((others / (others + len(held))) ** gaps < _CHANCE / len(rows))
+        )
         if kind is weekday and gaps[5:].all() and not rows[5:].any():
             is_closed[5:] = True  # one weekend is enough
         is_open &= ~is_closed[kind]

@@ -71,7 +71,9 @@ def _refuse_uneven_years(stages: Key, timeline: Timeline, paths: IntArray, allow
     lengths = np.bincount(paths)
     for leap, (extra, year) in LEAPS.items():
         if timeline.spacing and timeline.spacing.step <= extra and year // timeline.spacing.step in lengths:
-            is_extra = Spacing(1, skips=leap).is_skipped(timeline.labels) & (lengths[paths] * timeline.spacing.step > year)
+            is_extra = Spacing(1, skips=leap).is_skipped(timeline.labels) & (
+                lengths[paths] * timeline.spacing.step > year
+            )
             if is_extra.any():
                 problem = f"is in {leap}, which other paths lack; leave out those rows, and the rest keep their dates"
                 error = stages.table.error(int(is_extra.argmax()), stages.column, problem)

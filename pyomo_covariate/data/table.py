@@ -129,7 +129,9 @@ def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table
         columns[column] = frame.iloc[:, j] if j < width else frame.index.get_level_values(levels[j - width])
     cells = {column: frame_cells(values) for column, values in columns.items()}
     categorical = frozenset(column for column, values in columns.items() if values.dtype == "category")
-    dates: dict[str, Any] = {label(name): own.dropna() for name, own in frame.items() if are_dates(own.iloc[:1].tolist())}
+    dates: dict[str, Any] = {
+        label(name): own.dropna() for name, own in frame.items() if are_dates(own.iloc[:1].tolist())
+    }
     if (index := dates_in(frame.index)) is not None:
         dates[INDEX] = index
     indexed = bool(levels) or INDEX in dates

@@ -44,8 +44,8 @@ def cut_paths(
         step: The rows from one window's start to the next. The default is `stages`.
         covariates: As for `read_paths`.
         uncertain: As for `read_paths`.
-        time: A column of evenly spaced dates or numbers, by which rows are sorted and gaps are found. Or a list:
-            a date and an hour, or a year, month, day and hour. Times that never have a row, such as weekends, are no gaps.
+        time: A column of evenly spaced dates or numbers, by which rows are sorted and gaps are found; or a list
+            of columns, such as a date and an hour. Times that never have a row, such as weekends, are no gaps.
             The default is a DataFrame's index if that holds dates. Otherwise rows are taken as they come,
             and a missing row cannot be noticed.
         timezone: As for `read_series`. Windows go by the wall clock if they start whole days apart, or several

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.phases import Moment
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.covariates import Encoding
+from pyomo_covariate.data.spacing import LEAPS, WEEK_MS, Spacing
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.forecasts import dump_forecast, load_forecast
@@ -70,6 +71,8 @@ def _dump_extras(writer: Writer, chain: KnownChain | LearnedChain) -> dict[str, 
         extras["markov_states"] = [int(count) for count in chain.markov_states]
     if isinstance(chain, LearnedChain) and chain.calendar is not None:
         extras["calendar"] = list(chain.calendar)
+    if isinstance(chain, LearnedChain) and chain.spacing is not None:
+        extras["spacing"] = asdict(chain.spacing) | {"open": list(chain.spacing.open)}
     return extras
 
 
@@ -147,13 +150,22 @@ def _load_learned(
         weighers.append(reader.weigher(stage.get("weights"), seen, n_samples, predicted))
     first = _load_outcomes(reader, meta["first"], len(covariates[0])) if "first" in meta else None
     first, calendar = outcomes[-1] if repeats else first, _load_calendar(meta, len(stages))
-    return LearnedChain(
-        outcomes, covariates, encodings, weighers, static, (), first=first, repeats=repeats, calendar=calendar
-    )
+    chain = LearnedChain(outcomes, covariates, encodings, weighers, static, (), first=first, repeats=repeats)
+    return replace(chain, calendar=calendar, spacing=_load_spacing(meta))
 
 
 def _repeats(meta: Any) -> bool:
     return "repeats" in meta and entry(meta, "repeats", bool)
+
+
+def _load_spacing(meta: Any) -> Spacing | None:
+    if "spacing" not in meta:
+        return None
+    kinds = {"step": int, "monthly": bool, "open": list, "skips": str, "zero": int}
+    step, monthly, steps, skips, zero = (entry(meta["spacing"], name, kind) for name, kind in kinds.items())
+    are_steps = all(type(each) is int and 0 <= each < WEEK_MS for each in steps) and steps == sorted(set(steps))
+    require(are_steps and 0 < step < 2**53 and abs(zero) < 2**60 and skips in ("", *LEAPS), "the spacing is impossible")
+    return Spacing(step, monthly, tuple(steps), skips, zero)
 
 
 def _load_calendar(meta: Any, period: int) -> list[Moment] | None:
@@ -161,5 +173,5 @@ def _load_calendar(meta: Any, period: int) -> list[Moment] | None:
         return None
     saved = entry(meta, "calendar", list)
     require(len(saved) == period and isinstance(saved[0], dict), "the calendar does not fit the stages")
-    fields = [name for name in ("month", "weekday", "minute") if name in saved[0]]
+    fields = [name for name in ("month", "weekday", "minute", "number") if name in saved[0]]
     return [{name: entry(moment, name, int) for name in fields} for moment in saved]

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.phases import is_at
+from pyomo_covariate.chains.phases import stages_at
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import warn
@@ -46,10 +46,12 @@ class Cautions:
                 "Train again with x0 set to them",
             )
 
-    def of_time(self, chain: Chain, t: int, x: Any, stage: str) -> None:
+    def of_time(self, chain: Chain, t: int, x: Any, stage: str, names: Sequence[Any]) -> None:
         """A forgotten row makes `X[-1]` yesterday's."""
-        times, calendar = values_along(x, "times"), getattr(chain, "calendar", None)
-        if calendar and times is not None and len(times) == 1 and not is_at(times, calendar[t]):
+        if (times := values_along(x, "times")) is None or len(times) != 1:
+            return
+        stages = stages_at(times, chain, names)[0]
+        if stages is not None and stages[0] != t:
             warn(
                 f"{stage}: x is the row of {times.item():%A, %Y-%m-%d %H:%M}, which by its time is another stage's. "
                 "Check the stage, and that the table has today's values and, with ahead=, tomorrow's row"

@@ -16,6 +16,7 @@ from pyomo_covariate.core.compiled_model import EndValue
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.names import Position
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
@@ -116,14 +117,15 @@ class Policy:
 
         `y` is as in `decide`, for a stage 0 that takes data.
         """
-        situation = self._situation(0, x0, y, None)[0]
+        situation = self._situation(Position(0), x0, y, None)[0]
         return float(self._problem.program.sign * self._rule.bound(situation)[0])
 
     def decide(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:
         """Decide one stage. For many paths, `simulate` is far quicker.
 
         Args:
-            t: The stage's name, or its position from 0. A whole number is always a position.
+            t: The stage's name, or its position from 0. A whole number is always a position, so give a
+                name that is a number as text: `"3"`.
             x: The covariates known now, in order or by column name. Stage 0 falls back on the `x0` of training. The
                 last stage needs none. For a known chain, the index of the current outcome.
             y: This stage's uncertain values by name. Stage 0 falls back on their defaults, unless it takes data
@@ -224,7 +226,8 @@ class Policy:
         problem = self._problem
         if not problem.order.repeats:
             raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
-        series = read_rows(problem.chain, X, Y, None if first_stage is None else self._stage(first_stage))
+        first = None if first_stage is None else self._stage(first_stage)
+        series = read_rows(problem.chain, X, Y, problem.program.stage_names, first)
         states = problem.program.initial[None] if state is None else read_state(problem, int(series.stages[0]), state)
         with Workers() as workers:
             decider = Decider(problem, self._rule, Recorder(problem, duals, ["row"]), on_infeasible, workers)
@@ -341,7 +344,8 @@ class Policy:
     def _covariates(self, t: int, x: Any, outcome: Any) -> FloatArray:
         if t == 0 and x is None and self._start is not None:
             return self._start
-        self._cautions.of_time(self._problem.chain, t, x, self._problem.program.stages[t].label)
+        program = self._problem.program
+        self._cautions.of_time(self._problem.chain, t, x, program.stages[t].label, program.stage_names)
         return self._problem.chain.read_covariates(t, x, outcome)
 
     def _transitions(self, t: int, covariates: FloatArray) -> Transitions:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,12 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.phases import stages_at
+from pyomo_covariate.chains.phases import NO_STAGE, stages_at, warn_if_guessed
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.decision_rule import Choices, Situations
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
 from pyomo_covariate.core.markov_chain import Chain, Transitions
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.policy.records import add_labels
 from pyomo_covariate.policy.rollout import Decider
 from pyomo_covariate.policy.simulation import Costs
@@ -56,18 +56,27 @@ class Run(Costs):
         return frame
 
 
-def read_rows(chain: Chain, X: Any, Y: Any, first_stage: int | None) -> Series:
-    """Their times tell their stages, if those of the training rows did."""
-    period, calendar = len(chain.outcomes), getattr(chain, "calendar", None)
+def read_rows(chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: int | None) -> Series:
+    """Their times tell their stages, if those of the training rows did, or the stages' names do."""
+    period = len(chain.outcomes)
     series = Series.read(*as_in_training(X, Y, chain.labels, series=True), period, first_stage)
     known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
     if (given := {name: values.shape[1] for name, values in series.outcomes.items()}) != known:
         raise DataError(f"Y has these names and sizes: {given}, but the tree has {known}")
     if isinstance(chain, LearnedChain) and X is None and any(map(chain.needs_covariates, range(period))):
         raise DataError("X is None, but the policy depends on the covariates; give those of each row")
-    stages = None if calendar is None or series.times is None else stages_at(series.times, calendar)
-    if stages is None:
+    times = series.times
+    stages, is_certain = (None, False) if times is None else stages_at(times, chain, names)
+    if stages is None or times is None:
+        if times is not None and first_stage is None and period > 1:
+            warn(f"row 0 is taken to be of the stage {names[0]!r}, as the policy cannot place times. Give first_stage=")
+        else:
+            warn_if_guessed(None, names, series.offset)
         return series
+    if first_stage is not None and not is_certain:
+        return series
+    if stages[row := int(stages.argmin())] == NO_STAGE:
+        raise DataError(f"row {row} is at {times[row]}, which is no stage's place in the calendar of the policy")
     if first_stage not in (None, stages[0]):
         raise DataError(
             f"first_stage is stage {first_stage}, but by its time row 0 belongs to stage {stages[0]}; leave it out"

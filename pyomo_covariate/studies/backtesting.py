@@ -12,6 +12,7 @@ from pyomo_covariate.chains.series import Series
 from pyomo_covariate.chains.stage_names import position_among
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.intervals import serial_blocks
+from pyomo_covariate.core.names import warn_if_named
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
@@ -87,8 +88,10 @@ def backtest(
     options = {"settle": True} | arguments.training_options("covariate.sddp", options, n_jobs)
     X, Y, trees = in_model_order(model, X, Y, arguments.read_candidates(candidates), series=True)
     names = stage_names(model)
+    warn_if_named(first_stage, names)
     first = None if first_stage is None else position_among(first_stage, list(map(name_as_text, names)))
     series = Series.read(X, Y, len(names), first, names)
+    series.warn_of_times()
     rounds = draw_rounds(series, start, refit_every, window)
     discounts = read_discounts(options.get("discount"), series.period, repeats=True)
     study = Backtest(model, series, discounts, trees, options, on_infeasible, bool(recenter), bool(careful_planner))

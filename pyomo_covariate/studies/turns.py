@@ -15,6 +15,7 @@ from pyomo_covariate.chains.paths import entries_of
 from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Entry
+from pyomo_covariate.core.names import Position
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.forecasts.forecasters import forecast_columns
 from pyomo_covariate.modeling.checked import CheckedModel, check_model
@@ -109,7 +110,7 @@ class Backtest:
         series = self.series
         try:
             run = policy.run(
-                *series.take(test), int(series.stages[test.start]), state, on_infeasible=self.on_infeasible
+                *series.take(test), Position(series.stages[test.start]), state, on_infeasible=self.on_infeasible
             )
         except InfeasibleError as error:
             message = re.sub(r"^row (\d+)", lambda found: name_row(series, test.start + int(found[1])), str(error))

@@ -141,7 +141,7 @@ FLOW, FRAME = Y["flow"], dated()
         (X[::-1], FLOW[::-1], {}, "row 1 of X is not later"),
         (X[1:], FLOW[:-1], {}, "row 0 of X is at 2024-01-04.* Y.'flow'. is at 2024-01-03"),
         (None, FRAME["flow"][::-1], {}, "do not rise in even steps"),
-        (None, FRAME["flow"].drop(FRAME.index[9]), {}, "do not rise in even steps"),
+        (None, FRAME["flow"].iloc[[0, 1, 1, 2]], {}, "do not rise in even steps"),
     ],
 )
 def test_a_bad_series_is_refused(x, flow, options, message):

@@ -95,3 +95,102 @@ def test_an_index_in_another_order_at_loading_is_never_misread(tmp_path):
     SDDP.apply_to(model(["north", "south"]), tree=tree).save(tmp_path / "shop.policy")
     with pytest.raises(pc.ModelError, match="different model"):
         pc.Policy.load(tmp_path / "shop.policy", model(["south", "north"]))
+
+
+def fitted(names, flow, **options):
+    tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(None, {"demand": flow}, len(names), **options)
+    return SDDP.apply_to(shop(names), tree=tree, discount=0.5, iteration_limit=1 if len(names) > 12 else None)
+
+
+def stages_run(policy, times):
+    return policy.run(None, {"demand": pd.Series(1.0, times)}).to_frame()["stage"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("frequency", "period"), [("D", 14), ("B", 10), ("W", 3), ("5h", 2), ("bh", 8), ("BME", 5), ("YS", 2)]
+)
+def test_a_loaded_policy_counts_on_from_its_training_rows(frequency, period, tmp_path):
+    rng = np.random.default_rng(period)
+    times = pd.date_range(np.datetime64("2001-01-01") + rng.integers(999), periods=150, freq=frequency)
+    first = int(rng.integers(period))
+    fitted(range(period), pd.Series(1.0, times[:60]), first_stage=first).save(tmp_path / "shop.policy")
+    policy = pc.Policy.load(tmp_path / "shop.policy", shop(range(period)))
+    for start, count in zip(rng.integers(140, size=3), (1, 2, 9), strict=True):
+        assert stages_run(policy, times[start : start + count]) == [(first + start + i) % period for i in range(count)]
+
+
+def test_a_time_between_the_stages_is_refused():
+    policy = fitted(range(2), pd.Series(1.0, pd.date_range("2024-01-01", periods=9, freq="W")))
+    with pytest.raises(pc.DataError, match="no stage's place"):
+        stages_run(policy, pd.DatetimeIndex(["2024-05-01"]))
+
+
+@pytest.mark.parametrize("form", [pd.DatetimeIndex.to_period, lambda days: days.date, lambda days: days.astype(str)])
+def test_any_index_of_dates_tells_the_stage(form):
+    days = pd.date_range("2024-01-05", periods=30)
+    flow = pd.Series(days.day_of_week, form(days))
+    with pytest.warns(pc.CovariateWarning, match="1 gap"):
+        policy = fitted(DAYS, flow.drop(flow.index[9]))
+    assert policy.decide("Wed", y=0, state={"stock": 0}).state["stock"] == pytest.approx(3)
+    assert stages_run(policy, flow.index[4:6]) == [1, 2]
+    with pytest.raises(pc.DataError, match="do not rise"):
+        fitted(DAYS, flow[::-1])
+
+
+def test_names_tell_the_stage_after_training_without_dates():
+    assert stages_run(fitted(DAYS, np.ones(15)), pd.date_range("2024-01-06", periods=3)) == [5, 6, 0]
+    with pytest.warns(pc.CovariateWarning, match="cannot place times"):
+        stages_run(fitted(range(3), np.ones(15)), pd.date_range("2024-01-06", periods=3))
+
+
+def test_quarters_and_weeks_go_by_their_numbers():
+    quarters = pd.period_range("2020Q3", periods=12, freq="Q")
+    policy = fitted(["Q1", "Q2", "Q3", "Q4"], pd.Series(quarters.quarter, quarters))
+    assert policy.decide("Q1", y=0, state={"stock": 0}).state["stock"] == pytest.approx(2)
+    weeks = pd.date_range("2018-06-01", "2022-06-01", freq="W-THU").isocalendar().week.astype(float)
+    names = [f"week {number}" for number in range(1, 53)]
+    with pytest.warns(pc.CovariateWarning, match="slip.*ISO week 53"):
+        pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(None, {"demand": weeks}, 52)
+    policy = fitted(names, weeks[weeks < 53])
+    assert stages_run(policy, pd.date_range("2026-12-24", periods=4, freq="7D")) == [51, 51, 0, 1]
+
+
+@pytest.mark.parametrize(("extra", "period"), [([], 7), (["2024-01-13"], 5)])
+def test_a_period_that_slips_against_the_week_draws_a_warning(extra, period):
+    flow = pd.Series(1.0, pd.bdate_range("2024-01-01", periods=60).union(pd.DatetimeIndex(extra)))
+    with pytest.warns(pc.CovariateWarning) as caught:
+        pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(None, {"demand": flow}, period)
+    assert "a usual week has 5 rows" in str(caught[-1].message)
+
+
+def test_lags_and_slices_do_not_move_numbered_stages_in_silence():
+    X, Y = pc.read_series(SALES, uncertain="demand", lags={"demand": 2})
+    with pytest.warns(pc.CovariateWarning, match="left out 2 row.*first_stage="):
+        train(range(7), X, Y)
+    with pytest.warns(pc.CovariateWarning, match="left out 12 row"):
+        train(range(7), X, Y, first_stage=2).run(X[10:], {"demand": Y["demand"][10:]})
+
+
+def test_a_number_that_names_another_stage_draws_a_warning():
+    months = pd.period_range("2020-05", periods=40, freq="M")
+    flow = pd.Series(months.month, months)
+    policy = fitted(range(1, 13), flow)
+    assert policy.decide("3", y=0, state={"stock": 0}).state["stock"] == pytest.approx(4)
+    with pytest.warns(pc.CovariateWarning, match="position from 0.*as text"):
+        assert policy.decide(3, y=0, state={"stock": 0}).state["stock"] == pytest.approx(5)
+    table = pc.backtest(shop(range(1, 13)), None, {"demand": flow}, {"SAA": pc.SAAWeights()}, start=30, discount=0.5)
+    assert table.costs["SAA"][1:].tolist() == pytest.approx(flow[31:] % 12 + 1)
+
+
+def test_a_last_stage_named_by_its_date_takes_that_days_end_value():
+    tree = pc.CovariateScenarioTree.from_transitions([{"demand": [0]}], [[1]])
+    days = pd.date_range("2024-01-05", periods=30)
+    end = SDDP.apply_to(
+        shop(DAYS),
+        tree=pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(
+            None, {"demand": pd.Series(days.day_of_week, days)}, 7
+        ),
+        discount=0.9,
+    )
+    policy = SDDP.apply_to(shop(days.date[:2].tolist()), tree=tree, end_value=end)
+    assert policy.decide(1, y=0, state={"stock": 0}).state["stock"] == pytest.approx(6)
