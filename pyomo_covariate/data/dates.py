@@ -31,13 +31,15 @@ _WITH_YEAR = re.compile(
     rf"\d{{4}}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/]\d{{4}}|(?=.*\d{{4}}).*{MONTH_NAME}.*", re.IGNORECASE
 )
 _CLOCK = re.compile(
-    r"(?:^|T|,? (?:- |at )?)(?P<hour>\d\d?)(?=:\d| ?[ap]\.?m\b|(?<=T\d\d))"
+    r"(?:^|T|,? (?:- |at )?)(?P<hour>\d\d?)(?=:\d| ?[ap]\.?m\b)"
     r"(?::(?P<minute>[0-5]\d?)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?)?(?: ?(?P<half>[ap])\.?m\b\.?)?"
-    r"(?: ?\(?(?P<letters>(?-i:[A-Z]{3,4}|Z))\b)?"
+    r"(?: ?\(?(?P<letters>(?-i:[A-Z]{3,4})|Z)\b)?"
     r"(?: ?(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?\b)?\)?(?: \([a-z ]{6,}\))?",
     re.IGNORECASE,
 )
-_CLOCK_FORMAT = re.compile(r"(T|,? )?%[HI](.*%[MSfpzZ])?Z?")
+# After a whole date, an hour needs no colon.
+_BARE_CLOCK = re.compile(r"(\d[-/.] ?\d\d?[-/.] ?\d+ |\dT)(\d\d?)(\d\d)?(\d\d)?h?(?=$|Z| ?[-+]\d)")
+_CLOCK_FORMAT = re.compile(r"(T|,? )?%[HI].*?(?= ?%[YyGdmbBaA]|$)")
 _UNTIL = re.compile(r" (?:[-\u2013\u2014]|to) (?=.*\d)|\u2013|/(?=\d{4}-\d\d-)")
 _BARE_END = re.compile(r"(?<=\d:\d\d)-\d\d?:\d\d$")
 _ZONES = {
@@ -74,7 +76,9 @@ def date_readings(values: Sequence[Any], date_format: str | None, blame: Blame) 
         texts = {i: _BARE_END.sub("", text) for i, text in texts.items()}
     texts = {i: _start(text) for i, text in texts.items()}
     parts = {i: _day_and_clock(text) for i, text in texts.items()}
-    zones = _zones({clock["letters"]: i for i, (_, clock) in parts.items() if clock and clock["letters"]}, blame)
+    zones = _zones(
+        {clock["letters"].upper(): i for i, (_, clock) in parts.items() if clock and clock["letters"]}, blame
+    )
     numbered = not date_format and any(_THREE_NUMBERS.fullmatch(day) for day, _ in parts.values())
     fits, furthest = {}, 0
     for order in _ORDERS if numbered else _ORDERS[:1]:
@@ -161,6 +165,8 @@ def _day_and_clock(text: str) -> tuple[str, re.Match[str] | None]:
     if digits := _DIGITS.fullmatch(text):
         day, hour, minute, second, zone = digits.groups("")
         return day, _CLOCK.match(f"{hour}:{minute or 0}:{second or '00'}{zone}")
+    if bare := _BARE_CLOCK.search(text):
+        text = "{}{}{}:{}:{}{}".format(text[: bare.start()], *bare.groups("00"), text[bare.end() :])
     clock = _CLOCK.search(text)
     return (text[: clock.start()] + text[clock.end() :]).strip(" ,") if clock else text, clock
 
@@ -181,31 +187,38 @@ def _zones(rows: dict[str, int], blame: Blame) -> dict[str, int]:
 def _parse(
     text: str, day: str, clock: re.Match[str] | None, order: str, date_format: str | None, zones: dict[str, int]
 ) -> datetime.datetime:
+    time = None
     # A format without hours is meant for another column than one of clock times.
-    if date_format and "%Z" not in date_format and not (clock and clock["letters"]) and (day or "%M" in date_format):
+    if date_format and (day or "%M" in date_format):
         with suppress(ValueError):
-            return _by_format(text, date_format)
-    if not day:
-        midnight = datetime.datetime(2000, 1, 1)
-    elif date_format:
-        midnight = _by_format(day, _CLOCK_FORMAT.sub("", date_format).strip() if clock else date_format)
+            time = _by_format(text, date_format)
+    if time is None:
+        if not day:
+            time = datetime.datetime(2000, 1, 1)
+        elif date_format:
+            time = _by_format(day, _CLOCK_FORMAT.sub("", date_format).strip() if clock else date_format)
+        else:
+            time = _midnight(day, order)
+        time += _since_midnight(clock) if clock else datetime.timedelta()
+    if clock is None or time.tzinfo:
+        return time
+    if clock["sign"]:  # pandas would read "GMT+1" as POSIX does, as an hour behind
+        ahead = (int(clock["hours"]) + int(clock["minutes"] or 0) / 60) * (1 if clock["sign"] == "+" else -1)
+    elif (letters := (clock["letters"] or "").upper()) in zones:
+        ahead = zones[letters]
     else:
-        midnight = _midnight(day, order)
-    if clock is None:
-        return midnight
+        return time
+    return time.replace(tzinfo=datetime.timezone(datetime.timedelta(hours=ahead)))
+
+
+def _since_midnight(clock: re.Match[str]) -> datetime.timedelta:
     hour, second = int(clock["hour"]), float((clock["second"] or "0").replace(",", "."))
     if clock["half"] and hour <= 12:
         hour = hour % 12 + 12 * (clock["half"] in "pP")
     since = datetime.timedelta(hours=hour, minutes=int(clock["minute"] or 0), seconds=second)
     if since > datetime.timedelta(days=1):
-        raise ValueError(text)
-    if clock["sign"]:  # pandas would read "GMT+1" as POSIX does, as an hour behind
-        ahead = (int(clock["hours"]) + int(clock["minutes"] or 0) / 60) * (1 if clock["sign"] == "+" else -1)
-    elif clock["letters"] in zones:
-        ahead = zones[clock["letters"]]
-    else:
-        return midnight + since
-    return (midnight + since).replace(tzinfo=datetime.timezone(datetime.timedelta(hours=ahead)))
+        raise ValueError(clock[0])
+    return since
 
 
 def _by_format(text: str, date_format: str) -> datetime.datetime:

@@ -102,9 +102,9 @@ def listed_timeline(key: Key, order: Sequence[Any]) -> Timeline:
 def infer_timeline(key: Key, groups: IntArray, date_format: str | None, advice: str) -> Timeline:
     """Read labels as numbers, dates, names of months or days, or numbered names such as "week 3"."""
     values = key.values
-    if _number(values[0]) is None and all(map(looks_like_date, values)):  # spares a long series the other readings
+    if _number(values[0]) is None and all(map(looks_like_date, values[:99])):  # spares a long series the other readings
         return _dated_timeline(key, groups, date_format)
-    if are_dates(values) and all(label(value).isdecimal() for value in values):
+    if label(values[0]).isdecimal() and are_dates(values):
         with suppress(DataError):
             return _dated_timeline(key, groups, date_format)
     kinds: dict[str, list[Any]] = {

@@ -17,7 +17,16 @@ SPELLINGS = [
     *(("W-MON", form) for form in ["%G-W%V", "%GW%V", "KW %V/%G", "Week %V, %G"]),
     *(
         ("h", form)
-        for form in ["%Y%m%d%H", "%Y%m%dT%H%M%S", "%Y-%m-%dT%H", "%Y/%m/%d, %I:%M %p", "%Y-%m-%d - %H:%M", "%c"]
+        for form in [
+            "%Y%m%d%H",
+            "%Y%m%dT%H%M%S",
+            "%Y-%m-%dT%H",
+            "%Y.%m.%d %H%M",
+            "%Y-%m-%d %Hh",
+            "%Y/%m/%d, %I:%M %p",
+            "%Y-%m-%d - %H:%M",
+            "%c",
+        ]
     ),
     ("D", lambda t: int(f"{t:%Y%m%d}")),
     ("QS", lambda t: f"Q{t.quarter} {t.year}"),
@@ -58,6 +67,7 @@ def test_spelt_times_read_back(seed):
     [
         ("202053", "%G%V", "2020-12-28"),
         ("2021-W01", "%Y-W%V", "2021-01-04"),
+        ("2024-01-02T03:00:00.000Z", "%Y-%m-%dT%H:%M:%S.000Z", "2024-01-02 03:00"),
         ("2024 10", "%Y %W", "2024-03-04"),
         ("2024 10", "%Y %U", "2024-03-10"),
         ("01/02/2024 24:00", "%d/%m/%Y %H:%M", "2024-02-02"),
