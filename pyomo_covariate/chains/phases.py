@@ -95,7 +95,7 @@ def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any], off
     if len(names) < 2 or offset is None:
         return
     starts_late = calendar and any(value > min(own[field] for own in calendar) for field, value in calendar[0].items())
-    if calendar is None and all(map(moment_named, names)):
+    if calendar is None and (all(map(moment_named, names)) or _numbered(names)):
         reason = "the rows have no dates. Name their column with time=, or give"
     elif starts_late and list(names) != list(range(len(names))):
         reason = "it does not begin a week, day or year. Use names such as 'Mon', 'October' or '05:30', or give"

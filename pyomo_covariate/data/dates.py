@@ -79,6 +79,10 @@ def date_readings(values: Sequence[Any], date_format: str | None, blame: Blame) 
     zones = _zones(
         {clock["letters"].upper(): i for i, (_, clock) in parts.items() if clock and clock["letters"]}, blame
     )
+    if any(clock and not (clock["letters"] or clock["sign"]) for _, clock in parts.values()):
+        zones = {
+            letters: 0 for letters, hours in zones.items() if not hours
+        }  # local times, marked as the clocks change
     numbered = not date_format and any(_THREE_NUMBERS.fullmatch(day) for day, _ in parts.values())
     fits, furthest = {}, 0
     for order in _ORDERS if numbered else _ORDERS[:1]:
@@ -118,16 +122,20 @@ def dates_in(index: pd.Index) -> pd.Index | None:
     """An index of dates of any type, or the one level of it that holds each date once."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
+    if isinstance(index, pd.IntervalIndex):
+        return dates_in(index.left)
     if index.nlevels == 1:
         return index if are_dates(index[:1]) and are_dates(index.dropna()) else None
     levels = map(index.get_level_values, range(index.nlevels))
     return next((level for level in levels if level.is_unique and dates_in(level) is not None), None)
 
 
-def joined_time(parts: Sequence[Any]) -> str:
-    """One text from a date and an hour, or from a year, month, day, hour and minute, as far as they are given."""
+def joined_time(parts: Sequence[Any], second_column: str) -> str:
+    """One text from a date and an hour; a year and its week or quarter; or a year, month, day, hour and minute."""
     texts = [label(part) for part in parts]
     count = 3 if re.fullmatch(r"\d{4}", texts[0]) else 1
+    if count == 3 and texts[1].isdecimal() and (unit := re.search(r"(w)(eek|oche|k?$)|^(q)", second_column.lower())):
+        texts[1] = (unit[1] or unit[3]) + texts[1]
     day, clock = "-".join(texts[:count]).removesuffix(" 00:00:00"), ":".join(texts[count:])
     hour = re.fullmatch(r"(\d\d?)( ?- ?\d\d?)?", clock)
     return f"{day} {hour[1]}:00" if hour else f"{day} {clock}".strip()

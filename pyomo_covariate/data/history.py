@@ -57,7 +57,7 @@ def read_history(
     sheet: str | None,
     prefers_elapsed: PrefersElapsed | None = None,
 ) -> History:
-    parts = [] if time is None else column_names(time, "time")
+    parts = [] if time is None else column_names(time if isinstance(time, list) else [time], "time")
     table = read_table(source, [*parts, *request.columns], encoding=encoding, sheet=sheet)
 
     def by(column: str, cells: np.ndarray) -> History:
@@ -120,7 +120,7 @@ def _joined(table: Table, columns: Sequence[str]) -> np.ndarray:
     if len(columns) == 1:
         return table.cells[columns[0]]
     rows: Any = zip(*(table.cells[column] for column in columns), strict=True)
-    return np.array([None if any(map(pd.isna, row)) else joined_time(row) for row in rows], dtype=object)
+    return np.array([None if any(map(pd.isna, row)) else joined_time(row, columns[1]) for row in rows], dtype=object)
 
 
 def _warn_if_unsorted(table: Table, date_format: str | None) -> None:

@@ -18,7 +18,6 @@ from pyomo_covariate.data.dates import (
     is_clock,
     looks_like_date,
     parse_dates,
-    time_of_day,
     wall_times,
 )
 from pyomo_covariate.data.labelled import as_objects
@@ -136,7 +135,7 @@ def _dated_timeline(key: Key, groups: IntArray, date_format: str | None) -> Time
     dates = parse_dates(key.values, date_format, key.error)
     times = wall_times(dates)[key.codes]
     if all(is_clock(value, date_format) for value in key.values):
-        return Timeline(times.astype(np.int64), time_of_day(times))
+        return Timeline(times.astype(np.int64), times - times.min().astype("datetime64[D]"))  # 24:00 stays last
     offsets = np.array([date.utcoffset() for date in dates], "timedelta64[ms]")[key.codes] if dates[0].tzinfo else None
     return Timeline.of_times(times, groups, offsets)
 

@@ -34,7 +34,7 @@ class Values:
             for column in numeric
             if column not in request.outcomes
         }
-        advice |= dict.fromkeys(request.outcomes, "correct it. A word that marks no value goes with incomplete='drop'")
+        advice |= dict.fromkeys(request.outcomes, "correct it, or pass incomplete='drop' if it is a word for no value")
         self._numbers = parse_numbers(table, numeric, request.decimal, advice)
 
     def covariate(self, column: str, rows: IntArray) -> np.ndarray:

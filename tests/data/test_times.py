@@ -103,6 +103,24 @@ def test_zone_letters_tell_the_repeated_hour_and_unclear_ones_are_told():
         assert read(table(["2024-01-01 08:00 CST"]), timezone="Asia/Shanghai")[0].times[0].item().hour == 8
 
 
+def test_zone_letters_only_at_the_clock_change():
+    times = pd.date_range("2023-10-29", periods=5, freq="h", tz="Europe/Paris")
+    texts = [f"{time:%d/%m/%Y %H:%M}" + f" ({time:%Z})" * (time.hour == 2) for time in times]
+    assert read(table(texts), timezone="Europe/Paris")[1]["load"].tolist() == [0, 1, 2, 4]
+
+
+@pytest.mark.parametrize("timezone", [None, "Europe/Paris"])
+def test_hour_24_ends_its_day(timezone):
+    frame = table([f"{hour}:00" for hour in range(1, 25)] * 2, day=["2024-01-13"] * 24 + ["2024-01-14"] * 24)
+    _, Y = read_paths(frame, path="day", stage="when", uncertain="load", first_stage=True, timezone=timezone)
+    assert Y["load"].ravel().tolist() == list(range(48))
+
+
+@pytest.mark.parametrize(("unit", "third"), [("ISO week", "2024-01-15"), ("month", "2024-03"), ("Quarter", "2024-07")])
+def test_a_year_and_its_part(unit, third):
+    assert read(table([2024] * 3, **{unit: [1, 2, 3]}), time=["when", unit])[0].times[2] == np.datetime64(third)
+
+
 def test_a_time_in_several_columns():
     times = pd.date_range("2024-02-28 21:00", periods=30, freq="h")
     before = times - HOUR
@@ -180,7 +198,8 @@ def test_weeks_count_a_missing_29_february():
 
 def test_any_index_of_dates_sorts_the_rows(tmp_path):
     days = pd.date_range("2024-01-25", periods=9)
-    for index in days.date, days.strftime("%d %b %Y"), pd.MultiIndex.from_product([["shop"], days]):
+    stacked, intervals = pd.MultiIndex.from_product([["shop"], days]), pd.interval_range(days[0], periods=9)
+    for index in days.date, days.strftime("%d %b %Y"), stacked, intervals:
         assert read(table(days).set_axis(index)[::-1], time=None)[1]["load"].tolist() == list(range(9))
     with pytest.warns(CovariateWarning, match="after a gap.*taken as they come"):
         assert len(read(table(days).set_axis(days.date).drop(datetime.date(2024, 1, 30)), time=None)[0]) == 8

@@ -174,6 +174,8 @@ def test_lags_and_slices_do_not_move_numbered_stages_in_silence():
 def test_a_number_that_names_another_stage_draws_a_warning():
     months = pd.period_range("2020-05", periods=40, freq="M")
     flow = pd.Series(months.month, months)
+    with pytest.warns(pc.CovariateWarning, match="the rows have no dates"):
+        fitted(range(1, 13), flow.set_axis(100 * months.year + months.month))
     policy = fitted(range(1, 13), flow)
     assert policy.decide("3", y=0, state={"stock": 0}).state["stock"] == pytest.approx(4)
     with pytest.warns(pc.CovariateWarning, match="position from 0.*as text"):
