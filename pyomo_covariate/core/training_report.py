@@ -45,7 +45,8 @@ class TrainingReport:
             meaning = "only in that the cuts match the solves along sampled paths"
         lines = [f"status: {self.status} ({meaning})".replace(" (converged)", "")]
         if self.history:
-            lines[0] += f", after {len(self.history['iteration']):,} iterations and {self.history['seconds'][-1]:.3g} s"
+            seconds = sum(self.work[name] for name in WORK[:3]) if self.work else self.history["seconds"][-1]
+            lines[0] += f", after {len(self.history['iteration']):,} iterations and {seconds:.3g} s"
         if is_averse:
             lines.append(f"risk: {_name_measures(risk)}")
         if self.bound is not None:

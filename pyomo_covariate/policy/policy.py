@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, cast
 
@@ -30,12 +31,13 @@ from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
 from pyomo_covariate.policy.run import Run, follow, read_rows
 from pyomo_covariate.policy.simulation import Simulation
+from pyomo_covariate.sddp.checks.coverage import Coverage
+from pyomo_covariate.sddp.checks.rule import CheckedRule, coverage_of
+from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.cycle.end_value import end_value_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pyomo_covariate.sddp.cut_rule import CutRule
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ class Policy:
         program = self._problem.program
         situation, covariates = self._situation(t, x, y, state)
         with Workers() as workers:
-            choices = self._rule.choose(situation, workers)
+            choices = self._checked(workers).choose(situation, workers)
             if not choices.feasible[0]:
                 raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
         stage = program.stages[situation.t]
@@ -199,7 +201,7 @@ class Policy:
                 y = problem.y_of(problem.order.after(t), outcomes[t], paths)
             yield problem.order.after(t), y, None
 
-        simulation = self._roll_out(steps(), on_infeasible, duals)
+        simulation = self._roll_out(steps(), on_infeasible, duals, is_checked=True)
         simulation._path_labels = path_labels(X, Y)
         return simulation
 
@@ -230,7 +232,9 @@ class Policy:
         series = read_rows(problem.chain, X, Y, problem.program.stage_names, first)
         states = problem.program.initial[None] if state is None else read_state(problem, int(series.stages[0]), state)
         with Workers() as workers:
-            decider = Decider(problem, self._rule, Recorder(problem, duals, ["row"]), on_infeasible, workers)
+            decider = Decider(
+                problem, self._checked(workers), Recorder(problem, duals, ["row"]), on_infeasible, workers
+            )
             run, states = follow(decider, series, states, self._transitions)
         run.state = self._passed_on(int(series.stages[-1]), states)
         return run
@@ -244,7 +248,7 @@ class Policy:
         if not isinstance(n, Integral) or n < 1:
             raise DataError(f"n is {n!r}; give the number of paths, 1 or more")
         steps = drawn_steps(self._problem, self._start, int(n), np.random.default_rng(seed))
-        return self._roll_out(steps, on_infeasible, duals)
+        return self._roll_out(steps, on_infeasible, duals, is_checked=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a data file that every later release can load.
@@ -274,7 +278,7 @@ class Policy:
         return cls(*read_policy(read_path(path), model, trusted))
 
     def __getstate__(self) -> dict[str, Any]:
-        others = {name: value for name, value in vars(self).items() if name not in ("_problem", "_rule")}
+        others = {name: value for name, value in vars(self).items() if name not in ("_problem", "_rule", "_coverage")}
         return others | {"packed": pack(self._problem, self._rule)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -302,12 +306,26 @@ class Policy:
             lines.append(f"discount: {shortened(discounts if len(discounts) == 1 else problem.discounts)}")
         return lines
 
-    def _roll_out(self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str]) -> Simulation:
+    def _roll_out(
+        self, steps: Iterator[Step], on_infeasible: str, duals: Sequence[str], is_checked: bool
+    ) -> Simulation:
         problem = self._problem
         recorder = Recorder(problem, duals, ["path", "step"] if problem.order.repeats else ["path"])
         with Workers(self._threads) as workers:
-            decider = Decider(problem, self._rule, recorder, on_infeasible, workers)
-            return Simulation(*roll_out(decider, steps), problem.program)
+            rule = self._checked(workers) if is_checked else self._rule
+            return Simulation(
+                *roll_out(Decider(problem, rule, recorder, on_infeasible, workers), steps), problem.program
+            )
+
+    @cached_property
+    def _coverage(self) -> Coverage | None:
+        return coverage_of(self._rule, self._report, self._start) if isinstance(self._rule, CutRule) else None
+
+    def _checked(self, workers: Workers) -> DecisionRule:
+        """The rule for one call."""
+        if self._coverage is None:
+            return self._rule
+        return CheckedRule(cast(CutRule, self._rule), self._coverage, self._report.gap, workers)
 
     def _stage(self, t: Any) -> int:
         return self._problem.program.position_of(t)
@@ -317,7 +335,7 @@ class Policy:
         return State({name: float(value) for name, value in named if name not in absent})
 
     def _end_value(self, t: int) -> EndValue:
-        return end_value_of(cast("CutRule", self._rule).approximation, t)
+        return end_value_of(cast(CutRule, self._rule).approximation, t)
 
     def _cost_to_go(self, t: int, x: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Values and slopes at many outgoing states, in the user's sign."""
@@ -326,7 +344,8 @@ class Policy:
         if is_last and problem.program.end is None:
             return np.zeros(len(states)), np.zeros(states.shape)
         transitions = None if is_last else self._transitions(t, self._covariates(t, x, None))
-        values, slopes = self._rule.cost_to_go(t, transitions, states)
+        with Workers() as workers:
+            values, slopes = self._checked(workers).cost_to_go(t, transitions, states)
         return problem.program.sign * values + 0.0, problem.program.sign * slopes + 0.0
 
     def _situation(self, t: Any, x: Any, y: Any, state: Any) -> tuple[Situations, FloatArray | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -97,6 +98,12 @@ class Approximation:
     @property
     def is_on_kernel(self) -> bool:
         return all(stage.is_on_kernel for stage in self.stages)
+
+    def scratch_copy(self) -> Approximation:
+        """One whose cuts can grow without changing these."""
+        other = copy.copy(self)
+        other.stages = [stage.afresh(copy.deepcopy(stage.future)) for stage in self.stages]
+        return other
 
     def _futures(self, programs: Sequence[StageProgram]) -> list[CostToGo]:
         problem, order, states = self.problem, self.order, len(self.initial)

@@ -28,11 +28,13 @@ class CutRule:
         self._deciding = emphasised(approximation.stages, emphasis)
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
-        approximation, t = self.approximation, situations.t
-        solutions, units = (
-            self._solve(self._deciding[t].decide, t, self._batch(situations, workers)),
-            approximation.units,
-        )
+        return self.choices(situations.t, self.decide(situations.t, self.batch(situations, workers)))
+
+    def decide(self, t: int, batch: Batch) -> Solutions:
+        return self._solve(self._deciding[t].decide, t, batch)
+
+    def choices(self, t: int, solutions: Solutions) -> Choices:
+        approximation, units = self.approximation, self.approximation.units
         own = len(approximation.problem.program.stages[t].column_names)
         return Choices(
             solutions.status == OPTIMAL,
@@ -43,7 +45,7 @@ class CutRule:
         )
 
     def explain(self, situations: Situations, which: int) -> str:
-        batch = self._batch(situations, Workers())
+        batch = self.batch(situations, Workers())
         where = self.approximation, situations.t, batch.nodes, which, batch.states[which]
         if (
             len(self.approximation.stages[situations.t].future.feasibility)
@@ -59,7 +61,7 @@ class CutRule:
     def bound(self, situations: Situations) -> FloatArray:
         with Workers() as workers:
             t = situations.t
-            solutions = self._solve(self.approximation.stages[t].solve, t, self._batch(situations, workers))
+            solutions = self._solve(self.approximation.stages[t].solve, t, self.batch(situations, workers))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
     def cost_to_go(self, t: int, transitions: Transitions | None, states: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -75,7 +77,7 @@ class CutRule:
 
     def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
         """Each row gets a shift as more incoming state, so the duals are slopes. Integer decisions are held."""
-        t, batch = situations.t, self._batch(situations, workers)
+        t, batch = situations.t, self.batch(situations, workers)
         stage, units = self._deciding[t], self.approximation.units
         held = np.nan_to_num(self._solve(stage.decide, t, batch).columns[:, stage.program.integer])
         program = stage.program.with_integers_given()
@@ -91,7 +93,7 @@ class CutRule:
         slopes = stage.variant(program).solve(replace(batch, states=states, with_columns=False)).slope
         return slopes[:, -len(rows) :] * self.emphasis * units.cost / units.rows[t][list(rows)]
 
-    def _batch(self, situations: Situations, workers: Workers) -> Batch:
+    def batch(self, situations: Situations, workers: Workers) -> Batch:
         approximation, t, y = self.approximation, situations.t, situations.y
         transitions = situations.transitions
         data = approximation.following.data_at(t, y, None if transitions is None else transitions.forecasts)

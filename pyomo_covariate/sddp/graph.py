@@ -114,6 +114,12 @@ class Graph:
             return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
         return self.links[t].draw(trial.nodes, uniforms, self.even_share)
 
+    def chances_after(self, t: int, chances: FloatArray) -> FloatArray:
+        """From the probability of each node of stage `t` to that of each sample of the next."""
+        links = self.links[t]
+        by_row = np.repeat(np.bincount(links.row_of, chances, len(links.start) - 1), np.diff(links.start))
+        return np.bincount(links.samples, by_row * links.weights, self.samples(self.order.after(t))).astype(float)
+
     def tree_size(self) -> float:
         """The nodes of the scenario tree below the targets, capped where it stops mattering."""
         counts = np.bincount(self.targets.nodes, minlength=self.samples(0)).astype(float)

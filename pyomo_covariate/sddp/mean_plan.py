@@ -37,11 +37,9 @@ def find_mean_plan(graph: Graph) -> FloatArray | None:
 
 
 def _mean_data(graph: Graph) -> list[FloatArray]:
-    chances, means = np.bincount(graph.targets.nodes, graph.targets.shares, graph.samples(0)), []
+    chances, means = np.bincount(graph.targets.nodes, graph.targets.shares, graph.samples(0)).astype(float), []
     for t, nodes in enumerate(graph.nodes):
         means.append((chances[chances > 0, None] * nodes.data[chances > 0]).sum(axis=0))
         if t < len(graph.links):
-            links = graph.links[t]
-            by_row = np.repeat(np.bincount(links.row_of, chances, len(links.start) - 1), np.diff(links.start))
-            chances = np.bincount(links.samples, by_row * links.weights, graph.samples(t + 1))
+            chances = graph.chances_after(t, chances)
     return means

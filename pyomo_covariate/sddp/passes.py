@@ -204,7 +204,7 @@ class Passes:
         solutions = self.graph.solve_on(stage, batch)
         future, rounds, idle = stage.future, 0, 0
         while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
-            is_hopeless = self.graph.order.is_last(t) or future.reach > future.farthest
+            is_hopeless = self.graph.order.is_last(t) or self.graph.order.repeats or future.reach > future.farthest
             hopeless = tasks if is_hopeless else tasks[~solutions.has_state[tasks]]
             if len(hopeless):
                 task = int(hopeless[0])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import OutOfTime
+from pyomo_covariate.errors import warn
 from pyomo_covariate.native.compiling import clock
+from pyomo_covariate.sddp.checks.rule import WIDEST_CHECKED_GAP
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.cycle.floors import set_floors
@@ -33,6 +34,7 @@ from pyomo_covariate.sddp.stopping import Iteration, Stopping, report_of, status
 _LEAST_GAIN = 0.3  # of a cut, as a share of the gap that is allowed for one stage
 _FEW_CUTS = 2000  # under so many, keeping them all costs nothing
 _FINEST = 1 / 16
+_SETTLED_GAP = 5e-3
 _PATIENCE = 5  # times the effort that it took to settle, for the bound to follow
 _LEAST_PATIENCE = 5_000_000
 _STALLED_ITERATIONS, _STALLED_RISE = 200, 3e-4
@@ -73,12 +75,13 @@ class CycleTraining:
         self._block_end = 0
         self._weak_spots: list[Trial] = []
         self._measured: Evaluation | None = None
+        self._last_reported, self._weight = (np.nan, np.nan), 1.0
         self._next_measure = 0
         self._was_closed = self._pays_penalty = False
         self._settled_at: int | None = None  # the effort
 
     def run(self, after_iteration: Callable[[CycleTraining], None]) -> tuple[CutRule, TrainingReport]:
-        workers, status, weight = self._graph.workers, None, 1.0
+        workers, status = self._graph.workers, None
         kept = _EMPHASIS_SHARE * (self._stopping.time_limit or 0.0) * self._may_emphasise
         workers.forbid_stop()  # there is no policy before the first iteration has ended
         self._begin()
@@ -90,18 +93,26 @@ class CycleTraining:
         except (OutOfTime, KeyboardInterrupt) as stop:
             if not self._bounds:
                 raise
-            status, self._measured = status_after(stop, workers), None
+            status = status_after(stop, workers)
         if self._may_emphasise and status not in ("converged", "interrupted"):
             workers.allow_stop(self._deadline)
-            weight = self._emphasise()
+            try:
+                self._emphasise()
+            except (OutOfTime, KeyboardInterrupt) as stop:
+                status = status_after(stop, workers)
         report = self.report(status)
         if self._measured and self._gap(self._measured) < -SAMPLED_GAP and self.approximation.is_risk_neutral:
             warn_of_refuted_bound(report)
-        return CutRule(self.approximation, weight), report
+        if status == "settled" and self._measured and self._gap(self._measured) > WIDEST_CHECKED_GAP:
+            warn(
+                f"the policy has stopped changing, but its cuts promise {self._gap(self._measured):.0%} less than it "
+                "costs, so it may not have seen far enough ahead. Train on with gap=0.01, or lower the discount"
+            )
+        return CutRule(self.approximation, self._weight), report
 
     def report(self, status: str) -> TrainingReport:
         report = report_of(status, self.history)
-        statistical_bound, gap = self._reported(self._measured)
+        statistical_bound, gap = self._last_reported
         return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
 
     def _begin(self) -> None:
@@ -177,21 +188,22 @@ class CycleTraining:
         for region in self._regions:
             region.forget()
         if is_last or has_settled or (number > 1 and graph.effort >= self._next_measure):
-            self._measure(in_full=is_last)
+            may_settle = has_settled and self._stopping.settle
+            self._measure(np.inf if is_last else max(self._stopping.gap or SAMPLED_GAP, _SETTLED_GAP * may_settle))
         verdict = self._verdict(has_settled)
-        if verdict not in (None, "converged") and not (self._measured or self._stopping.settle):
-            self._measure(in_full=True)
+        if verdict not in (None, "converged") and not self._measured:
+            self._measure(np.inf)
         return verdict
 
-    def _measure(self, in_full: bool) -> None:
-        """A short look costs little, and only a gap that looks closed is measured in full."""
+    def _measure(self, enough: float) -> None:
+        """A short look costs little, and only a gap that looks small `enough` is measured in full."""
         graph, tally = self._graph, self.approximation.tally
         effort, surcharged, rng = graph.effort, tally.surcharged, self._rng_of(0)
         found = measure(graph, self.approximation.stages, SHORT, rng)
         self._weak_spots, self._next_measure = found.trials, graph.effort + 4 * (graph.effort - effort)
-        if in_full or self._gap(found) - found.relative(found.margin) <= (self._stopping.gap or SAMPLED_GAP):
+        if enough == np.inf or self._gap(found) - found.relative(found.margin) <= enough:
             self._measured = found = measure(graph, self.approximation.stages, LONG, rng)
-            self._weak_spots = self._weak_spots + found.trials
+            self._weak_spots, self._last_reported = self._weak_spots + found.trials, self._reported(found)
         self._pays_penalty = tally.surcharged > surcharged
         if self._rests_on_given_bound and self._gap(found) < -10 * SAMPLED_GAP:
             raise refuted_given_bound(self.approximation.formulation.bound, "Give a looser one")
@@ -209,9 +221,10 @@ class CycleTraining:
             return None
         if has_settled:
             self._fineness, self._settled_at = max(self._fineness / 2, _FINEST), self._settled_at or effort
-        if has_settled and stopping.settle:
+        # Decisions also hold still while the cuts have not yet seen what an order or an investment brings.
+        if has_settled and stopping.settle and self._measured and self._gap(self._measured) <= _SETTLED_GAP:
             return "settled"
-        if not (stopping.stops_at_convergence or (stopping.gap and not schedule.can_close_gap)):
+        if not (stopping.stops_at_convergence or stopping.settle or (stopping.gap and not schedule.can_close_gap)):
             return None
         earlier, now = self._bounds[len(self._bounds) // 2], self._bounds[-1]
         if not schedule.can_close_gap and self._settled_at and now - earlier <= 10 * _STALLED_RISE * abs(now):
@@ -222,21 +235,20 @@ class CycleTraining:
             return "stalled" if schedule.can_close_gap else "gap_open"
         return None
 
-    def _emphasise(self) -> float:
-        """The weight on the cost-to-go under which the policy costs least, on the same paths."""
-        graph, stages, best = self._graph, self.approximation.stages, 1.0
-        with suppress(OutOfTime, KeyboardInterrupt):
-            least = plain = measure(graph, stages, _EMPHASIS_STEPS, self._rng_of(1))
-            for weight in WEIGHTS:
-                found = measure(graph, emphasised(stages, weight), _EMPHASIS_STEPS, self._rng_of(1))
-                if not found.excess < least.excess:
-                    break
-                least = found
-                if found.upper < plain.promised + plain.excess:
-                    best, self._measured = weight, None
-            if best != 1:
-                self._measured = measure(graph, emphasised(stages, best), LONG, self._rng_of(2))
-        return best
+    def _emphasise(self) -> None:
+        """Find the weight on the cost-to-go under which the policy costs least, on the same paths."""
+        graph, stages = self._graph, self.approximation.stages
+        least = plain = measure(graph, stages, _EMPHASIS_STEPS, self._rng_of(1))
+        for weight in WEIGHTS:
+            found = measure(graph, emphasised(stages, weight), _EMPHASIS_STEPS, self._rng_of(1))
+            if not found.excess < least.excess:
+                break
+            least = found
+            if found.upper < plain.promised + plain.excess:
+                self._weight, self._measured, self._last_reported = weight, None, self._reported(found)
+        if self._weight != 1:
+            self._measured = measure(graph, emphasised(stages, self._weight), LONG, self._rng_of(2))
+            self._last_reported = self._reported(self._measured)
 
     def _gap(self, evaluation: Evaluation) -> float:
         return evaluation.relative(evaluation.upper - self._bounds[-1])

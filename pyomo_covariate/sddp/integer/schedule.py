@@ -40,6 +40,10 @@ class CutSchedule:
         return self._tiers[self._tier]
 
     @property
+    def strongest(self) -> tuple[Family, ...]:
+        return self._tiers[-1]
+
+    @property
     def is_last(self) -> bool:
         return self._tier == len(self._tiers) - 1
 

@@ -1,0 +1,139 @@
+"""The situations that a policy meets on its own tree. Its gap was measured there, and vouches for nothing else."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
+from pyomo_covariate.solvers.base import Batch
+
+MOST_POINTS = 256  # of one stage
+_SOLVES = 50_000, 200  # for all simulated paths, on the kernel and off it
+_NEIGHBOUR = 6  # a point covers the ball that reaches this many others
+_LEAST_WEIGHT = 0.1  # a step that is discounted further has little part in the gap
+_CYCLE_STEPS = 200
+_RARE_SAMPLE, _RARE_SHARE = 0.25, 1 / 3  # of a sample's mean probability; of a node's weight
+
+
+class Probes(NamedTuple):
+    """Nodes of one stage, each with the state that it passes on and what the cuts say of that."""
+
+    stage: int
+    links: PackedTransitions
+    nodes: IntArray
+    states: FloatArray
+    values: FloatArray
+
+    def only(self, which: IntArray | BoolArray) -> Probes:
+        return Probes(self.stage, self.links, self.nodes[which], self.states[which], self.values[which])
+
+
+class Balls:
+    """An estimate of a distribution's support. Repeated points count, so one that recurs covers only itself."""
+
+    def __init__(self, points: FloatArray) -> None:
+        self.points, self._centre = points, points.mean(axis=0)
+        self._scale = 1 / np.maximum(points.std(axis=0), 1e-3 * (1e-3 + np.abs(self._centre)))
+        self._scaled = (points - self._centre) * self._scale
+        norms = np.square(self._scaled).sum(axis=1)
+        distances = norms[:, None] + norms - 2 * self._scaled @ self._scaled.T
+        neighbour = min(_NEIGHBOUR, len(points) - 1)
+        self._slack = (np.partition(distances, neighbour, axis=1)[:, neighbour] + 1e-4 - norms) / 2
+
+    def contain(self, points: FloatArray) -> BoolArray:
+        scaled = (points - self._centre) * self._scale
+        return np.asarray(2 * (scaled @ self._scaled.T + self._slack).max(axis=1) >= (scaled * scaled).sum(axis=1))
+
+
+class StageCoverage(NamedTuple):
+    balls: Balls | None  # None if the gap says nothing of this stage
+    traits: FloatArray  # of each child: its cost-to-go at one state, and whether it is rare
+
+    def points(self, probes: Probes) -> tuple[FloatArray, BoolArray]:
+        """Each state beside a number that tells its node's future from others; and whether that future is rare."""
+        if len(probes.nodes) == 1:
+            samples, weights = probes.links.children(probes.nodes[0])
+            traits = (weights @ self.traits[samples])[None]
+        else:
+            parents, samples, weights = probes.links.edges(probes.nodes)
+            traits = np.column_stack([np.bincount(parents, weights * own[samples]) for own in self.traits.T])
+        return np.concatenate([probes.states, traits[:, :1]], axis=1), traits[:, 1] > _RARE_SHARE
+
+
+class Coverage:
+    """It is simulated when first needed, with fixed seeds and cold solves, so it is the same after loading."""
+
+    def __init__(self, approximation: Approximation, start: FloatArray | None, is_measured: bool) -> None:
+        self._approximation, self._start, self._is_measured = approximation, start, is_measured
+        self._steps: dict[int, tuple[Trial, FloatArray]] = {}  # the paths, and the probability of each child
+        self._stages: dict[int, StageCoverage] = {}
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self._approximation, self._start, Workers())
+
+    def at(self, t: int) -> StageCoverage:
+        if t not in self._stages:
+            self._stages[t] = self._cover(t)
+        return self._stages[t]
+
+    @cached_property
+    def _step_count(self) -> int:
+        problem, count = self._approximation.problem, 0
+        period = len(problem.order.leading)
+        for _, weight in problem.weights_ahead():
+            if weight < _LEAST_WEIGHT or count == (max(2 * period, _CYCLE_STEPS) if problem.order.repeats else period):
+                break
+            count += 1
+        return count if self._is_measured else 0
+
+    def _cover(self, t: int) -> StageCoverage:
+        graph, approximation = self.graph, self._approximation
+        samples = graph.samples(graph.order.after(t))
+        steps = [self._step(step) for step in range(t, self._step_count, len(graph.order.leading))]
+        traits = np.zeros((samples, 2))
+        if not sum(len(trial.nodes) for trial, _ in steps):
+            return StageCoverage(None, traits)
+        nodes, states = (np.concatenate([trial[part] for trial, _ in steps]) for part in (1, 2))
+        if not approximation.is_aggregated[t]:
+            pool, chances = approximation.stages[t].future.optimality, np.mean([own for _, own in steps], axis=0)
+            values = pool.values(np.arange(samples), np.tile(states.mean(axis=0), (samples, 1)))
+            traits = np.column_stack([np.nan_to_num(values, neginf=0.0), chances < _RARE_SAMPLE / samples])
+        kept = spread(len(nodes), MOST_POINTS)
+        probes = Probes(t, graph.links[t], nodes[kept], states[kept], np.zeros(len(kept)))
+        return StageCoverage(Balls(StageCoverage(None, traits).points(probes)[0]), traits)
+
+    def _step(self, step: int) -> tuple[Trial, FloatArray]:
+        for due in range(len(self._steps), step + 1):
+            self._steps[due] = self._simulate(due)
+        return self._steps[step]
+
+    def _simulate(self, step: int) -> tuple[Trial, FloatArray]:
+        graph, rng = self.graph, np.random.default_rng(step)
+        t = step % len(graph.order.leading)
+        if step:
+            before, chances = self._steps[step - 1]
+            nodes = graph.links[before.stage].draw(before.nodes, rng.random(len(before.nodes)))
+            batch = graph.batch(t, nodes, before.states, warm=False)
+        else:
+            affordable = _SOLVES[not self._approximation.is_on_kernel] // self._step_count
+            wanted = math.ceil(MOST_POINTS * len(graph.order.leading) / self._step_count)
+            nodes = graph.targets.draw(max(min(affordable, wanted), 4), rng)
+            chances = np.bincount(graph.targets.nodes, graph.targets.shares, graph.samples(0))
+            batch = Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
+        with graph.workers:
+            trial = passed_on(t, nodes, self._approximation.stages[t].decide(batch))
+        return trial, graph.chances_after(t, chances)
+
+
+def spread(count: int, most: int) -> IntArray:
+    """At most so many of the positions, evenly apart, with the first and the last."""
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.int64)

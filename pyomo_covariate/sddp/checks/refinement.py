@@ -1,0 +1,193 @@
+"""Measuring how far the cuts fall short after some situations, and training on from them until they do not.
+
+The cuts never overstate. So a decision loses at most what the policy then costs beyond them, which is the discounted
+sum of the Bellman residuals along its paths. A path is followed until it is back where the gap was measured.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.cuts.reweighting import MEAN, adjusted
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Balls, Coverage, Probes, spread
+from pyomo_covariate.sddp.convergence import SAMPLED_GAP
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.integer.schedule import CutSchedule
+from pyomo_covariate.sddp.passes import Passes
+from pyomo_covariate.sddp.steering import thin
+from pyomo_covariate.solvers.base import OPTIMAL
+
+_ALLOWED = 5e-3  # of a stage's cost, beside twice the policy's gap for each stage that a path takes
+_SOLVES = 400, 24  # of one step, on the kernel and off it
+_MOST_PATHS = 64
+_NEGLIGIBLE = 2e-3  # the discounted probability of the paths that may be left unfinished
+_LEAST_STEPS, _MOST_STEPS = 12, 512
+_GROWTH = 1.25  # of the visited range while a path doubles in length, above which the states are still drifting
+_STEP_EFFORT, _WALK_EFFORT, _MOST_EFFORT = 250, 1_000_000, 4_000_000
+
+
+class Residuals(NamedTuple):
+    total: float  # infinite if a path was infeasible
+    allowed: float
+    stage_cost: float  # the usual size of one, on these paths
+    steps: list[Probes]
+    is_whole: bool  # whether no path was broken off
+
+
+class Refinement:
+    """What one call to a policy has learned. `approximation` is the policy's own until a check fails."""
+
+    def __init__(self, coverage: Coverage, gap: float, workers: Workers) -> None:
+        self._coverage, self._gap = coverage, max(gap, SAMPLED_GAP)
+        self._graph = copy.copy(coverage.graph)
+        self._graph.workers = workers
+        self._passes: Passes | None = None
+        self._checked: dict[int, list[Probes]] = {}
+        self._checked_balls: dict[int, Balls] = {}
+        self._walks = 0
+
+    @property
+    def approximation(self) -> Approximation:
+        return self._graph.approximation
+
+    @property
+    def graph(self) -> Graph:
+        return self._graph
+
+    def uncovered(self, probes: Probes) -> Probes:
+        """Those that nothing vouches for. Of many, only a sample is looked at, with the outermost states in it."""
+        probes = _thinned(probes, MOST_POINTS // 2)
+        probes = probes.only(~self._are_covered(probes))
+        return _thinned(probes, self._paths(probes.stage)) if len(probes.nodes) > 1 else probes
+
+    def refine(self, draw: Callable[[], Probes]) -> Residuals | None:
+        """Make the cuts right after the probes, which are drawn again whenever the cuts change. Tell what is left."""
+        limit, earlier, rounds = self._graph.effort + _MOST_EFFORT, np.inf, 0
+        while len((probes := draw()).nodes):
+            found = self._walk(probes, _LEAST_STEPS << min(rounds, 6))
+            excess = found.total / found.allowed
+            # Once it pays to train, go on while that is quick: a kink's place hangs on the last digits.
+            if excess <= 1 and (not rounds or excess < 1e-6 or 1 >= earlier < 2 * excess or self._graph.effort > limit):
+                self._remember(found)
+                break
+            if self._graph.effort > limit or not (self._cut(found.steps) or rounds < 3):
+                return found if excess > 1 else None
+            earlier, rounds = excess, rounds + 1
+        return None
+
+    def _paths(self, t: int) -> int:
+        links = self._graph.links[t]
+        solves = _SOLVES[not self.approximation.stages[self._graph.order.after(t)].is_on_kernel]
+        return min(max(solves * (len(links.start) - 1) // len(links.weights), 2), _MOST_PATHS)
+
+    def _are_covered(self, probes: Probes) -> BoolArray:
+        t, stage = probes.stage, self._coverage.at(probes.stage)
+        points, is_rare = stage.points(probes)
+        is_covered = stage.balls.contain(points) & ~is_rare if stage.balls else np.zeros(len(points), bool)
+        if t in self._checked and not is_covered.all():
+            if news := self._checked[t]:
+                known = [self._checked_balls[t].points] if t in self._checked_balls else []
+                joined = np.vstack([*known, *(stage.points(each)[0] for each in news)])
+                self._checked[t], self._checked_balls[t] = [], Balls(joined[spread(len(joined), MOST_POINTS)])
+            if len(self._checked_balls[t].points) >= MOST_POINTS // 8:  # a few points have balls that are far too wide
+                is_covered |= self._checked_balls[t].contain(points)
+        return is_covered
+
+    def _remember(self, found: Residuals) -> None:
+        """Little is known of what follows the later steps of a path that was broken off."""
+        for probes in found.steps if found.is_whole else found.steps[: math.ceil(len(found.steps) / 2)]:
+            self._checked.setdefault(probes.stage, []).append(probes)
+
+    def _walk(self, probes: Probes, least_steps: int) -> Residuals:
+        graph, approximation, order = self._graph, self.approximation, self._graph.order
+        self._walks += 1
+        rng, limit = np.random.default_rng(self._walks), graph.effort + _WALK_EFFORT
+        chances, steps = np.full(len(probes.nodes), 1 / len(probes.nodes)), [probes]
+        total, length, costs, is_whole = 0.0, 0.0, 0.0, True
+        least_steps = max(least_steps, 2 * len(order.leading))
+        while True:
+            t, after = probes.stage, order.after(probes.stage)
+            parents, children, weights = probes.links.edges(probes.nodes)
+            found = graph.decide(after, children, probes.states[parents], warm=False)
+            graph.effort += _STEP_EFFORT
+            if (found.status != OPTIMAL).any():
+                return Residuals(np.inf, 1.0, 1.0, steps, False)
+            discount = approximation.problem.discounts[t]
+            later = np.maximum(found.cost_to_go, approximation.stages[after].future.floor)
+            values = discount * (found.cost + later)
+            means, weights = self._weighed(probes, parents, weights, values)
+            total, length = total + float(chances @ (means - probes.values)), length + float(chances.sum())
+            chances = chances[parents] * weights
+            costs, chances = costs + float(chances @ np.abs(found.cost)), discount * chances
+            if order.is_last(after):
+                break
+            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self._paths(after), rng)
+            probes = Probes(after, graph.links[after], children, found.outgoing, later).only(kept)
+            goes_on = ~self._are_covered(probes)
+            probes, chances = probes.only(goes_on), (chances[kept] * factors)[goes_on]
+            if not len(chances) or (order.repeats and _has_stopped_drifting(steps, least_steps)):
+                break
+            if chances.sum() < _NEGLIGIBLE or len(steps) >= max(_MOST_STEPS, least_steps) or graph.effort > limit:
+                is_whole = False
+                break
+            steps.append(probes)
+        stage_cost = max(costs / length, float(np.abs(steps[0].values).mean()) / self._stages_ahead(steps[0].stage))
+        allowed = max(stage_cost * (_ALLOWED + 2 * self._gap * length), 100 * graph.round_off)
+        return Residuals(total, allowed, stage_cost, steps, is_whole)
+
+    def _weighed(
+        self, probes: Probes, parents: np.ndarray, weights: FloatArray, values: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """What the children of each probe cost together, and how much an error at each child counts."""
+        if (risk := self.approximation.risk[probes.stage]).kind == MEAN:
+            return np.bincount(parents, weights * values).astype(float), weights
+        families = np.split(values, np.flatnonzero(np.diff(parents)) + 1)
+        found = [
+            adjusted(risk, *probes.links.children(node), own) for node, own in zip(probes.nodes, families, strict=True)
+        ]
+        shares, penalties = np.concatenate([own for own, _ in found]), np.array([own for _, own in found])
+        return np.bincount(parents, shares * values) - penalties, (weights + shares) / 2
+
+    def _stages_ahead(self, t: int) -> float:
+        discounts = self.approximation.problem.discounts
+        if self._graph.order.repeats:
+            return float(np.cumprod(discounts).sum() / (1 - np.prod(discounts)))
+        return max(float(np.cumprod(discounts[t:]).sum()), 1.0)
+
+    def _cut(self, steps: list[Probes]) -> int:
+        graph = self._graph
+        if self._passes is None:
+            graph.approximation = graph.approximation.scratch_copy()
+            self._passes = Passes(graph, np.random.default_rng(0))
+            self._passes.families = CutSchedule(graph, None).strongest
+        before = self._passes.cuts_added
+        for t, links, nodes, states, _ in reversed(steps):
+            self._passes.cut_at(t, *links.tasks(nodes, states, graph.samples(graph.order.after(t))))
+            graph.effort += _STEP_EFFORT
+        return self._passes.cuts_added - before
+
+
+def _thinned(probes: Probes, most: int) -> Probes:
+    if len(probes.nodes) <= most:
+        return probes
+    states = probes.states
+    distances = (np.abs(states - states.mean(axis=0)) / (states.std(axis=0) + 1e-9)).max(axis=1, initial=0.0)
+    outermost = np.argpartition(-distances, most // 2)[: most // 2]
+    return probes.only(np.union1d(outermost, spread(len(states), most - most // 2)))
+
+
+def _has_stopped_drifting(steps: list[Probes], least_steps: int) -> bool:
+    if len(steps) % least_steps:
+        return False
+    earlier, now = (
+        np.ptp(np.vstack([probes.states for probes in own]), axis=0) for own in (steps[: len(steps) // 2], steps)
+    )
+    return bool((now <= _GROWTH * earlier + 1e-6).all())
