@@ -17,7 +17,7 @@ from pyomo_covariate.solvers.base import Batch
 
 MOST_POINTS = 256  # of one stage
 _SOLVES = 50_000, 200  # for all simulated paths, on the kernel and off it
-_NEIGHBOUR = 6  # a point covers the ball that reaches this many others
+_NEIGHBOURS, _DENSE_SHARE = 4, 0.85
 _LEAST_WEIGHT = 0.1  # a step that is discounted further has little part in the gap
 _CYCLE_STEPS = 200
 _RARE_SAMPLE, _RARE_SHARE = 0.25, 1 / 3  # of a sample's mean probability; of a node's weight
@@ -36,25 +36,28 @@ class Probes(NamedTuple):
         return Probes(self.stage, self.links, self.nodes[which], self.states[which], self.values[which])
 
 
-class Balls:
-    """An estimate of a distribution's support. Repeated points count, so one that recurs covers only itself."""
+class DenseRegion:
+    """Where a sample lies thickest: a point is inside if it has as many near neighbours as most of the sample have."""
 
     def __init__(self, points: FloatArray) -> None:
         self.points, self._centre = points, points.mean(axis=0)
         self._scale = 1 / np.maximum(points.std(axis=0), 1e-3 * (1e-3 + np.abs(self._centre)))
-        self._scaled = (points - self._centre) * self._scale
-        norms = np.square(self._scaled).sum(axis=1)
-        distances = norms[:, None] + norms - 2 * self._scaled @ self._scaled.T
-        neighbour = min(_NEIGHBOUR, len(points) - 1)
-        self._slack = (np.partition(distances, neighbour, axis=1)[:, neighbour] + 1e-4 - norms) / 2
-
-    def contain(self, points: FloatArray) -> BoolArray:
         scaled = (points - self._centre) * self._scale
-        return np.asarray(2 * (scaled @ self._scaled.T + self._slack).max(axis=1) >= (scaled * scaled).sum(axis=1))
+        self._doubled, self._norms = 2 * scaled.T, np.square(scaled).sum(axis=1)
+        self._neighbours = min(_NEIGHBOURS, math.ceil(len(points) / 8))
+        distances = np.sort(self._squared_distances(points), axis=1)[:, min(self._neighbours, len(points) - 1)]
+        self._squared_radius = np.sort(distances)[int(_DENSE_SHARE * len(points))] + 1e-6
+
+    def contains(self, points: FloatArray) -> BoolArray:
+        return np.asarray((self._squared_distances(points) <= self._squared_radius).sum(axis=1) >= self._neighbours)
+
+    def _squared_distances(self, points: FloatArray) -> FloatArray:
+        scaled = (points - self._centre) * self._scale
+        return np.asarray((scaled * scaled).sum(axis=1)[:, None] + self._norms - scaled @ self._doubled)
 
 
 class StageCoverage(NamedTuple):
-    balls: Balls | None  # None if the gap says nothing of this stage
+    region: DenseRegion | None  # None if the gap says nothing of this stage
     traits: FloatArray  # of each child: its cost-to-go at one state, and whether it is rare
 
     def points(self, probes: Probes) -> tuple[FloatArray, BoolArray]:
@@ -109,7 +112,7 @@ class Coverage:
             traits = np.column_stack([np.nan_to_num(values, neginf=0.0), chances < _RARE_SAMPLE / samples])
         kept = spread(len(nodes), MOST_POINTS)
         probes = Probes(t, graph.links[t], nodes[kept], states[kept], np.zeros(len(kept)))
-        return StageCoverage(Balls(StageCoverage(None, traits).points(probes)[0]), traits)
+        return StageCoverage(DenseRegion(StageCoverage(None, traits).points(probes)[0]), traits)
 
     def _step(self, step: int) -> tuple[Trial, FloatArray]:
         for due in range(len(self._steps), step + 1):

@@ -17,7 +17,7 @@ from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.reweighting import MEAN, adjusted
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Balls, Coverage, Probes, spread
+from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Coverage, DenseRegion, Probes, spread
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
@@ -51,7 +51,7 @@ class Refinement:
         self._graph.workers = workers
         self._passes: Passes | None = None
         self._checked: dict[int, list[Probes]] = {}
-        self._checked_balls: dict[int, Balls] = {}
+        self._checked_regions: dict[int, DenseRegion] = {}
         self._walks = 0
 
     @property
@@ -91,14 +91,14 @@ class Refinement:
     def _are_covered(self, probes: Probes) -> BoolArray:
         t, stage = probes.stage, self._coverage.at(probes.stage)
         points, is_rare = stage.points(probes)
-        is_covered = stage.balls.contain(points) & ~is_rare if stage.balls else np.zeros(len(points), bool)
+        is_covered = stage.region.contains(points) & ~is_rare if stage.region else np.zeros(len(points), bool)
         if t in self._checked and not is_covered.all():
             if news := self._checked[t]:
-                known = [self._checked_balls[t].points] if t in self._checked_balls else []
+                known = [self._checked_regions[t].points] if t in self._checked_regions else []
                 joined = np.vstack([*known, *(stage.points(each)[0] for each in news)])
-                self._checked[t], self._checked_balls[t] = [], Balls(joined[spread(len(joined), MOST_POINTS)])
-            if len(self._checked_balls[t].points) >= MOST_POINTS // 8:  # a few points have balls that are far too wide
-                is_covered |= self._checked_balls[t].contain(points)
+                self._checked[t], self._checked_regions[t] = [], DenseRegion(joined[spread(len(joined), MOST_POINTS)])
+            if len(self._checked_regions[t].points) >= MOST_POINTS // 8:  # a few points would span too wide a region
+                is_covered |= self._checked_regions[t].contains(points)
         return is_covered
 
     def _remember(self, found: Residuals) -> None:
