@@ -12,7 +12,7 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
+from pyomo_covariate.sddp.graph import Graph, Starts, Trial, passed_on
 from pyomo_covariate.solvers.base import Batch
 
 MOST_POINTS = 256  # of one stage
@@ -20,6 +20,7 @@ _SOLVES = 50_000, 200  # for all simulated paths, on the kernel and off it
 _NEIGHBOURS, _DENSE_SHARE = 4, 0.85
 _LEAST_WEIGHT = 0.1  # a step that is discounted further has little part in the gap
 _CYCLE_STEPS = 200
+_X0_SHARE = 0.2  # of the paths; the starts in the data are measured too
 _RARE_SAMPLE, _RARE_SHARE = 0.25, 1 / 3  # of a sample's mean probability; of a node's weight
 
 
@@ -31,9 +32,10 @@ class Probes(NamedTuple):
     nodes: IntArray
     states: FloatArray
     values: FloatArray
+    share: float = 1.0  # how much they count together
 
     def only(self, which: IntArray | BoolArray) -> Probes:
-        return Probes(self.stage, self.links, self.nodes[which], self.states[which], self.values[which])
+        return self._replace(nodes=self.nodes[which], states=self.states[which], values=self.values[which])
 
 
 class DenseRegion:
@@ -129,8 +131,13 @@ class Coverage:
         else:
             affordable = _SOLVES[not self._approximation.is_on_kernel] // self._step_count
             wanted = math.ceil(MOST_POINTS * len(graph.order.leading) / self._step_count)
-            nodes = graph.targets.draw(max(min(affordable, wanted), 4), rng)
-            chances = np.bincount(graph.targets.nodes, graph.targets.shares, graph.samples(0))
+            others = graph.others or graph.targets
+            starts = Starts(
+                np.append(graph.targets.nodes, others.nodes),
+                np.append(_X0_SHARE * graph.targets.shares, (1 - _X0_SHARE) * others.shares),
+            )
+            nodes = starts.draw(max(min(affordable, wanted), 4), rng)
+            chances = np.bincount(starts.nodes, starts.shares, graph.samples(0))
             batch = Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
         with graph.workers:
             trial = passed_on(t, nodes, self._approximation.stages[t].decide(batch))

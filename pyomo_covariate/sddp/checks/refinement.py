@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.reweighting import MEAN, adjusted
 from pyomo_covariate.sddp.approximation import Approximation
@@ -25,9 +25,11 @@ from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.steering import thin
 from pyomo_covariate.solvers.base import OPTIMAL
 
-_ALLOWED = 5e-3  # of a stage's cost, beside twice the policy's gap for each stage that a path takes
-_SOLVES = 400, 24  # of one step, on the kernel and off it
-_MOST_PATHS = 64
+# The allowed shortfall is the less of these, beside twice the policy's gap for each stage that a path takes.
+_OF_A_STAGE, _OF_THE_REST = 0.03, 0.004
+_SOLVES = 200, 24  # of one step, on the kernel and off it
+_FEWEST_PATHS, _MOST_PATHS = 2, 32
+_CHANCE_SHARE = 0.4  # of many situations like those of the tree, the most that fall outside the dense region
 _NEGLIGIBLE = 2e-3  # the discounted probability of the paths that may be left unfinished
 _LEAST_STEPS, _MOST_STEPS = 12, 512
 _GROWTH = 1.25  # of the visited range while a path doubles in length, above which the states are still drifting
@@ -63,10 +65,14 @@ class Refinement:
         return self._graph
 
     def uncovered(self, probes: Probes) -> Probes:
-        """Those that nothing vouches for. Of many, only a sample is looked at, with the outermost states in it."""
-        probes = _thinned(probes, MOST_POINTS // 2)
-        probes = probes.only(~self._are_covered(probes))
-        return _thinned(probes, self._paths(probes.stage)) if len(probes.nodes) > 1 else probes
+        """Those that nothing vouches for. Among many, a few always lie outside, and only the farthest are doubted."""
+        count, outside = len(probes.nodes), probes.only(~self._are_covered(probes))
+        if len(outside.nodes) <= 1:
+            return outside
+        if count > _MOST_PATHS and len(outside.nodes) < _CHANCE_SHARE * count:
+            farthest = outermost(outside.states, _FEWEST_PATHS, probes.states)
+            return outside.only(farthest)._replace(share=len(farthest) / _MOST_PATHS)
+        return outside.only(sample_of(outside.states, self._paths(probes.stage)))
 
     def refine(self, draw: Callable[[], Probes]) -> Residuals | None:
         """Make the cuts right after the probes, which are drawn again whenever the cuts change. Tell what is left."""
@@ -83,10 +89,10 @@ class Refinement:
             earlier, rounds = excess, rounds + 1
         return None
 
-    def _paths(self, t: int) -> int:
+    def _paths(self, t: int, share: float = 1.0) -> int:
         links = self._graph.links[t]
         solves = _SOLVES[not self.approximation.stages[self._graph.order.after(t)].is_on_kernel]
-        return min(max(solves * (len(links.start) - 1) // len(links.weights), 2), _MOST_PATHS)
+        return max(int(share * min(solves * (len(links.start) - 1) / len(links.weights), _MOST_PATHS)), _FEWEST_PATHS)
 
     def _are_covered(self, probes: Probes) -> BoolArray:
         t, stage = probes.stage, self._coverage.at(probes.stage)
@@ -111,7 +117,7 @@ class Refinement:
         self._walks += 1
         rng, limit = np.random.default_rng(self._walks), graph.effort + _WALK_EFFORT
         chances, steps = np.full(len(probes.nodes), 1 / len(probes.nodes)), [probes]
-        total, length, costs, is_whole = 0.0, 0.0, 0.0, True
+        total, length, costs, is_whole, share = 0.0, 0.0, 0.0, True, probes.share
         least_steps = max(least_steps, 2 * len(order.leading))
         while True:
             t, after = probes.stage, order.after(probes.stage)
@@ -129,22 +135,27 @@ class Refinement:
             costs, chances = costs + float(chances @ np.abs(found.cost)), discount * chances
             if order.is_last(after):
                 break
-            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self._paths(after), rng)
+            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self._paths(after, share), rng)
             probes = Probes(after, graph.links[after], children, found.outgoing, later).only(kept)
             goes_on = ~self._are_covered(probes)
             probes, chances = probes.only(goes_on), (chances[kept] * factors)[goes_on]
             if not len(chances) or (order.repeats and _has_stopped_drifting(steps, least_steps)):
                 break
-            if chances.sum() < _NEGLIGIBLE or len(steps) >= max(_MOST_STEPS, least_steps) or graph.effort > limit:
+            if (
+                share * chances.sum() < _NEGLIGIBLE
+                or len(steps) >= max(_MOST_STEPS, least_steps)
+                or graph.effort > limit
+            ):
                 is_whole = False
                 break
             steps.append(probes)
-        stage_cost = max(costs / length, float(np.abs(steps[0].values).mean()) / self._stages_ahead(steps[0].stage))
-        allowed = max(stage_cost * (_ALLOWED + 2 * self._gap * length), 100 * graph.round_off)
-        return Residuals(total, allowed, stage_cost, steps, is_whole)
+        rest = max(costs, float(np.abs(steps[0].values).mean()))
+        stage_cost = max(costs / length, rest / self._stages_ahead(steps[0].stage))
+        allowed = min(_OF_A_STAGE * stage_cost, _OF_THE_REST * rest) + 2 * self._gap * length * stage_cost
+        return Residuals(total, max(allowed / share, 100 * graph.round_off), stage_cost, steps, is_whole)
 
     def _weighed(
-        self, probes: Probes, parents: np.ndarray, weights: FloatArray, values: FloatArray
+        self, probes: Probes, parents: IntArray, weights: FloatArray, values: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """What the children of each probe cost together, and how much an error at each child counts."""
         if (risk := self.approximation.risk[probes.stage]).kind == MEAN:
@@ -169,19 +180,23 @@ class Refinement:
             self._passes = Passes(graph, np.random.default_rng(0))
             self._passes.families = CutSchedule(graph, None).strongest
         before = self._passes.cuts_added
-        for t, links, nodes, states, _ in reversed(steps):
+        for t, links, nodes, states, *_ in reversed(steps):
             self._passes.cut_at(t, *links.tasks(nodes, states, graph.samples(graph.order.after(t))))
             graph.effort += _STEP_EFFORT
         return self._passes.cuts_added - before
 
 
-def _thinned(probes: Probes, most: int) -> Probes:
-    if len(probes.nodes) <= most:
-        return probes
-    states = probes.states
-    distances = (np.abs(states - states.mean(axis=0)) / (states.std(axis=0) + 1e-9)).max(axis=1, initial=0.0)
-    outermost = np.argpartition(-distances, most // 2)[: most // 2]
-    return probes.only(np.union1d(outermost, spread(len(states), most - most // 2)))
+def outermost(points: FloatArray, count: int, among: FloatArray) -> IntArray:
+    distances = (np.abs(points - among.mean(axis=0)) / (among.std(axis=0) + 1e-9)).max(axis=1, initial=0.0)
+    return np.argpartition(-distances, min(count, len(points) - 1))[:count]
+
+
+def sample_of(points: FloatArray, most: int) -> IntArray:
+    """Positions evenly apart, and those of a few outermost points."""
+    if len(points) <= most:
+        return np.arange(len(points))
+    few = math.ceil(most / 16)
+    return np.union1d(outermost(points, few, points), spread(len(points), most - few))
 
 
 def _has_stopped_drifting(steps: list[Probes], least_steps: int) -> bool:

@@ -16,12 +16,12 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import CovariateError, warn
 from pyomo_covariate.sddp.checks.coverage import Coverage, Probes, spread
-from pyomo_covariate.sddp.checks.refinement import Refinement
+from pyomo_covariate.sddp.checks.refinement import Refinement, sample_of
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Solutions
 
 WIDEST_CHECKED_GAP = 0.05  # a policy with a wider one tells already that it may be far from the best
-_MOST_STATES = 64  # whose cost-to-go is checked at once
+_MOST_SITUATIONS, _MOST_STATES = 128, 32  # that are checked at once
 _REMEDY = "Train a policy that starts there, with that state as the initial one and those covariates as x0"
 
 
@@ -60,15 +60,21 @@ class CheckedRule:
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
         t, batch = situations.t, self._trained.batch(situations, workers)
-        solutions, is_first = self.current.decide(t, batch), True
+        is_sampled = len(batch.node) > _MOST_SITUATIONS
+        some = (
+            batch.only(sample_of(np.hstack([batch.states, batch.nodes.y]), _MOST_SITUATIONS)) if is_sampled else batch
+        )
+        solutions: Solutions | None = None
 
         def draw() -> Probes:
-            nonlocal solutions, is_first
-            solutions, is_first = solutions if is_first else self.current.decide(t, batch), False
-            return self._uncovered(t, batch, solutions)
+            nonlocal solutions
+            solutions = self.current.decide(t, some)
+            return self._uncovered(t, some, solutions)
 
         if situations.transitions is not None:
             self.check(t, draw, "the decision")
+        if solutions is None or is_sampled:
+            solutions = self.current.decide(t, batch)
         if self._rule is self._trained or not solutions.status.any():
             return self._trained.choices(t, solutions)
         return self._with_trained_choices(situations, self._trained.choices(t, solutions), workers)
