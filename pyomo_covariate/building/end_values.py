@@ -34,4 +34,6 @@ def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> En
         t = stage_at_end(program.stage_names, other.stage_names, policy._problem.chain)
     else:
         t = policy._stage(stage)
-    return policy._end_value(t).reordered([other.state_names.index(name) for name in program.state_names])
+    return policy._end_value(t, program.stages[-1]).reordered(
+        [other.state_names.index(name) for name in program.state_names]
+    )

@@ -214,13 +214,30 @@ class StageProgram:
 
 
 class EndValue(NamedTuple):
-    """What the states that the last stage passes on will cost later. Each row is a cut: an intercept, then slopes."""
+    """What the states that the last stage passes on will cost later, at each node of another tree.
+
+    A cut is a row: an intercept, then slopes. The last stage goes on from the `neighbours` nodes whose outcomes are
+    nearest to its own, each with a weight in proportion to its share.
+    """
 
     optimality: FloatArray
+    optimality_nodes: IntArray
     feasibility: FloatArray  # a state is feasible where all of these are at most 0
+    feasibility_nodes: IntArray
+    shares: FloatArray
+    outcomes: FloatArray  # by node, and by the last stage's `uncertain_names` in sorted order
+    scales: FloatArray  # of a difference in each of those; 0 where the other tree has no such value
+    neighbours: int
 
     def reordered(self, order: Sequence[int]) -> EndValue:
-        return EndValue(*(cuts[:, [0, *(1 + state for state in order)]] for cuts in self))
+        columns = [0, *(1 + state for state in order)]
+        return self._replace(optimality=self.optimality[:, columns], feasibility=self.feasibility[:, columns])
+
+    def for_outcomes(self, names: Sequence[str], wanted: Sequence[str]) -> EndValue:
+        """From outcomes with these `names` to those of a last stage with the `wanted` ones."""
+        columns = [names.index(name) if name in names else -1 for name in sorted(wanted)]
+        outcomes = np.column_stack([self.outcomes, np.zeros(len(self.shares))])
+        return self._replace(outcomes=outcomes[:, columns], scales=np.append(self.scales, 0.0)[columns])
 
 
 @dataclass(frozen=True)

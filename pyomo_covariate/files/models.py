@@ -23,6 +23,8 @@ from pyomo_covariate.modeling.probing import can_hide_change, probed_fingerprint
 from pyomo_covariate.notebook import shortened
 from pyomo_covariate.weights.checks import require
 
+_POOLS = "optimality", "feasibility"
+
 
 class SavedModel(NamedTuple):
     version: int
@@ -41,7 +43,9 @@ def dump_model(program: MultistageProgram) -> tuple[dict[str, Any], dict[str, np
         "discounts": program.discounts,
         "has_end": program.end is not None,
     }
-    return meta, {} if program.end is None else program.end._asdict()
+    return meta, {} if program.end is None else {
+        name: np.atleast_1d(part) for name, part in program.end._asdict().items()
+    }
 
 
 def load_model(meta: Any, arrays: Arrays, version: int, chain: Chain) -> SavedModel:
@@ -54,8 +58,22 @@ def load_model(meta: Any, arrays: Arrays, version: int, chain: Chain) -> SavedMo
     discounts, end = read_discounts(given or None, len(chain.outcomes), chain.repeats), None
     if version >= 3 and entry(meta, "has_end", bool):
         require(not chain.repeats, "a tree that repeats has an end value")
-        end = EndValue(*(load_array(arrays, name, float, (None, 1 + len(states))) for name in EndValue._fields))
+        end = _load_end(arrays, len(states), version)
     return SavedModel(version, states, fingerprints, unconfirmed, discounts, end)
+
+
+def _load_end(arrays: Arrays, states: int, version: int) -> EndValue:
+    optimality, feasibility = (load_array(arrays, name, float, (None, 1 + states)) for name in _POOLS)
+    if version == 3:  # it had one node
+        nodes = [np.zeros(len(cuts), np.int64) for cuts in (optimality, feasibility)]
+        return EndValue(optimality, nodes[0], feasibility, nodes[1], np.ones(1), np.zeros((1, 0)), np.zeros(0), 1)
+    nodes = [load_array(arrays, f"{name}_nodes", np.int64, (len(arrays[name]),)) for name in _POOLS]
+    shares, scales = (load_array(arrays, name, float, (None,)) for name in ("shares", "scales"))
+    outcomes = load_array(arrays, "outcomes", float, (len(shares), len(scales)))
+    neighbours = int(load_array(arrays, "neighbours", np.int64, (1,))[0])
+    fits = set(nodes[1]) <= set(nodes[0]) == set(range(len(shares))) and 1 <= neighbours <= len(shares)
+    require(fits and (shares > 0).all(), "the nodes of the end value do not fit its cuts")
+    return EndValue(optimality, nodes[0], feasibility, nodes[1], shares, outcomes, scales, neighbours)
 
 
 def compile_same_model(
@@ -96,4 +114,6 @@ def compile_same_model(
         raise refusal(
             f"{changed[0].label} differs in its variables, constraints, objective{given}{others * (len(changed) > 1)}"
         )
+    if saved.end and len(saved.end.shares) > 1 and len(saved.end.scales) != len(program.stages[-1].uncertain_names):
+        raise refusal("its end value is for other uncertain values")
     return replace(program, unconfirmed=tuple(unconfirmed), discounts=saved.discounts, end=saved.end)

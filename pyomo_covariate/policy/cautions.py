@@ -12,6 +12,7 @@ from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastC
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.chains.phases import stages_at
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import warn
 
@@ -74,6 +75,18 @@ class Cautions:
                     "cannot reach beyond. If the series drifts, fit the tree with forecast=True",
                 )
                 return
+
+    def of_state(self, problem: Problem, t: int, state: FloatArray) -> None:
+        """`state` is what stage `t` passed on. An uncertain bound says nothing, since that outcome is not known."""
+        program, stage = problem.program, problem.program.stages[t]
+        for i in np.flatnonzero(state != program.initial).tolist():  # the model itself may start outside its bounds
+            name, column, value = program.state_names[i], stage.outgoing[i], state[i]
+            for side, ends, sign in (("lower", stage.lower, -1), ("upper", stage.upper, 1)):
+                if sign * (value - ends.base[column]) > 1e-5 * (1 + abs(value)) and column not in ends.where:
+                    warn(
+                        f"the state {name!r} is {value:.6g}, beyond its {side} bound of {ends.base[column]:.6g} at "
+                        f"{stage.label}. Check the value and its units, or widen the bound and train again"
+                    )
 
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self._given:

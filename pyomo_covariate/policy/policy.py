@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.arranging import path_labels
-from pyomo_covariate.core.compiled_model import EndValue
+from pyomo_covariate.core.compiled_model import EndValue, StageProgram
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
@@ -26,6 +26,7 @@ from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpa
 from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
 from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
+from pyomo_covariate.policy.inspection import cut_frame, stage_as_model
 from pyomo_covariate.policy.records import Recorder
 from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
@@ -35,6 +36,7 @@ from pyomo_covariate.sddp.checks.coverage import Coverage
 from pyomo_covariate.sddp.checks.rule import CheckedRule, coverage_of
 from pyomo_covariate.sddp.cut_rule import CutRule
 from pyomo_covariate.sddp.cycle.end_value import end_value_of
+from pyomo_covariate.sddp.last_stage import end_weights
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,6 +79,7 @@ class Policy:
     ) -> None:
         self._problem, self._rule, self._report, self._start, self._threads = problem, rule, report, start, threads
         self._cautions = Cautions()
+        self._end_values: dict[int, EndValue] = {}
         compile_if_needed()
 
     @property
@@ -153,14 +156,16 @@ class Policy:
             float(program.sign * choices.cost_to_go[0]) + 0.0,
         )
 
-    def marginal_values(self, t: Any, x: Any, state: Mapping[str, Any]) -> dict[str, float]:
+    def marginal_values(self, t: Any, x: Any, state: Mapping[str, Any], *, y: Any = None) -> dict[str, float]:
         """How stage `t`'s cost-to-go changes per unit of each state that it passes on, given the covariates `x`.
 
         When minimising, a store that saves later cost has a negative slope; a water value is minus that. At a kink
-        the slope is that of one side. Do not read much into it far from the states that the policy visits.
+        the slope is that of one side. `y` is as in `decide`. It tells a known chain's node, and that of an end value.
         """
         t = self._stage(t)
-        values, slopes = self._cost_to_go(t, x, read_state(self._problem, t, state, leaving=True))
+        states = self._read_state(t, state, leaving=True)
+        with Workers() as workers:
+            values, slopes = self._cost_to_go(self._checked(workers), t, x, states, y)
         if np.isinf(values[0]):
             raise InfeasibleError(f"stage {t}: a later stage can be infeasible from {dict(state)}, so it has no slopes")
         if np.isnan(slopes).any():
@@ -168,6 +173,29 @@ class Policy:
         named = zip(self._problem.program.state_names, slopes[0].tolist(), strict=True)
         absent = absent_states(self._problem, t)
         return {name: slope for name, slope in named if name not in absent}
+
+    def cuts(self, t: Any = None) -> pd.DataFrame:
+        """The cuts that stage `t`, or every stage, looks ahead to, in the user's names, sign and units.
+
+        The columns are `stage`, `kind`, `sample`, `intercept`, and `slope(name)` and `trial(name)` for each state that
+        the stage passes on. The guide to using a policy says how the rows make up the cost-to-go.
+        """
+        approximation, problem = self._cut_rule().approximation, self._problem
+        every = range(len(problem.order.leading) + (problem.program.end is not None))
+        return cut_frame(approximation, every if t is None else [self._stage(t)])
+
+    def stage_model(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> Any:
+        """The problem that `decide` solves for the same arguments, as a Pyomo model to read, write, change or solve.
+
+        Each variable and constraint of the stage is a component under its local name: `model.order`, or
+        `model.component("stock.outgoing")`. The incoming states are fixed, and `objective` has the `cost_to_go` in it.
+        """
+        rule, situation = self._cut_rule(), self._situation(t, x, y, state)[0]
+        with Workers() as workers:
+            if isinstance(checked := self._checked(workers), CheckedRule):
+                checked.choose(situation, workers)
+                rule = checked.current
+            return stage_as_model(rule, situation.t, rule.batch(situation, workers))
 
     def target(self, t: Any, x: Any = None) -> float:
         """The level that a basestock policy orders up to at stage `t`, given the covariates `x`.
@@ -230,7 +258,7 @@ class Policy:
             raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
         first = None if first_stage is None else self._stage(first_stage)
         series = read_rows(problem.chain, X, Y, problem.program.stage_names, first)
-        states = problem.program.initial[None] if state is None else read_state(problem, int(series.stages[0]), state)
+        states = problem.program.initial[None] if state is None else self._read_state(int(series.stages[0]), state)
         with Workers() as workers:
             decider = Decider(
                 problem, self._checked(workers), Recorder(problem, duals, ["row"]), on_infeasible, workers
@@ -282,7 +310,7 @@ class Policy:
         return others | {"packed": pack(self._problem, self._rule)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_end_values": {}} | state)
         self._problem, self._rule = unpack(vars(self).pop("packed"))
         compile_if_needed()
 
@@ -317,6 +345,11 @@ class Policy:
                 *roll_out(Decider(problem, rule, recorder, on_infeasible, workers), steps), problem.program
             )
 
+    def _cut_rule(self) -> CutRule:
+        if not isinstance(self._rule, CutRule):
+            raise ModelError(f"a {self._rule.method} policy has no cuts; train one with covariate.sddp")
+        return self._rule
+
     @cached_property
     def _coverage(self) -> Coverage | None:
         return coverage_of(self._rule, self._report, self._start) if isinstance(self._rule, CutRule) else None
@@ -325,34 +358,50 @@ class Policy:
         """The rule for one call."""
         if self._coverage is None:
             return self._rule
-        return CheckedRule(cast(CutRule, self._rule), self._coverage, self._report.gap, workers)
+        return CheckedRule(self._cut_rule(), self._coverage, self._report.gap, workers)
 
     def _stage(self, t: Any) -> int:
         return self._problem.program.position_of(t)
+
+    def _read_state(self, t: int, state: Any, leaving: bool = False) -> FloatArray:
+        states, order = read_state(self._problem, t, state, leaving), self._problem.order
+        self._cautions.of_state(
+            self._problem, order.before(t) if not leaving and t in order.following else t, states[0]
+        )
+        return states
 
     def _passed_on(self, t: int, states: FloatArray) -> State:
         absent, named = absent_states(self._problem, t), zip(self._problem.program.state_names, states[0], strict=True)
         return State({name: float(value) for name, value in named if name not in absent})
 
-    def _end_value(self, t: int) -> EndValue:
-        return end_value_of(cast(CutRule, self._rule).approximation, t)
+    def _end_value(self, t: int, last: StageProgram) -> EndValue:
+        """For a finite model whose `last` stage stands for stage `t`."""
+        if t not in self._end_values:
+            with Workers() as workers:
+                self._end_values[t] = end_value_of(self._checked(workers), t)
+        names = self._problem.program.stages[t].uncertain_names
+        return self._end_values[t].for_outcomes(names, last.uncertain_names)
 
-    def _cost_to_go(self, t: int, x: Any, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _cost_to_go(
+        self, rule: DecisionRule, t: int, x: Any, states: FloatArray, y: Any = None
+    ) -> tuple[FloatArray, FloatArray]:
         """Values and slopes at many outgoing states, in the user's sign."""
         problem = self._problem
-        is_last = problem.order.is_last(t := self._stage(t))
-        if is_last and problem.program.end is None:
+        outcome = None if y is None else read_outcome(problem, t, y, has_defaults=False)
+        if not problem.order.is_last(t):
+            transitions: Transitions | None = self._transitions(t, self._covariates(t, x, outcome))
+        elif problem.program.end is None:
             return np.zeros(len(states)), np.zeros(states.shape)
-        transitions = None if is_last else self._transitions(t, self._covariates(t, x, None))
-        with Workers() as workers:
-            values, slopes = self._checked(workers).cost_to_go(t, transitions, states)
+        else:
+            transitions = end_weights(problem.program, None if outcome is None else problem.y_of(t, outcome))
+        values, slopes = rule.cost_to_go(t, transitions, states)
         return problem.program.sign * values + 0.0, problem.program.sign * slopes + 0.0
 
     def _situation(self, t: Any, x: Any, y: Any, state: Any) -> tuple[Situations, FloatArray | None]:
         problem = self._problem
         t = self._stage(t)
         outcome = read_outcome(problem, t, y, t == 0 and (problem.chain.first is None or self._start is not None))
-        states = problem.program.initial[None] if t == 0 and state is None else read_state(problem, t, state)
+        states = problem.program.initial[None] if t == 0 and state is None else self._read_state(t, state)
         if problem.order.is_last(t):
             return Situations(t, problem.y_of(t, outcome), states, None), None
         covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None

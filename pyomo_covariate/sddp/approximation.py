@@ -21,6 +21,7 @@ from pyomo_covariate.risk import RiskMeasure
 from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.following import Following
 from pyomo_covariate.sddp.integer.binarizing import Binarization
+from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
 from pyomo_covariate.solvers.base import Engine, Nodes
 from pyomo_covariate.solvers.magnitudes.easing import FAR
 from pyomo_covariate.solvers.magnitudes.units import Trust, Units, find_units
@@ -128,24 +129,21 @@ class Approximation:
 
     def _end(self) -> CostToGo:
         """What follows the last stage."""
-        end, states = self.problem.program.end, len(self.initial)
-        if end is None:
-            return CostToGo.empty(1, states, 0.0)
+        if self.problem.program.end is None:
+            return CostToGo.empty(1, len(self.initial), 0.0)
+        states = len(self.initial)
         origin = self.to_user(np.zeros((1, states)))[0]
-        rates = self.to_user(np.eye(states)) - origin
-        flat = end.optimality[~end.optimality[:, 1:].any(axis=1), 0]
-        future = CostToGo.empty(1, states, flat.max(initial=-np.inf) / self.units.cost)
-        for pool, cuts, unit in zip((future.optimality, future.feasibility), end, (self.units.cost, 1.0), strict=True):
-            if len(cuts):
-                intercepts, slopes = (cuts[:, 0] + cuts[:, 1:] @ origin) / unit, cuts[:, 1:] @ rates.T / unit
-                pool.restore(np.zeros(len(cuts), np.int64), intercepts, slopes, np.zeros(slopes.shape))
-        return future
+        return end_cost_to_go(self.problem.program.end, origin, self.to_user(np.eye(states)) - origin, self.units.cost)
 
     def nodes(self, t: int, y: FloatArray, data: FloatArray, transitions: Transitions | None) -> Nodes:
-        """Problems of stage `t`, each with its row of the transitions. The last stage has none."""
-        if transitions is None or self.is_aggregated[t]:
-            return Nodes(y, data, PackedTransitions.to_one(len(y)))
-        return Nodes(y, data, PackedTransitions.of(transitions))
+        """Problems of stage `t`, each with its row of the transitions. Those of the last stage follow from `y`."""
+        if self.order.is_last(t):
+            transitions = transitions or end_weights(self.problem.program, y)
+        elif self.is_aggregated[t]:
+            transitions = None
+        return Nodes(
+            y, data, PackedTransitions.to_one(len(y)) if transitions is None else PackedTransitions.of(transitions)
+        )
 
     def to_working(self, states: FloatArray, forecasts: FloatArray | None = None) -> FloatArray:
         working = self.binarization.encode(self.following.with_hidden(states, forecasts))

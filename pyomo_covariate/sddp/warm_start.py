@@ -136,7 +136,9 @@ def _likenesses(program: MultistageProgram) -> set[object]:
 
 
 def _same_end(old: MultistageProgram, new: MultistageProgram) -> bool:
-    return all(map(np.array_equal, old.end, new.end)) if old.end and new.end else old.end is new.end
+    if old.end is None or new.end is None:
+        return old.end is new.end
+    return all(np.array_equal(earlier, now) for earlier, now in zip(old.end, new.end, strict=True))  # type: ignore[arg-type]
 
 
 def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.errors import InfeasibleError
@@ -99,6 +100,7 @@ def cross_validate(
     checked = check_model(model, paths.outcomes, paths.first)
     program = compile_checked(checked, options.get("solver") not in BUILT_IN_SOLVERS, ())
     labels = [*trees, *arguments.read_marks(program, trees, point_forecast, careful_planner, perfect_foresight)]
+    read_end_value(options.get("end_value"), program, repeats=False)  # the policy keeps it for every fold
     stuck = set(stuck_entries(checked))
     study = _Study(model, paths, folds, labels, trees, transformation, options, on_infeasible, bool(recenter), stuck)
 
@@ -150,6 +152,7 @@ class _Study:
     def _run_mark(self, label: Hashable, fold: Fold) -> FloatArray:
         discounts = read_discounts(self.options.get("discount"), len(self.paths.outcomes), repeats=False)
         program = replace(compile_model(self.model, self.paths.outcomes, first=self.paths.first), discounts=discounts)
+        program = replace(program, end=read_end_value(self.options.get("end_value"), program, repeats=False))
         given = program, self.paths, fold, self.on_infeasible
         if label == arguments.CAREFUL_PLANNER:
             return marks.careful_planner(*given, arguments.planners_forecast(self.trees))

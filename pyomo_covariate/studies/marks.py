@@ -33,7 +33,8 @@ def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_i
     """The cost of each held-out path to someone who knows all of it at stage 0."""
     problem = _problem(program, paths)
     data = [_at(problem, t, fold.test) for t in range(problem.horizon + 1)]
-    costs = Planner(program, problem.data).least_costs(np.tile(program.initial, (len(fold.test), 1)), data)
+    states = np.tile(program.initial, (len(fold.test), 1))
+    costs = Planner(program, problem.data).least_costs(states, data, _last_y(problem, fold.test))
     if np.isinf(costs).any() and on_infeasible == "raise":
         row = fold.test[np.isinf(costs).argmax()]
         raise InfeasibleError(f"path {row} has no feasible plan, even when all of it is known. {_ADVICE}")
@@ -86,7 +87,8 @@ def _follow(
     for t, plan in enumerate([*plans, []]):
         data = [_at(problem, t, rows), *(problem.data_of(later, y) for later, y in enumerate(plan, t + 1))]
         alive = np.flatnonzero(np.isfinite(costs))
-        steps = planner.first_steps(t, states[alive], [table[alive] for table in data])
+        last_y = plan[-1] if plan else _last_y(problem, rows)
+        steps = planner.first_steps(t, states[alive], [table[alive] for table in data], last_y[alive])
         if np.isnan(steps.cost).any() and on_infeasible == "raise":
             i = alive[np.isnan(steps.cost).argmax()]
             situation = problem.describe(t, problem.y[t][_samples(problem, t, rows[i])], states[i])
@@ -117,6 +119,10 @@ def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int, warns: bool) -
 
 def _at(problem: Problem, t: int, rows: IntArray) -> FloatArray:
     return problem.data[t][_samples(problem, t, rows)]
+
+
+def _last_y(problem: Problem, rows: IntArray) -> FloatArray:
+    return problem.y[-1][_samples(problem, problem.horizon, rows)]
 
 
 def _samples(problem: Problem, t: int, rows: IntArray) -> IntArray:

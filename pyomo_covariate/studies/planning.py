@@ -14,6 +14,7 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.magnitudes.units import find_units
 from pyomo_covariate.solvers.selection import SolverChoice
@@ -33,19 +34,21 @@ class Steps(NamedTuple):
 class Planner:
     """Takes and gives the user's units, as a minimisation. `data` has a table for each stage of a plan, by path.
 
-    Plans are discounted as the program is. One that runs past the last stage goes on with stage 0.
+    Plans are discounted as the program is. One that runs past the last stage goes on with stage 0. One that ends
+    there pays the program's end value, for which it needs that stage's `last_y`.
     """
 
     def __init__(self, program: MultistageProgram, typical_data: Sequence[FloatArray]) -> None:
         self._units = find_units(program, typical_data)
         self._stages = [self._units.scale(t, stage) for t, stage in enumerate(program.stages)]
         self._discounts = program.discounts or (1.0,) * len(program.stages)
+        self._program = program
         self._plans: dict[Span, StageModel] = {}
 
-    def least_costs(self, states: FloatArray, data: Sequence[FloatArray]) -> FloatArray:
+    def least_costs(self, states: FloatArray, data: Sequence[FloatArray], last_y: FloatArray) -> FloatArray:
         """A proven bound on the cost of each best plan from stage 0. It is infinite if there is no plan."""
         span = tuple(range(len(data)))
-        plans = self._solve(span, states, data)
+        plans = self._solve(span, states, data, last_y)
         offsets = self.weights(span) @ [self._stages[t].offset.at(rows)[:, 0] for t, rows in enumerate(data)]
         return np.where(plans.status == OPTIMAL, (plans.value + offsets) * self._units.cost, np.inf)
 
@@ -57,7 +60,9 @@ class Planner:
         parts = np.hsplit(plan.columns, np.cumsum([len(self._stages[t].column_names) for t in span]))
         return np.concatenate([self._cost(*stage) for stage in zip(span, data, parts, strict=False)])
 
-    def first_steps(self, first: int, states: FloatArray, data: Sequence[FloatArray]) -> Steps:
+    def first_steps(
+        self, first: int, states: FloatArray, data: Sequence[FloatArray], last_y: FloatArray | None = None
+    ) -> Steps:
         """What the best plans from stage `first` do at that stage.
 
         A forecast that cannot be met is no reason to give up, so a plan looks only as far ahead as is feasible.
@@ -68,9 +73,12 @@ class Planner:
             if not len(paths := np.flatnonzero(np.isnan(steps.cost))):
                 break
             span = tuple((first + ahead) % len(self._stages) for ahead in range(length))
-            plans = self._solve(span, states[paths], [rows[paths] for rows in data[:length]])
+            y = None if last_y is None else last_y[paths]
+            plans = self._solve(span, states[paths], [rows[paths] for rows in data[:length]], y)
             found, columns = paths[plans.status == OPTIMAL], plans.columns[plans.status == OPTIMAL]
             steps.cost[found] = self._cost(first, data[0][found], columns[:, : len(stage.column_names)])
+            if first == len(self._stages) - 1:
+                steps.cost[found] += plans.cost_to_go[plans.status == OPTIMAL] * self._units.cost
             steps.outgoing[found] = columns[:, stage.outgoing] * self._units.states
         return steps
 
@@ -84,16 +92,25 @@ class Planner:
         cost = (stage.cost.at(rows) * columns).sum(axis=1) + (stage.quadratic.at(rows) * products).sum(axis=1)
         return (cost + stage.offset.at(rows)[:, 0]) * self._units.cost
 
-    def _solve(self, span: Span, states: FloatArray, data: Sequence[FloatArray]) -> Solutions:
-        table, count = np.hstack(data), len(states)
+    def _solve(
+        self, span: Span, states: FloatArray, data: Sequence[FloatArray], last_y: FloatArray | None = None
+    ) -> Solutions:
+        table, count, units = np.hstack(data), len(states), self._units
+        end = self._program.end if span[-1] == len(self._stages) - 1 else None
         if span not in self._plans:
             stages = [_weighed(self._stages[t], weight) for t, weight in zip(span, self.weights(span), strict=True)]
             program = stack(stages, [rows.shape[1] for rows in data])
             (choice,) = SolverChoice().fitted([program], [table])
-            self._plans[span] = StageModel(program, CostToGo.empty(1, len(program.outgoing), 0.0), choice)
-        plan = self._plans[span]
+            future = CostToGo.empty(1, len(program.outgoing), 0.0)
+            if end is not None:
+                future = end_cost_to_go(
+                    end, 0 * units.states, np.diag(units.states), units.cost / self.weights(span)[-1]
+                )
+            self._plans[span] = StageModel(program, future, choice)
+        plan, weights = self._plans[span], None if end is None else end_weights(self._program, last_y)
         with Workers() as workers:
-            nodes = Nodes(np.zeros((count, 0)), table, PackedTransitions.to_one(count))
+            links = PackedTransitions.to_one(count) if weights is None else PackedTransitions.of(weights)
+            nodes = Nodes(np.zeros((count, 0)), table, links)
             plans = plan.solve(Batch(nodes, np.arange(count), states / self._units.states, workers, with_columns=True))
         if (plans.status == UNBOUNDED).any():
             raise ModelError(f"the deterministic plan from {plan.program.label} is unbounded; bound the decisions")

@@ -84,7 +84,7 @@ class Recentering:
             stage_names=(),
             initial=read_state(whole, first, state)[0],
             discounts=tuple(whole.discounts[t] for t in span[:-1]),
-            end=self._repeating._end_value(span[-1]),
+            end=self._repeating._end_value(span[-1], stages[-1]),
         )
         if first not in self._fits:
             self._fits[first] = self._fit(first)

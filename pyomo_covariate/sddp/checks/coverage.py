@@ -137,7 +137,7 @@ class Coverage:
                 np.append(_X0_SHARE * graph.targets.shares, (1 - _X0_SHARE) * others.shares),
             )
             nodes = starts.draw(max(min(affordable, wanted), 4), rng)
-            chances = np.bincount(starts.nodes, starts.shares, graph.samples(0))
+            chances = np.bincount(starts.nodes, starts.shares, graph.samples(0)).astype(float)
             batch = Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
         with graph.workers:
             trial = passed_on(t, nodes, self._approximation.stages[t].decide(batch))

@@ -19,14 +19,13 @@ from pyomo_covariate.cuts.reweighting import MEAN, adjusted
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Coverage, DenseRegion, Probes, spread
 from pyomo_covariate.sddp.convergence import SAMPLED_GAP
-from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.integer.schedule import CutSchedule
 from pyomo_covariate.sddp.passes import Passes
 from pyomo_covariate.sddp.steering import thin
 from pyomo_covariate.solvers.base import OPTIMAL
 
 # The allowed shortfall is the less of these, beside twice the policy's gap for each stage that a path takes.
-_OF_A_STAGE, _OF_THE_REST = 0.03, 0.004
+_OF_A_STAGE, _OF_THE_REST = 0.03, 0.0075
 _SOLVES = 200, 24  # of one step, on the kernel and off it
 _FEWEST_PATHS, _MOST_PATHS = 2, 32
 _CHANCE_SHARE = 0.4  # of many situations like those of the tree, the most that fall outside the dense region
@@ -39,7 +38,7 @@ _STEP_EFFORT, _WALK_EFFORT, _MOST_EFFORT = 250, 1_000_000, 4_000_000
 class Residuals(NamedTuple):
     total: float  # infinite if a path was infeasible
     allowed: float
-    stage_cost: float  # the usual size of one, on these paths
+    rest: float  # the size of the cost-to-go
     steps: list[Probes]
     is_whole: bool  # whether no path was broken off
 
@@ -60,10 +59,6 @@ class Refinement:
     def approximation(self) -> Approximation:
         return self._graph.approximation
 
-    @property
-    def graph(self) -> Graph:
-        return self._graph
-
     def uncovered(self, probes: Probes) -> Probes:
         """Those that nothing vouches for. Among many, a few always lie outside, and only the farthest are doubted."""
         count, outside = len(probes.nodes), probes.only(~self._are_covered(probes))
@@ -72,24 +67,25 @@ class Refinement:
         if count > _MOST_PATHS and len(outside.nodes) < _CHANCE_SHARE * count:
             farthest = outermost(outside.states, _FEWEST_PATHS, probes.states)
             return outside.only(farthest)._replace(share=len(farthest) / _MOST_PATHS)
-        return outside.only(sample_of(outside.states, self._paths(probes.stage)))
+        return outside.only(sample_of(outside.states, self.paths(probes.stage)))
 
     def refine(self, draw: Callable[[], Probes]) -> Residuals | None:
         """Make the cuts right after the probes, which are drawn again whenever the cuts change. Tell what is left."""
-        limit, earlier, rounds = self._graph.effort + _MOST_EFFORT, np.inf, 0
+        started, earlier, rounds = self._graph.effort, np.inf, 0
         while len((probes := draw()).nodes):
             found = self._walk(probes, _LEAST_STEPS << min(rounds, 6))
-            excess = found.total / found.allowed
+            excess, spent = found.total / found.allowed, self._graph.effort - started
             # Once it pays to train, go on while that is quick: a kink's place hangs on the last digits.
-            if excess <= 1 and (not rounds or excess < 1e-6 or 1 >= earlier < 2 * excess or self._graph.effort > limit):
+            is_quick = rounds and excess > 1e-6 and (earlier > 1 or earlier > 2 * excess) and spent < _MOST_EFFORT / 8
+            if excess <= 1 and not is_quick:
                 self._remember(found)
                 break
-            if self._graph.effort > limit or not (self._cut(found.steps) or rounds < 3):
-                return found if excess > 1 else None
+            if spent > _MOST_EFFORT or not (self._cut(found.steps) or rounds < 3):
+                return found
             earlier, rounds = excess, rounds + 1
         return None
 
-    def _paths(self, t: int, share: float = 1.0) -> int:
+    def paths(self, t: int, share: float = 1.0) -> int:
         links = self._graph.links[t]
         solves = _SOLVES[not self.approximation.stages[self._graph.order.after(t)].is_on_kernel]
         return max(int(share * min(solves * (len(links.start) - 1) / len(links.weights), _MOST_PATHS)), _FEWEST_PATHS)
@@ -119,6 +115,7 @@ class Refinement:
         chances, steps = np.full(len(probes.nodes), 1 / len(probes.nodes)), [probes]
         total, length, costs, is_whole, share = 0.0, 0.0, 0.0, True, probes.share
         least_steps = max(least_steps, 2 * len(order.leading))
+        most_steps = max(_MOST_STEPS, least_steps)
         while True:
             t, after = probes.stage, order.after(probes.stage)
             parents, children, weights = probes.links.edges(probes.nodes)
@@ -135,24 +132,20 @@ class Refinement:
             costs, chances = costs + float(chances @ np.abs(found.cost)), discount * chances
             if order.is_last(after):
                 break
-            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self._paths(after, share), rng)
+            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self.paths(after, share), rng)
             probes = Probes(after, graph.links[after], children, found.outgoing, later).only(kept)
             goes_on = ~self._are_covered(probes)
             probes, chances = probes.only(goes_on), (chances[kept] * factors)[goes_on]
             if not len(chances) or (order.repeats and _has_stopped_drifting(steps, least_steps)):
                 break
-            if (
-                share * chances.sum() < _NEGLIGIBLE
-                or len(steps) >= max(_MOST_STEPS, least_steps)
-                or graph.effort > limit
-            ):
+            if share * chances.sum() < _NEGLIGIBLE or len(steps) >= most_steps or graph.effort > limit:
                 is_whole = False
                 break
             steps.append(probes)
         rest = max(costs, float(np.abs(steps[0].values).mean()))
         stage_cost = max(costs / length, rest / self._stages_ahead(steps[0].stage))
         allowed = min(_OF_A_STAGE * stage_cost, _OF_THE_REST * rest) + 2 * self._gap * length * stage_cost
-        return Residuals(total, max(allowed / share, 100 * graph.round_off), stage_cost, steps, is_whole)
+        return Residuals(total, max(allowed / share, 100 * graph.round_off), rest, steps, is_whole)
 
     def _weighed(
         self, probes: Probes, parents: IntArray, weights: FloatArray, values: FloatArray

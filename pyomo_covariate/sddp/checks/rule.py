@@ -15,6 +15,7 @@ from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import CovariateError, warn
+from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import Coverage, Probes, spread
 from pyomo_covariate.sddp.checks.refinement import Refinement, sample_of
 from pyomo_covariate.sddp.cut_rule import CutRule
@@ -51,6 +52,10 @@ class CheckedRule:
     @cached_property
     def refinement(self) -> Refinement:
         return Refinement(self._coverage, self._gap, self._workers)
+
+    @property
+    def approximation(self) -> Approximation:
+        return self.current.approximation
 
     @property
     def current(self) -> CutRule:
@@ -97,7 +102,7 @@ class CheckedRule:
         return self.current.duals(situations, rows, workers)
 
     def check(self, t: int, draw: Callable[[], Probes], what: str, tolerated: float = 0.0) -> None:
-        """Warn once if `what` may lose more than the `tolerated` share of a stage's cost, and then check no more."""
+        """Warn once if `what` may lose more than the `tolerated` share of the cost-to-go, and then check no more."""
         if self._has_warned:
             return
         try:
@@ -105,7 +110,7 @@ class CheckedRule:
         except CovariateError as error:
             doubt = f"training on from there failed ({error})"
         else:
-            if left is None or left.total <= max(2 * left.allowed, tolerated * left.stage_cost):
+            if left is None or left.total <= max(2 * left.allowed, tolerated * left.rest):
                 return
             loss = left.total * self._trained.approximation.units.cost
             doubt = f"it may lose up to {loss:.3g}" if loss < np.inf else "a later stage may be infeasible"
@@ -113,7 +118,7 @@ class CheckedRule:
 
     def probes(self, t: int, links: PackedTransitions, nodes: IntArray, states: FloatArray) -> Probes:
         """Those of the states that are feasible. `links` lead to the cuts."""
-        future = self.current.approximation.stages[t].future
+        future = self.approximation.stages[t].future
         found = [future.cuts_at(links, node, state) for node, state in zip(nodes.tolist(), states, strict=True)]
         values = np.array([max(value, future.floor) for value, _, _, _ in found])
         is_feasible = np.array([violation <= 0 for _, _, violation, _ in found])

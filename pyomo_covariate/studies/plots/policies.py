@@ -90,7 +90,7 @@ def plot_cost_to_go(
     grid = _grid(policy, t, which, np.vstack(visited)[:, which], limits)
     states = np.repeat(held, len(grid), axis=0)
     states[:, which] = grid
-    values = policy._cost_to_go(t, x, states)[0]
+    values = policy._cost_to_go(policy._rule, t, x, states)[0]
     values[np.isinf(values)] = np.nan
     least, most = _trained_box(policy, t, x, np.array(list(usual.values())))
     room = np.where(np.arange(len(names)) == which, np.ptp(grid) / _POINTS, 1e-6 * (1 + np.abs(held[0])))
