@@ -12,8 +12,8 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.graph import Graph, Starts, Trial, passed_on
-from pyomo_covariate.solvers.base import Batch
+from pyomo_covariate.sddp.graph import Graph, Starts, Trial
+from pyomo_covariate.solvers.base import OPTIMAL, Batch
 
 MOST_POINTS = 256  # of one stage
 _SOLVES = 50_000, 200  # for all simulated paths, on the kernel and off it
@@ -139,9 +139,12 @@ class Coverage:
             nodes = starts.draw(max(min(affordable, wanted), 4), rng)
             chances = np.bincount(starts.nodes, starts.shares, graph.samples(0)).astype(float)
             batch = Batch(graph.starts, nodes, graph.initial_states(len(nodes)), graph.workers)
+        tasks = np.column_stack([nodes, batch.states])
+        _, distinct, same = np.unique(tasks.view(f"V{8 * tasks.shape[1]}").ravel(), True, True)
         with graph.workers:
-            trial = passed_on(t, nodes, self._approximation.stages[t].decide(batch))
-        return trial, graph.chances_after(t, chances)
+            found = self._approximation.stages[t].decide(batch.only(distinct))
+        is_solved = found.status[same] == OPTIMAL
+        return Trial(t, nodes[is_solved], found.outgoing[same[is_solved]]), graph.chances_after(t, chances)
 
 
 def spread(count: int, most: int) -> IntArray:

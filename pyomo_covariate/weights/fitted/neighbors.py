@@ -15,6 +15,7 @@ from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import from_entries, support, weigh_distinct
 from pyomo_covariate.weights.scaling import Scaling, check_points
 
+_FEW_TERMS = 200_000  # of distances, which are not worth importing `scipy.spatial` for
 TIE = 1e-9  # squared distances this close, relatively, are tied: 0.2 is as far from 0.1 as from 0.3
 
 
@@ -47,8 +48,8 @@ class Neighbors:
         require(1 <= self.k <= n_samples, "the number of neighbours is out of range")
 
     def _scan(self, queries: FloatArray) -> csr_array:
-        if len(queries) == 1:  # one decision is not worth importing `scipy.spatial`
-            return nearest_weights(np.square(self.points - queries).sum(axis=1)[None], self.k)
+        if len(queries) == 1 or len(queries) * self.points.size <= _FEW_TERMS:
+            return nearest_weights(np.square(self.points - queries[:, None]).sum(axis=2), self.k)
         return nearest_weights(scipy.spatial.distance.cdist(queries, self.points, "sqeuclidean"), self.k)
 
     def _search(self, queries: FloatArray) -> csr_array:
