@@ -34,9 +34,9 @@ _LONGEST_STRETCH = 48  # rows of a series, unless one cycle is longer
 _SHARE_OF_TRAINING = 0.01  # of its solves, since those of training start warm and are several times quicker
 _FREE_SOLVES = 3000  # on the kernel
 _SECOND_LOOK = 8  # times the solves of the first
-_DOUBTFUL, _CLEAR = 1.5, 4.0  # standard errors, if the past paths had been drawn from the tree
+_DOUBTFUL, _CLEAR = 1.5, 3.0  # standard errors, if the past paths had been drawn from the tree
 _SHARED = 1.25  # standard errors among the past paths themselves; a gap that one path makes alone comes to 1
-_NOTABLE_SHARE = 0.1  # of the cost
+_NOTABLE_SHARE = 0.02  # of the cost, most of which may be beyond any policy
 
 _is_wanted = ContextVar("is_wanted", default=True)
 

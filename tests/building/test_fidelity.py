@@ -95,3 +95,12 @@ def test_stretches_follow_the_rows_of_a_series_and_stop_at_its_gaps():
 def test_a_comparison_on_held_out_paths_does_without_the_check():
     table = pc.cross_validate(battery(HOURS + 1), *days(), {"SAA": pc.SAAWeights()}, cv=2, gap=10)
     assert table.loc["SAA", "mean"] > 0
+
+
+def test_a_large_fixed_cost_does_not_hide_the_gap():
+    def with_rent(b, t):
+        hour(b, t)
+        b.cost.expr += 12  # the gap is then about 4% of the cost
+
+    with pytest.warns(pc.CovariateWarning, match="not like the data"):
+        train(staged(with_rent, HOURS + 1), pc.CovariateScenarioTree(pc.KNNWeights()).fit(*days()), iteration_limit=10)
