@@ -19,8 +19,8 @@ from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.files.checkpoint import Checkpoint
-from pyomo_covariate.modeling.checked import require_defaults
 from pyomo_covariate.modeling.compile import compile_checked
+from pyomo_covariate.modeling.compile.checked import require_defaults
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy

@@ -1,7 +1,7 @@
 """Other people's files: StochOptFormat and MSPFormat.
 
-A reader turns its file into a `PolicyGraph`. `layers.py` sorts the nodes into stages, `merging.py` gives each stage
-one subproblem, and `assembly.py` makes the model and the tree.
+A reader turns its file into a `PolicyGraph`. `layers.py` sorts the nodes into stages and gives each stage one
+subproblem, and `assembly.py` makes the model and the tree.
 """
 
 from pyomo_covariate.interchange.msp import read_mspformat

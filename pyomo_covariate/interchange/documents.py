@@ -1,4 +1,4 @@
-"""JSON files, plain or gzipped, and checked access to their parts."""
+"""JSON files, plain or gzipped: checked access to their parts, and limits on what they may ask for."""
 
 from __future__ import annotations
 
@@ -16,13 +16,24 @@ import numpy as np
 
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.atomic import explained, replacing
-from pyomo_covariate.interchange.limits import LIMITS, require_within
 
 _GZIP = b"\x1f\x8b"
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _NOT_MARKS = bytes(set(range(256)) - set(b'"[]{},'))
 _KINDS = {dict: "an object", list: "a list", str: "text", float: "a number", bool: "true or false"}
 _REQUIRED = object()
+# A few bytes can stand for much, so each size is counted before it is built.
+LIMITS = {
+    "bytes": 256_000_000,  # also after unpacking
+    "levels of nesting": 32,
+    "JSON values": 10_000_000,
+    "stages": 10_000,
+    "variables, constraints and terms": 1_000_000,  # over all stages
+    "uncertain values": 20_000_000,  # over all outcomes
+    "transition probabilities": 20_000_000,  # between outcomes
+    "steps in a formula": 16,
+    "characters in a name": 1_000,
+}
 
 
 @contextmanager
@@ -135,3 +146,8 @@ def numbers(parent: Any, key: str, default: Any = _REQUIRED) -> dict[str, float]
         if type(value) is not float or not math.isfinite(value):
             checked(value, float, f"{shown(name)} in {shown(key)}")
     return found
+
+
+def require_within(what: str, count: int) -> None:
+    if count > LIMITS[what]:
+        raise DataError(f"there are more than {LIMITS[what]:,} {what}, which is the limit")

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.interchange.assembly import assemble
-from pyomo_covariate.interchange.documents import checked, in_file, load, member, numbers, shown
+from pyomo_covariate.interchange.documents import checked, in_file, load, member, numbers, require_within, shown
 from pyomo_covariate.interchange.layers import SUM_TOLERANCE
-from pyomo_covariate.interchange.limits import require_within
 from pyomo_covariate.interchange.mathopt import read_subproblem
 from pyomo_covariate.interchange.policy_graph import (
     INCOMING,

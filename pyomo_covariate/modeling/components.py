@@ -19,7 +19,7 @@ from pyomo.core.base.units_container import units as pyomo_units
 from pyomo.core.base.var import IndexedVar, ScalarVar, Var
 
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.reads import Reads, watched
+from pyomo_covariate.modeling.frozen_defaults.reads import Reads, watched
 
 
 def _in_order(index: Any) -> Any:

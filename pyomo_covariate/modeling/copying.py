@@ -20,7 +20,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.modeling.frozen import thaw
+from pyomo_covariate.modeling.frozen_defaults.mending import thaw
 from pyomo_covariate.modeling.layout import StageLayout, stage_of, walk
 
 

@@ -27,7 +27,7 @@ from pyomo.core.base.set import Any as AnyIndex
 from pyomo_covariate.chains.expansion import expand_from
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.checked import CheckedModel, require_defaults
+from pyomo_covariate.modeling.compile.checked import CheckedModel, require_defaults
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.risk import CVaR, Expectation, RiskMeasure, WorstCase, measures_by_stage

@@ -16,11 +16,11 @@ from pyomo_covariate.chains.forecast import IGNORES, warn_of_limits
 from pyomo_covariate.core.markov_chain import Chain, Entry, later_outcomes
 from pyomo_covariate.core.matched_problem import read_start
 from pyomo_covariate.errors import warn
-from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage, check_model, with_outcomes
-from pyomo_covariate.modeling.formulas import Coefficient, Formula, steps_behind
+from pyomo_covariate.modeling.compile.checked import CheckedModel, CheckedStage, check_model, with_outcomes
+from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula, steps_behind
+from pyomo_covariate.modeling.compile.polynomials import degree
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import names_in
-from pyomo_covariate.modeling.polynomials import degree
 from pyomo_covariate.tree import chain_of, forecast_fit_of, in_order_of, shift_for
 
 

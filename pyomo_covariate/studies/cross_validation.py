@@ -16,8 +16,8 @@ from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.errors import InfeasibleError
-from pyomo_covariate.modeling.checked import check_model
 from pyomo_covariate.modeling.compile import compile_checked, compile_model
+from pyomo_covariate.modeling.compile.checked import check_model
 from pyomo_covariate.modeling.forecasting import stuck_entries
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order

@@ -18,8 +18,8 @@ from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.core.names import Position
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.forecasts.forecasters import forecast_columns
-from pyomo_covariate.modeling.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.compile import compile_checked
+from pyomo_covariate.modeling.compile.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.forecasting import stuck_entries
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS

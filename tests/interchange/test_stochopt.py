@@ -8,7 +8,7 @@ import pytest
 from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from pyomo_covariate.interchange.limits import LIMITS
+from pyomo_covariate.interchange.documents import LIMITS
 from tests.interchange.documents import affine, bounded, graph, shop, stored, value_by_recursion
 from tests.pages import ROOT
 from tests.small_models import train

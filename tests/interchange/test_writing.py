@@ -9,7 +9,7 @@ from pyomo.gdp import Disjunction
 from random_models import build_model, random_stage, random_trees, with_switches
 
 import pyomo_covariate as pc
-from pyomo_covariate.interchange.limits import LIMITS
+from pyomo_covariate.interchange.documents import LIMITS
 from pyomo_covariate.tree import discount_of
 from tests.interchange.documents import graph, stored, value_by_recursion
 from tests.interchange.test_stochopt import CYCLIC

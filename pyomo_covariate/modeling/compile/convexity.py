@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError, warn
-from pyomo_covariate.modeling.checked import CheckedModel, CheckedStage
-from pyomo_covariate.modeling.formulas import Formula, run, steps_behind
-from pyomo_covariate.modeling.polynomials import Polynomial, degree
+from pyomo_covariate.modeling.compile.checked import CheckedModel, CheckedStage
+from pyomo_covariate.modeling.compile.formulas import Formula, run, steps_behind
+from pyomo_covariate.modeling.compile.polynomials import Polynomial, degree
 
 _CURVATURE_TOLERANCE = 1e-9  # on the eigenvalues of a Hessian scaled to a unit diagonal
 _CHORDS = 512

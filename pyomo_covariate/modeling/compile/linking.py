@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from pyomo_covariate.errors import ModelError, warn
-from pyomo_covariate.modeling.algebra import Column, StageAlgebra
-from pyomo_covariate.modeling.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.compile.algebra import Column, StageAlgebra
+from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula
 
 
 class StateUse:

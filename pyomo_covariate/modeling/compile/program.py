@@ -13,17 +13,17 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.algebra import StageAlgebra
-from pyomo_covariate.modeling.checked import CheckedModel, check_model
+from pyomo_covariate.modeling.compile.algebra import StageAlgebra
+from pyomo_covariate.modeling.compile.checked import CheckedModel, check_model, collector_paused
+from pyomo_covariate.modeling.compile.convexity import refuse_nonconvex_quadratic, warn_of_nonconvex_terms
+from pyomo_covariate.modeling.compile.fingerprint import fingerprints
+from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.compile.polynomials import Expander, degree, scaled
 from pyomo_covariate.modeling.components import Decision
-from pyomo_covariate.modeling.convexity import refuse_nonconvex_quadratic, warn_of_nonconvex_terms
-from pyomo_covariate.modeling.cost_variables import with_penalties_as_prices
-from pyomo_covariate.modeling.fingerprint import fingerprints
-from pyomo_covariate.modeling.formulas import Coefficient, Formula
-from pyomo_covariate.modeling.garbage import collector_paused
+from pyomo_covariate.modeling.frozen_defaults.reads import Traced, variables_in
 from pyomo_covariate.modeling.layout import find_stages, read_stage
-from pyomo_covariate.modeling.polynomials import Expander, degree, scaled
-from pyomo_covariate.modeling.reads import Traced, variables_in
+
+_HUGE = 1e6  # times the least coefficient in the row
 
 
 def compile_model(
@@ -172,3 +172,45 @@ def _nonlinear_components(algebra: StageAlgebra, allowed: bool) -> tuple[str, ..
             "solver, such as 'ipopt'; if not, use the extensive form (covariate.extensive_form)"
         )
     return tuple(kinds)
+
+
+def with_penalties_as_prices(program: StageProgram) -> StageProgram:
+    """In a row such as `cost == 2 * make + 1e12 * short`, a penalty would spoil the units. A price can be eased."""
+    sizes, rows, columns = np.abs(program.matrix.base), program.matrix_rows, program.matrix_columns
+    if sizes.max(initial=0.0) <= _HUGE * sizes[sizes > 0].min(initial=np.inf) or program.nonlinear:
+        return program
+    is_plain = ~program.integer & (np.bincount(columns, minlength=len(program.integer)) == 1)
+    is_plain[[*program.incoming, *program.outgoing, *program.quadratic_first, *program.quadratic_second]] = False
+    is_plain[[*program.cost.where, *program.lower.where, *program.upper.where]] = False
+    is_loss = program.lower.base >= 0
+    is_loss[[*program.lower.where, *program.cost.where]] = False
+    for own in np.flatnonzero((is_plain & (program.cost.base != 0))[columns] & (sizes > 0)).tolist():
+        total, in_row = int(columns[own]), rows == rows[own]
+        factors = -program.matrix.base / program.matrix.base[own]
+        price = program.cost.base[total]
+        # With a limit on the dear side, the definition is a budget too, and must stay whole.
+        limit = program.upper.base[total] if price > 0 else program.lower.base[total]
+        is_huge = (
+            in_row & (sizes > _HUGE * sizes[in_row & (sizes > 0)].min()) & is_loss[columns] & (price * factors > 0)
+        )
+        if np.isinf(limit) and len(entries := np.flatnonzero(is_huge)) and _has_no_floor_of_its_own(program, own):
+            prices = program.cost.base[columns[entries]] + price * factors[entries]
+            moved = zip([total] * len(entries), columns[entries].tolist(), factors[entries].tolist(), strict=True)
+            program = replace(
+                program,
+                matrix=program.matrix.overwritten(entries, 0.0),
+                cost=program.cost.overwritten(columns[entries], prices),
+                moved_terms=(*program.moved_terms, *moved),
+            )
+    return program
+
+
+def _has_no_floor_of_its_own(program: StageProgram, entry: int) -> bool:
+    """Whether the variable is free on its cheap side too, or only kept from 0 in a row whose terms are all costs."""
+    total, row = program.matrix_columns[entry], program.matrix_rows[entry]
+    way = np.sign(program.cost.base[total])
+    floor = program.lower.base[total] if way > 0 else program.upper.base[total]
+    others = (program.matrix_rows == row) & (program.matrix_columns != total)
+    return bool(
+        np.isinf(floor) or (floor == 0 and (way * program.matrix.base[others] / program.matrix.base[entry] <= 0).all())
+    )

@@ -14,11 +14,16 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.components import State
-from pyomo_covariate.modeling.disjunctions import Disjunctions
+from pyomo_covariate.modeling.frozen_defaults.disjunctions import Disjunctions, NoRangeError, range_of
+from pyomo_covariate.modeling.frozen_defaults.reads import (
+    Read,
+    Traced,
+    has_variables,
+    is_harmless,
+    outline,
+    variables_in,
+)
 from pyomo_covariate.modeling.layout import Layout, StageLayout, read_layout, stage_of, walk
-from pyomo_covariate.modeling.ranges import NoRangeError, range_of
-from pyomo_covariate.modeling.reads import Read, Traced, has_variables, outline, variables_in
-from pyomo_covariate.modeling.statements import is_harmless
 
 Notes = list[tuple[str, Read]]  # each with the name of its Uncertain
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from pyomo.core.expr.relational_expr import RangedExpression
 
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula
+from pyomo_covariate.modeling.compile.polynomials import Expander, Polynomial, degree
 from pyomo_covariate.modeling.layout import StageLayout
-from pyomo_covariate.modeling.polynomials import Expander, Polynomial, degree
 
 
 class Column(NamedTuple):

@@ -12,8 +12,8 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import logical_expr, numeric_expr, relational_expr
 
 from pyomo_covariate.errors import ModelError
+from pyomo_covariate.modeling.compile.formulas import OPERATIONS, Coefficient, Formula, Tape
 from pyomo_covariate.modeling.components import Uncertain
-from pyomo_covariate.modeling.formulas import OPERATIONS, Coefficient, Formula, Tape
 from pyomo_covariate.modeling.layout import StageLayout, entries, stage_of
 
 # From a product of columns, (), (i,) or (i, j) with i >= j, to its coefficient, which is never 0.
