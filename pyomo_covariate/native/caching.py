@@ -2,6 +2,8 @@
 
 Numba's own cache does not see a change in a callee, and cannot read a folder that it may not write, such as that of an
 image. It also sets up the whole compiler before it loads anything, which takes longer than importing Pyomo.
+
+This file has all that we use of Numba's private cache. Where that has changed, each process compiles for itself.
 """
 
 from __future__ import annotations
@@ -13,17 +15,12 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.registry import cpu_target
-from numba.core.serialize import dumps
-from numba.misc.appdirs import user_cache_dir
 
 PACKAGE = Path(__file__).parent.parent
 _COMPILED_SOURCES = (
@@ -35,24 +32,39 @@ _COMPILED_SOURCES = (
     "solvers/magnitudes/audit.py",
 )
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+FAULTS: list[Exception] = []  # why machine code is not kept
 
 
-class MachineCode(NullCache):
-    """What a dispatcher asks for the code of one function, before it compiles."""
+@contextmanager
+def _unless_numba_has_changed() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        FAULTS.append(error)
 
-    def __init__(self, name: str) -> None:
-        self._name = name
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = find(self._file(signature))
-        return None if found is None else CompileResult._rebuild(context, *pickle.loads(found[1]))
+def keep_on_disk(dispatcher: Any, name: str) -> None:
+    """A dispatcher asks its cache for the code of its function, before it compiles."""
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:  # those are addresses in this process
-            keep(self._file(signature), dumps(result._reduce()))
+    def file(signature: Any) -> str:
+        return f"{name}-{_digest(str(signature).encode())}"
 
-    def _file(self, signature: Any) -> str:
-        return f"{self._name}-{_digest(str(signature).encode())}"
+    def load(signature: Any, context: Any) -> Any:
+        with _unless_numba_has_changed():
+            from numba.core.compiler import CompileResult
+
+            found = find(file(signature))
+            return None if found is None else CompileResult._rebuild(context, *pickle.loads(found[1]))
+
+    def save(signature: Any, result: Any) -> None:
+        with _unless_numba_has_changed():
+            from numba.core.serialize import dumps
+
+            if not result.library.has_dynamic_globals:  # those are addresses in this process
+                keep(file(signature), dumps(result._reduce()))
+
+    with _unless_numba_has_changed():
+        dispatcher._cache.load_overload, dispatcher._cache.save_overload = load, save
 
 
 def find(name: str) -> tuple[Path, bytes] | None:
@@ -81,13 +93,16 @@ def keep(name: str, content: bytes) -> None:
 
 
 def _folders() -> Iterator[Path]:
-    own = f"pyomo-covariate-{_build()}"
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR, own)
-    yield PACKAGE / "__pycache__" / own
-    yield Path(user_cache_dir("numba", appauthor=False), own)
-    if private := _private_temporary_folder():
-        yield private / own
+    with _unless_numba_has_changed():
+        from numba.misc.appdirs import user_cache_dir
+
+        own = f"pyomo-covariate-{_build()}"
+        if numba.config.CACHE_DIR:
+            yield Path(numba.config.CACHE_DIR, own)
+        yield PACKAGE / "__pycache__" / own
+        yield Path(user_cache_dir("numba", appauthor=False), own)
+        if private := _private_temporary_folder():
+            yield private / own
 
 
 def _private_temporary_folder() -> Path | None:
@@ -106,6 +121,8 @@ def _private_temporary_folder() -> Path | None:
 @cache
 def _build() -> str:
     """Stands for all that machine code depends on. No path or time is in it, so a cache can be copied."""
+    from numba.core.registry import cpu_target
+
     processor = cpu_target.target_context.codegen().magic_tuple()
     tools = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), numba.__version__, numba.config.BOUNDSCHECK
     return _digest(repr((_SOURCES, processor, tools)).encode())

@@ -12,12 +12,13 @@ from typing import Any
 import numba
 from numba.core import event
 
-from pyomo_covariate.errors import CovariateError
-from pyomo_covariate.native.caching import PACKAGE, MachineCode, find, keep
+from pyomo_covariate.errors import CovariateError, warn
+from pyomo_covariate.native.caching import FAULTS, PACKAGE, find, keep, keep_on_disk
 
 ENTRIES: list[Any] = []
 _COMPLETE = "complete"  # a file that says that the cache holds every entry
 _has_compiled_everything = False  # or has begun to
+_CHANGED = f"Numba {numba.__version__} may have changed its internals: upgrade pyomo-covariate, or install Numba 0.68"
 
 # Without Numba's runtime (`_nrt`) a function cannot allocate, and so spends no time on counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -43,7 +44,7 @@ def entry(function: Callable[..., Any]) -> Any:
     if numba.config.DISABLE_JIT:
         return _refuse_to_run  # not raised here, so that whatever needs no kernel still works
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = MachineCode(f"{function.__module__.partition('.')[2]}.{function.__name__}")
+    keep_on_disk(compiled, f"{function.__module__.partition('.')[2]}.{function.__name__}")
     ENTRIES.append(compiled)
     return compiled
 
@@ -97,10 +98,14 @@ def compiling_everything() -> Iterator[None]:
     _COMPILES.on_start(None)  # the rest of the block's time is no more the user's than the compiling is
     try:
         yield
-    except BaseException:
+    except BaseException as error:
         _has_compiled_everything = False
-        raise
+        if isinstance(error, CovariateError | Warning) or not isinstance(error, Exception):
+            raise
+        raise CovariateError(f"the LP kernel cannot be compiled ({error!r:.200}). {_CHANGED}") from error
     finally:
         _COMPILES.on_end(None)
-    if cache_folder() is None:
+    if FAULTS:
+        warn(f"the LP kernel cannot be cached ({FAULTS[0]!r:.200}), so each process compiles it. {_CHANGED}")
+    elif cache_folder() is None:
         keep(_COMPLETE, b"")

@@ -5,6 +5,7 @@ import sys
 import numba
 import pytest
 
+import pyomo_covariate as pc
 from pyomo_covariate.native import caching, compiling
 
 
@@ -18,9 +19,12 @@ def places(tmp_path, monkeypatch):
         folder.mkdir()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(chosen))
     monkeypatch.setattr(caching, "PACKAGE", package)
-    monkeypatch.setattr(caching, "user_cache_dir", lambda *_, **__: home)
+    monkeypatch.setattr("numba.misc.appdirs.user_cache_dir", lambda *_, **__: home)
     monkeypatch.setattr(caching.tempfile, "gettempdir", lambda: temporary)
     monkeypatch.setattr(compiling, "ENTRIES", [])
+    monkeypatch.setattr(compiling, "_has_compiled_everything", False)
+    monkeypatch.setattr(caching, "FAULTS", faults := [])
+    monkeypatch.setattr(compiling, "FAULTS", faults)
     return folders
 
 
@@ -55,6 +59,29 @@ def test_a_copied_cache_is_read_where_nothing_can_be_written(places, monkeypatch
     places[0].rename(places[1] / "__pycache__")
     monkeypatch.setattr(caching.Path, "write_bytes", None)
     assert not compiles()
+
+
+@pytest.mark.parametrize(
+    "private",
+    ["core.compiler.CompileResult._rebuild", "core.compiler.CompileResult._reduce", "misc.appdirs.user_cache_dir"],
+)
+def test_without_a_private_part_of_numba_each_process_compiles_and_says_so(places, monkeypatch, private):
+    monkeypatch.delattr(f"numba.{private}")
+    with pytest.warns(pc.CovariateWarning, match="cannot be cached.*Numba"), compiling.compiling_everything():
+        assert [compiles(), compiles()] == [True, True]
+    assert compiling.cache_folder() is None
+
+
+def test_a_dispatcher_with_its_cache_under_another_name_is_left_alone(places):
+    caching.keep_on_disk(object(), "triple")
+    with pytest.warns(pc.CovariateWarning, match="cannot be cached.*_cache"), compiling.compiling_everything():
+        pass
+
+
+def test_an_option_that_numba_no_longer_knows_is_a_clear_error(places, monkeypatch):
+    monkeypatch.setitem(compiling._OPTIONS, "_nrt_2", False)
+    with pytest.raises(pc.CovariateError, match=r"cannot be compiled.*install Numba"), compiling.compiling_everything():
+        compiles()
 
 
 def test_a_damaged_file_is_replaced(places):
