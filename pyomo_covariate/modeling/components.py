@@ -142,18 +142,7 @@ class Decision(Var):
     Do not use it for slacks and other bookkeeping: a plain `Var` is optimised just the same.
     """
 
-    def __new__(
-        cls,
-        *sets: Any,
-        bounds: Any = None,
-        within: Any = Reals,
-        domain: Any = Reals,
-        initialize: Any = None,
-        units: Any = None,
-        doc: str | None = None,
-        **options: Any,
-    ) -> Any:
-        """The arguments are named for `help`. They go to `Var` as they were given."""
+    def __new__(cls, *sets: Any, bounds: Any = None, within: Any = Reals, **options: Any) -> Any:  # named for `help`
         return object.__new__((IndexedDecision if sets else ScalarDecision) if cls is Decision else cls)
 
 
@@ -193,7 +182,7 @@ class Uncertain(Param):
     update_wrapper(__new__, __init__, assigned=())
 
     def construct(self, data: Any = None) -> None:
-        if self._constructed:
+        if self.is_constructed():
             return
         super().construct(data)
         indices = self.index_set()

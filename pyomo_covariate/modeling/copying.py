@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import io
 import pickle
-import weakref
 from collections.abc import Mapping
 from itertools import islice
 from typing import Any, NamedTuple
@@ -22,6 +21,7 @@ from pyomo.core.pyomoobject import PyomoObject
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.modeling.frozen_defaults.mending import thaw
 from pyomo_covariate.modeling.layout import StageLayout, stage_of, walk
+from pyomo_covariate.modeling.pyomo_internals import write_value
 
 
 class StageCopy(NamedTuple):
@@ -35,11 +35,6 @@ class StageCopy(NamedTuple):
     objectives: dict[str, Any]  # at most one, deactivated
     choosers: list[Any]  # the components whose expression holds an Expr_if
 
-    def attach(self, container: Any, index: int) -> None:
-        """Become `container[index]`."""
-        container._data[index] = self.block
-        self.block._component, self.block._index = weakref.ref(container), index
-
     def fill(self, sizes: Mapping[str, int], y: FloatArray) -> None:
         """Set the uncertain values, once. `y` holds them side by side, as `sizes` names them."""
         numbers = iter(y.tolist())
@@ -47,7 +42,7 @@ class StageCopy(NamedTuple):
         for name, entries in self.uncertain.items():
             given = by_name.get(name) or by_name.get(name.rpartition(".")[2], [])
             for entry, number in zip(entries, given, strict=False):
-                entry._value = number  # checked already, and `set_value` is slow
+                write_value(entry, number)
         # Keep only the branch of each Expr_if that these values pick, or HiGHS would call it nonlinear.
         for component in self.choosers:
             component.set_value(_Chooser().walk_expression(component.expr))

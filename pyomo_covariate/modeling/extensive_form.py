@@ -9,27 +9,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
-from pyomo.core import (
-    Block,
-    Constraint,
-    NonNegativeReals,
-    Objective,
-    RangeSet,
-    Var,
-    maximize,
-    minimize,
-    quicksum,
-    value,
-)
+from pyomo.core import Block, Constraint, Objective, RangeSet, Var, maximize, minimize, quicksum, value
 from pyomo.core.base.set import Any as AnyIndex
 
 from pyomo_covariate.chains.expansion import expand_from
 from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.compile.checked import CheckedModel, require_defaults
+from pyomo_covariate.modeling.compile.checked import CheckedModel, collector_paused, require_defaults
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model
 from pyomo_covariate.modeling.forecasting import check_against_tree
+from pyomo_covariate.modeling.pyomo_internals import attach
 from pyomo_covariate.risk import CVaR, Expectation, RiskMeasure, WorstCase, measures_by_stage
 from pyomo_covariate.tree import discount_of
 
@@ -48,7 +37,7 @@ def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk:
     discounts = read_discounts(discount_of(tree, discount), len(chain.outcomes), repeats=False)
     if x0 is not None:
         require_defaults(checked)
-    with PauseGC():
+    with collector_paused():
         form, nodes = _copy_stages(model, checked, graph)
         _link_states(form, nodes, graph)
         _add_objective(form, nodes, checked.layout.sign, measures, discounts, graph)
@@ -61,7 +50,7 @@ def _copy_stages(model: Any, checked: CheckedModel, graph: Any) -> tuple[Any, li
     nodes = []
     for number, place in graph.nodes(data=True):
         node = copiers[place["stage"]].copy()
-        node.attach(container, number)
+        attach(node.block, container, number)
         data = checked.stages[place["stage"]].data
         if "outcome" in place:
             node.fill(data.sizes, np.concatenate([np.zeros(0), *(place["outcome"][name] for name in data.sizes)]))
@@ -107,7 +96,7 @@ def _add_objective(
 def _risk_block() -> Any:
     risk = Block(concrete=True)
     risk.threshold = Var(AnyIndex, dense=False)  # by parent: the value at risk, or the worst child's value
-    risk.excess = Var(AnyIndex, dense=False, within=NonNegativeReals)  # by child: how much worse than that it is
+    risk.excess = Var(AnyIndex, dense=False, bounds=(0, None))  # by child: how much worse than that it is
     risk.tail = Constraint(AnyIndex)
     return risk
 

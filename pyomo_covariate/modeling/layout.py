@@ -36,6 +36,7 @@ class StageLayout:
     objectives: dict[str, Any] = field(default_factory=dict)
     states: dict[str, Any] = field(default_factory=dict)
     uncertain: dict[str, Any] = field(default_factory=dict)  # whole components, not their entries
+    kinds: set[type] = field(default_factory=set)  # of all its components
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def read_stage(container: Stage, t: int) -> StageLayout:
         raise ModelError(f"{label} is deactivated or missing; activate it, or leave it out of the Stage's index")
     stage = StageLayout(container[index], label)
     for name, component, active in walk(stage.block):
+        stage.kinds.add(type(component))
         if component.ctype is Var:
             stage.variables.update(entries(name, component))
         elif isinstance(component, State):
@@ -140,7 +142,7 @@ def walk(block: Any, prefix: str = "", active: bool = True) -> Iterator[tuple[st
 def entries(name: str, component: Any) -> list[tuple[str, Any]]:
     """The entries of a component by name. Asking each for its own name is many times slower."""
     if not component.is_indexed():
-        return [(name, entry) for entry in component._data.values()]
+        return [(name, entry) for entry in component.values()]
     # An unordered set is sorted, because its own order changes from one process to the next.
     return [(name + _subscript(index), entry) for index, entry in component.items(SortComponents.ORDERED_INDICES)]
 

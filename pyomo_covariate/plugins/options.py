@@ -19,7 +19,8 @@ def read_options(declared: ConfigDict, options: Mapping[str, Any]) -> ConfigDict
         if name not in declared:
             close = difflib.get_close_matches(name, list(declared), 1)
             advice = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(declared)}"
-            raise ModelError(f"{declared._description} has no option {name!r}; {advice}")
+            owner = getattr(declared, "_description", "the transformation")  # private, so it may go
+            raise ModelError(f"{owner} has no option {name!r}; {advice}")
         try:
             if value is not None:
                 config[name] = value

@@ -13,6 +13,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.copying import StageCopier, split_model
+from pyomo_covariate.modeling.pyomo_internals import attach
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, Run
 from pyomo_covariate.solvers.tangents import relaxed_optimum
 from pyomo_covariate.solvers.tried_solver import TriedSolver
@@ -167,7 +168,7 @@ class PyomoEngine(Engine):
         """Add a copy of the stage in which only the nonlinear constraints are active. Return its Vars and cost."""
         stage, nonlinear = self._copier.copy(), set(self._program.nonlinear)
         self._model.stage = pyo.Block([0], dense=False)
-        stage.attach(self._model.stage, 0)
+        attach(stage.block, self._model.stage, 0)
         stage.fill(self._program.uncertain, y)
         for name, constraint in stage.constraints.items():
             if name in nonlinear:

@@ -109,7 +109,7 @@ class TriedSolver:
             raise
         status = _VERDICTS.get(results.solver.termination_condition, FAILED)
         if status == FAILED and isinstance(self._solver, GLPKSHELL):
-            log = self._solver._log
+            log = getattr(self._solver, "_log", "")  # private, so it may go
             status = next((verdict for words, verdict in _GLPK_VERDICTS.items() if re.search(words, log)), FAILED)
         if status == OPTIMAL:
             results.solver.status = SolverStatus.ok  # or Pyomo logs each solve that met only the looser tolerance

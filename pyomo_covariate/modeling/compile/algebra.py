@@ -11,6 +11,7 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula
 from pyomo_covariate.modeling.compile.polynomials import Expander, Polynomial, degree
 from pyomo_covariate.modeling.layout import StageLayout
+from pyomo_covariate.modeling.pyomo_internals import written_bounds
 
 
 class Column(NamedTuple):
@@ -60,11 +61,11 @@ class StageAlgebra:
             value = float(variable.value)
             # Fixed integers alone should not make a stage a MIP, but a binary state stays binary in every stage.
             return Column(name, value, value, integer and value.is_integer() and id(variable) in self._outgoing)
-        # Pyomo's `lb` and `ub` would evaluate an Uncertain.
-        if variable._lb is not None:
-            lower = self._tighter(max, lower, variable._lb, -math.inf, name)
-        if variable._ub is not None:
-            upper = self._tighter(min, upper, variable._ub, math.inf, name)
+        low, high = written_bounds(variable)
+        if low is not None:
+            lower = self._tighter(max, lower, low, -math.inf, name)
+        if high is not None:
+            upper = self._tighter(min, upper, high, math.inf, name)
         return Column(name, lower, upper, integer)
 
     def _tighter(self, pick: Any, of_domain: float, bound: Any, unbounded: float, name: str) -> Coefficient:

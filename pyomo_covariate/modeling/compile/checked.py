@@ -17,6 +17,7 @@ from pyomo_covariate.modeling.compile.algebra import StageAlgebra
 from pyomo_covariate.modeling.compile.formulas import CONSTANTS, Coefficient, Evaluator, Formula, steps_behind
 from pyomo_covariate.modeling.compile.linking import StateUse, check_links, initial_value
 from pyomo_covariate.modeling.frozen_defaults.mending import thawed_layout
+from pyomo_covariate.modeling.frozen_defaults.self_check import check_pyomo
 from pyomo_covariate.modeling.layout import Layout, read_layout
 
 
@@ -43,6 +44,7 @@ def check_model(
     """`outcomes` fill the stages after stage 0, and `first` that one, if it takes data."""
     with collector_paused():
         written = read_layout(model)
+        check_pyomo(written)
         layout = thawed_layout(model, written, first is not None)
         algebras = [StageAlgebra(stage) for stage in layout.stages]
     uses = [StateUse(algebra) for algebra in algebras]

@@ -15,6 +15,7 @@ from pyomo.gdp import Disjunction
 from pyomo_covariate.modeling.components import Uncertain
 from pyomo_covariate.modeling.frozen_defaults.reads import has_variables, variables_in
 from pyomo_covariate.modeling.layout import walk
+from pyomo_covariate.modeling.pyomo_internals import write_bounds, written_bounds
 
 Range = tuple[Any, Any]
 _RISING = ("exp", "log", "log10", "sqrt", "atan", "tanh", "sinh", "asinh", "ceil", "floor")
@@ -114,7 +115,7 @@ class Disjunctions:
 
 def _share(block: Any, variable: Any, is_on: Any) -> Any:
     share, (low, high) = block.shares.add(), range_of(variable)
-    share._lb, share._ub = least(0, low), greatest(0, high)
+    write_bounds(share, least(0, low), greatest(0, high))
     block.rows.add(share - low * is_on >= 0)
     block.rows.add(share - high * is_on <= 0)
     return share
@@ -122,9 +123,9 @@ def _share(block: Any, variable: Any, is_on: Any) -> Any:
 
 def _free_local(block: Any, variable: Any, disjunct: Any) -> None:
     """Outside its disjunct the Var is 0, whatever its bounds. Pyomo has moved those that are numbers to rows."""
-    if _has_uncertain(variable._lb, variable._ub):
+    if _has_uncertain(*written_bounds(variable)):
         low, high = range_of(variable)
-        variable._lb, variable._ub = least(0, low), greatest(0, high)
+        write_bounds(variable, least(0, low), greatest(0, high))
         return
     for name, part, _ in walk(disjunct.transformation_block):
         for row in part.values() if part.ctype is Constraint and "_bounds" in name else ():
@@ -133,7 +134,7 @@ def _free_local(block: Any, variable: Any, disjunct: Any) -> None:
 
 
 def _moves_with_data(constraint: Any) -> bool:
-    bounds = [bound for variable in variables_in(constraint.body) for bound in (variable._lb, variable._ub)]
+    bounds = [bound for variable in variables_in(constraint.body) for bound in written_bounds(variable)]
     return _has_uncertain(constraint.expr, *bounds)
 
 
@@ -223,7 +224,7 @@ def _bounds(variable: Any) -> Range:
     if variable.fixed:
         return variable.value, variable.value
     ends = []
-    for tighter, *given in zip((greatest, least), (variable._lb, variable._ub), variable.domain.bounds(), strict=True):
+    for tighter, *given in zip((greatest, least), written_bounds(variable), variable.domain.bounds(), strict=True):
         finite = [end for end in given if end is not None and not (_is_number(end) and math.isinf(end))]
         if not finite:
             raise NoRangeError(f"Var '{variable.name}' lacks a bound")

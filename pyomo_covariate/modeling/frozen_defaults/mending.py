@@ -11,6 +11,7 @@ from pyomo.core import Binary, Constraint, ConstraintList, Expression, Objective
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.piecewise import Bound
 from pyomo.core.expr.visitor import replace_expressions
+from pyomo.version import version
 
 from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.components import State
@@ -24,16 +25,17 @@ from pyomo_covariate.modeling.frozen_defaults.reads import (
     variables_in,
 )
 from pyomo_covariate.modeling.layout import Layout, StageLayout, read_layout, stage_of, walk
+from pyomo_covariate.modeling.pyomo_internals import write_bounds, written_bounds
 
 Notes = list[tuple[str, Read]]  # each with the name of its Uncertain
 
 
 def thawed_layout(model: Any, layout: Layout, has_first_data: bool) -> Layout:
     """The layout of a mended copy, or `layout` itself if there is nothing to mend. Warn of what cannot be mended."""
-    notes = _notes_by_stage(layout, has_first_data)
+    notes = notes_by_stage(layout, has_first_data)
     doubts: dict[str, str] = {}  # one warning for what a rule does in every stage
     for stage, own in zip(layout.stages, notes, strict=True):
-        for doubt in _doubts(stage, own):
+        for doubt in doubts_of(stage, own):
             doubts.setdefault(doubt, stage.label)
     for doubt, label in doubts.items():
         warn(f"{label}: {doubt}")
@@ -45,7 +47,7 @@ def thawed_layout(model: Any, layout: Layout, has_first_data: bool) -> Layout:
 def thaw(copy: Any, has_first_data: bool) -> Layout:
     """Mend a private copy of a model in place, and stop watching its Uncertains."""
     layout = read_layout(copy)
-    notes = [[(name, read) for name, read in own if _can_mend(read)] for own in _notes_by_stage(layout, has_first_data)]
+    notes = [[(name, read) for name, read in own if _can_mend(read)] for own in notes_by_stage(layout, has_first_data)]
     for stage, own in zip(layout.stages, notes, strict=True):
         for uncertain in stage.uncertain.values():
             uncertain._reads = None
@@ -56,13 +58,15 @@ def thaw(copy: Any, has_first_data: bool) -> Layout:
     return read_layout(copy) if any(notes) else layout
 
 
-def _notes_by_stage(layout: Layout, has_first_data: bool) -> list[Notes]:
+def notes_by_stage(layout: Layout, has_first_data: bool) -> list[Notes]:
     notes: dict[int, Notes] = {id(stage.block): [] for stage in layout.stages}
     for t, stage in enumerate(layout.stages):
         for name, uncertain in stage.uncertain.items():
             reads = uncertain._reads
             if reads is None or (
-                t == 0 and not has_first_data and all(uncertain[i]._value == seen for i, seen in reads.numbers.items())
+                t == 0
+                and not has_first_data
+                and all(uncertain[i](exception=False) == seen for i, seen in reads.numbers.items())
             ):
                 continue  # without data, the default is the truth
             for read in reads.notes:
@@ -80,7 +84,7 @@ def _can_mend(read: Read) -> bool:
     return read.kind in ("bigm", "hull", "piecewise")
 
 
-def _doubts(stage: StageLayout, notes: Notes) -> Iterator[str]:
+def doubts_of(stage: StageLayout, notes: Notes) -> Iterator[str]:
     now = outline(stage.block) if any(read.kind == "code" for _, read in notes) else None
     for name, read in notes:
         default = f"the default of Uncertain '{name}'"
@@ -97,6 +101,8 @@ def _doubts(stage: StageLayout, notes: Notes) -> Iterator[str]:
                 f"{read.target.ctype.__name__} '{_name(read.target)}' holds {default}, and the data cannot "
                 "change it. Use an Expression in its place; if the default is meant, write it as a plain number"
             )
+        elif read.kind == "unknown":
+            raise changed_pyomo(f"{stage.label}: it is unknown what became of {default} ({read.details})")
         elif read.kind == "other":
             yield (
                 f"{read.details} has read {default}, so the bounds or constraints that it wrote may hold for that "
@@ -172,18 +178,20 @@ def _unfix(stage: StageLayout, fixes: list[Read]) -> None:
     for read in fixes:
         variable = read.target
         variable.unfix()
-        variable._value, variable._lb, variable._ub = None, read.details, read.details
+        variable.value = None
+        write_bounds(variable, read.details, read.details)
         if not (variable.is_integer() and isinstance(variable.parent_block().parent_component(), State)):
             variable.domain = Reals  # a fixed Var need not be in its domain
 
 
 def _restore_bounds(variable: Any, bounds: tuple[Any, Any], numbers: tuple[Any, Any]) -> None:
     """Unless the user has set another bound since."""
-    for slot, bound, then, widest in zip(("_lb", "_ub"), bounds, numbers, (min, max), strict=True):
-        now = getattr(variable, slot)
-        # The bounds of a local Var were also widened to take in 0.
-        if isinstance(now, (int, float)) and then is not None and now in (then, widest(then, 0)):
-            setattr(variable, slot, bound)
+    ends = zip(written_bounds(variable), bounds, numbers, (min, max), strict=True)
+    restored = (  # the bounds of a local Var were also widened to take in 0
+        bound if isinstance(now, (int, float)) and then is not None and now in (then, widest(then, 0)) else now
+        for now, bound, then, widest in ends
+    )
+    write_bounds(variable, *restored)
 
 
 def _redo_piecewise(stage: StageLayout, name: str, read: Read) -> None:
@@ -218,6 +226,13 @@ def _redo_piecewise(stage: StageLayout, name: str, read: Read) -> None:
     curve.rows.add(x == along(points))
     excess = y - along(heights)
     curve.rows.add({Bound.Lower: excess >= 0, Bound.Upper: excess <= 0, Bound.Equal: excess == 0}[curve._bound_type])
+
+
+def changed_pyomo(problem: str) -> ModelError:
+    return ModelError(
+        f"{problem}. Pyomo {version} has changed internals that pyomo-covariate relies on, so the model could come out "
+        "wrong. Upgrade pyomo-covariate, or install Pyomo 6.11"
+    )
 
 
 def _name(component: Any) -> str:

@@ -9,18 +9,22 @@ from __future__ import annotations
 import ast
 import linecache
 import sys
-import time
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import count
 from types import FrameType
 from typing import Any
 
 from pyomo.common.numeric_types import RegisterNumericType, native_types
 from pyomo.core import Block, Constraint, Expression, Objective, Param, RangeSet, Set, Transformation, Var
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
+from pyomo_covariate.modeling.pyomo_internals import written_bounds
+
+_turns = count()
 _BOUNDS = ("lb", "ub", "bounds")
 # The calls by which a user gets a number to keep. All others print, write or solve, or are told apart below.
 _GETTERS = {
@@ -50,10 +54,17 @@ RegisterNumericType(Traced)
 
 @dataclass
 class Read:
-    kind: str  # "code", "fix", "start", "param", "piecewise", "bigm", "hull", "other", or "" if it needs no note
+    kind: str  # "code", "fix", "start", "param", "piecewise", "bigm", "hull", "other", "unknown", or "" for no note
     target: Any = None  # the component that got the number
     details: Any = None
-    when: int = field(default_factory=time.time_ns)  # to order the notes of different Uncertains
+    when: int = field(default_factory=lambda: next(_turns))  # to order the notes of different Uncertains
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Notes from another process come before any that this one adds."""
+        global _turns
+        vars(self).update(state)
+        if self.when >= next(_turns):
+            _turns = count(self.when + 1)
 
 
 @dataclass
@@ -86,7 +97,10 @@ def watched(entry: Any, number: Any) -> Any:
         caller = caller.f_back
     if caller is None or _package(caller) == "pyomo_covariate":
         return number
-    read = _by_pyomo(uncertain._reads, inside) or _by_code(uncertain, inside, caller)
+    try:
+        read = _by_pyomo(uncertain._reads, inside) or _by_code(uncertain, inside, caller)
+    except (AttributeError, KeyError) as error:  # Pyomo has renamed something
+        read = Read("unknown", details=repr(error))
     if read is None:
         return number
     uncertain._reads.numbers.setdefault(entry.index(), number)
@@ -99,15 +113,15 @@ def outline(block: Any) -> int:
     """A quick checksum of what a block states. It changes if a part is added, grows or gets another number."""
     parts: list[Any] = []
     for component in _components(block):
-        if _is_uncertain(component):
+        if _is_uncertain(component) or component.ctype not in (Var, Constraint, Objective, Expression, Param):
             continue
-        for entry in getattr(component, "_data", {}).values():
+        for entry in component.sparse_values() if component.ctype is Param else component.values():
             if component.ctype is Var:
-                parts += [_shape(entry._lb), _shape(entry._ub), entry.fixed and _shape(entry._value)]
-            elif component.ctype in (Constraint, Objective, Expression):
-                parts += [getattr(entry, "active", True), *map(_shape, getattr(entry.expr, "args", [entry.expr]))]
+                parts += [*map(_shape, written_bounds(entry)), entry.fixed and _shape(entry.value)]
             elif component.ctype is Param:
-                parts.append(_shape(getattr(entry, "_value", entry)))
+                parts.append(_shape(entry(exception=False) if isinstance(entry, ParamData) else entry))
+            else:
+                parts += [getattr(entry, "active", True), *map(_shape, getattr(entry.expr, "args", [entry.expr]))]
     return zlib.crc32(repr(parts).encode())
 
 
@@ -170,7 +184,7 @@ def _by_transformation(reads: Reads, tool: Any, frames: dict[str, FrameType]) ->
         # It puts the numbers that it has read in place of a Var's bounds.
         owner = next((frames[call].f_locals.get("self") for call in _BOUNDS if call in frames), None)
         if isinstance(owner, VarData):
-            return Read("hull", owner, ((owner._lb, owner._ub), owner.bounds))
+            return Read("hull", owner, (written_bounds(owner), owner.bounds))
         return Read("hull" if reads.is_new(module) else "")
     if "set_value" in frames and isinstance(frames["set_value"].f_locals.get("val"), (int, float)):
         return Read("")
@@ -212,7 +226,8 @@ def _is_uncertain(component: Any) -> bool:
 
 
 def _package(frame: FrameType) -> str:
-    return frame.f_globals.get("__name__", "").partition(".")[0]
+    module = frame.f_globals.get("__name__", "")
+    return "" if module == f"{__package__}.self_check" else module.partition(".")[0]  # that one plays the user
 
 
 def _components(block: Any) -> Iterator[Any]:
@@ -220,7 +235,7 @@ def _components(block: Any) -> Iterator[Any]:
         if component.is_reference():
             continue
         if isinstance(component, Block):
-            for entry in component._data.values():
+            for entry in component.values():
                 yield from _components(entry)
         else:
             yield component
