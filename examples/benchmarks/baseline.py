@@ -5,7 +5,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from cases import load_yardstick
+import yardstick
 
 from pyomo_covariate.modeling.compile import compile_model
 
@@ -16,9 +16,9 @@ class Run(NamedTuple):
 
 
 def run_yardstick(name, case, seconds):
-    yardstick, curve, nodes = load_yardstick(), [], {}
+    curve, nodes = [], {}
     is_own = hasattr(yardstick, name)
-    instance = getattr(yardstick, name)() if is_own else _instance(yardstick, case)
+    instance = getattr(yardstick, name)() if is_own else _instance(case)
 
     class Node(yardstick.Node):
         """Records the bound, and gives each sample an LP of its own, so that `y` may stand anywhere in it."""
@@ -26,7 +26,7 @@ def run_yardstick(name, case, seconds):
         def __init__(self, stage, y, states):
             self.is_root = stage is instance.stages[0]
             nodes.setdefault(id(stage), []).append(self)
-            super().__init__(*((stage, y) if is_own else (_stage_lp(yardstick, stage, y), np.zeros(0))), states)
+            super().__init__(*((stage, y) if is_own else (_stage_lp(stage, y), np.zeros(0))), states)
 
         def solve(self, state):
             answer = super().solve(state)
@@ -40,13 +40,13 @@ def run_yardstick(name, case, seconds):
     return Run(np.array(curve), list(nodes.values()))
 
 
-def _instance(yardstick, case):
+def _instance(case):
     program, (Y,) = compile_model(case.model, None), case.Y.values()
     first = program.stages[0]
     return yardstick.Instance(list(program.stages), program.initial, first.default, case.x0, case.X, Y, case.k)
 
 
-def _stage_lp(yardstick, stage, y):
+def _stage_lp(stage, y):
     """The yardstick wants equalities, with the incoming and then the outgoing states first."""
     data = stage.evaluate(y[None])[0]
     states = np.concatenate([stage.incoming, stage.outgoing])

@@ -1,19 +1,19 @@
 """The models that the speed benchmarks run. Each has covariates that persist from stage to stage."""
 
 import importlib
-import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import cascades
 import numpy as np
 import pyomo.environ as pyo
+import yardstick
+from data_files import data_file
 
 import pyomo_covariate as pc
 
 sys.path.append(str(Path(__file__).parent.parent))
-
-SHARED = "PYOMO_COVARIATE_SHARED"
 
 
 @dataclass
@@ -41,21 +41,8 @@ class Fitted:
         return pyo.TransformationFactory("covariate.sddp").apply_to(self.model, tree=self.tree, **options)
 
 
-def shared_folder():
-    if SHARED not in os.environ:
-        raise SystemExit(f"Skipped: set {SHARED} to the folder that holds yardstick.py and data/.")
-    return Path(os.environ[SHARED])
-
-
-def load_yardstick(name="yardstick"):
-    sys.dont_write_bytecode = True  # the folder is not ours
-    sys.path.append(str(shared_folder()))
-    return importlib.import_module(name)
-
-
 def cascade(reservoirs, stages=24, idle_limits=0):
     """Each idle limit is a soft cap on one turbine's flow or one dam's spill, too high ever to bind."""
-    cascades = load_yardstick("cascades")
     system = cascades.system(reservoirs, stages)
     model, tree = cascades.model(system)
     for b in model.stage.values() if idle_limits else ():
@@ -69,7 +56,7 @@ def cascade(reservoirs, stages=24, idle_limits=0):
 
 
 def msplib(number):
-    files = (shared_folder() / "data" / "msplib" / f"{number}.{part}.json.gz" for part in ("problem", "lattice"))
+    files = (data_file("msplib", f"{number}.{part}.json.gz") for part in ("problem", "lattice"))
     return Fitted(*pc.read_mspformat(*files))
 
 
@@ -92,7 +79,7 @@ def storage(stages, paths=20, k=None):
 
 
 def inventory():
-    instance, example = load_yardstick().inventory(), importlib.import_module("inventory")
+    instance, example = yardstick.inventory(), importlib.import_module("inventory")
     return Case(example.build_model(), instance.X, {"demand": instance.Y}, instance.x0, instance.k)
 
 
@@ -102,8 +89,8 @@ def generated_inventory(paths):
 
 
 def hydro():
-    instance, example = load_yardstick().hydro(), importlib.import_module("hydrothermal")
-    model = example.build_model(example.read_system(shared_folder() / "data" / "brazil_hydrothermal"))
+    instance, example = yardstick.hydro(), importlib.import_module("hydrothermal")
+    model = example.build_model(example.read_system(data_file("brazil_hydrothermal")))
     return Case(model, instance.X, {"inflow": instance.Y}, instance.x0, instance.k)
 
 

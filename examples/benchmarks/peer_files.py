@@ -4,13 +4,12 @@ PYOMO_COVARIATE_SHARED names the folder that holds data/stochoptformat/ and data
 """
 
 import argparse
-import os
 import tempfile
 import time
-from pathlib import Path
 
 import pandas as pd
 import pyomo.environ as pyo
+from data_files import data_file
 from soak import solve_extensive_form
 
 import pyomo_covariate as pc
@@ -72,7 +71,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=60, help="the time limit of each training")
     parser.add_argument("--copied", action="store_true", help="write each as StochOptFormat and read that first")
     args = parser.parse_args()
-    known = cases(Path(os.environ["PYOMO_COVARIATE_SHARED"]) / "data")
+    known = cases(data_file())
     measure(*known["stochoptformat/electric"], args.seconds, args.copied)  # so that no row pays for imports
     rows = {}
     for name in args.names or known:

@@ -1,6 +1,6 @@
 """Many states, long horizons, published problems and a cluster. It takes about 15 minutes; run nothing else meanwhile.
 
-Set PYOMO_COVARIATE_SHARED to the folder that holds cascades.py and data/, and COBRE_PYTHON to a Python of 3.12 or later
+Set PYOMO_COVARIATE_SHARED to the folder that holds data/, and COBRE_PYTHON to a Python of 3.12 or later
 that has cobre-python 0.18.0, NumPy and PyArrow. Everything runs on one thread. Checking and compiling the stages are on
 our clock; building the Pyomo model and the imports are not.
 """
@@ -14,7 +14,9 @@ import subprocess
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import cascades
 import cases
+from data_files import data_file
 from speed import row, timed
 
 import pyomo_covariate as pc
@@ -45,7 +47,7 @@ def cobre(options):
     runs = {}
     for reservoirs, stages, idle in CASCADES:
         if (reservoirs, stages) not in runs:  # Cobre gets no idle limits, which can only help it
-            script = [os.environ["COBRE_PYTHON"], "-B", cases.shared_folder() / "cascades.py"]
+            script = [os.environ["COBRE_PYTHON"], "-B", cascades.__file__]
             given = map(str, (reservoirs, options.seconds, stages))
             runs[reservoirs, stages] = json.loads(subprocess.check_output([*script, *given]))
         theirs = runs[reservoirs, stages]
@@ -126,7 +128,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seconds", type=float, default=60, help="Cobre's time")
     options = parser.parse_args()
-    cases.shared_folder()
+    data_file()  # skip at once, not after some of the rows
     print("| Case | Measured |\n|---|---|")
     for name in options.only:
         parts[name](options)

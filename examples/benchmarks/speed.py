@@ -1,6 +1,6 @@
 """Every speed figure in one table, each as a ratio to a baseline in the same run. It takes about ten minutes.
 
-Set PYOMO_COVARIATE_SHARED to the folder that holds yardstick.py and data/. Fitting the weights and compiling the
+Set PYOMO_COVARIATE_SHARED to the folder that holds data/. Fitting the weights and compiling the
 stages are on the clock; imports and loading the cached kernel, which a process does once, are timed by themselves.
 Our times are medians over seeds. Run nothing else meanwhile.
 """
@@ -20,7 +20,9 @@ from statistics import median
 import cases
 import numpy as np
 import pyomo.environ as pyo
+import yardstick
 from baseline import run_yardstick
+from data_files import data_file
 from scipy.spatial import KDTree
 
 import pyomo_covariate as pc
@@ -135,7 +137,7 @@ def families(options):
 
 
 def use(options):
-    yardstick, unseen = cases.load_yardstick(), cases.generated_inventory(10_000)
+    unseen = cases.generated_inventory(10_000)
     X, Y = unseen.X, unseen.Y
     instance, policy = yardstick.inventory(), cases.inventory().train(threads=THREADS)
     demands = np.column_stack([np.zeros(len(X)), Y["demand"]])
@@ -220,7 +222,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=30, help="the yardstick's time")
     parser.add_argument("--picture", type=Path, default=Path("bound_against_time.png"))
     options = parser.parse_args()
-    cases.shared_folder()
+    data_file()  # skip at once, not after some of the rows
     print("| Case | Measured |\n|---|---|")
     for name in options.only:
         parts[name](options)

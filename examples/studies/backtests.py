@@ -1,19 +1,20 @@
 """Repeating policies against careful planners on three real series, all retrained on the same days.
 
-Set PYOMO_COVARIATE_SHARED to the folder that holds real_series.py and data/. That file states the stages. Its planner
+Set PYOMO_COVARIATE_SHARED to the folder that holds data/. benchmarks/real_series.py states the stages. Its planner
 is put on a rolling horizon here, as a check on `careful_planner=True` that shares no code with the package's.
 """
 
 import argparse
+import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from drifting_series import load_cases
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
@@ -22,6 +23,10 @@ from sklearn.preprocessing import StandardScaler
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.studies.ranking import tabulate
+
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+import real_series
+from data_files import data_file
 
 DISCOUNT = 0.99
 MARGINS = 0, 0.5, 1, 1.5  # in standard deviations of the forecast's error
@@ -38,17 +43,17 @@ class Case(NamedTuple):
     horizon: int  # of the rolling plans
 
 
-def madrid(shared):
+def madrid():
     """Eight years of days. The later half is run, with training every quarter."""
-    table = pd.read_csv(shared.DATA / "madrid_bikes.csv")
+    table = pd.read_csv(data_file("series", "madrid_bikes.csv"))
     table["week"] = table.users.rolling(7).mean()
     X, Y = pc.read_series(table[6:], time="date", uncertain={"y": "users"}, covariates=["week"], lags={"users": [0, 6]})
-    return Case(shared.shop, X, Y, 7, len(X) // 2, 91, 7)
+    return Case(real_series.shop, X, Y, 7, len(X) // 2, 91, 7)
 
 
-def washington(shared):
+def washington():
     """Two years of hours. The second is run, with training every month."""
-    table = pd.read_csv(shared.DATA / "washington_bikes.csv")
+    table = pd.read_csv(data_file("series", "washington_bikes.csv"))
     table["week"], table["rain"] = table.users.rolling(168).mean(), table.weather == "rain"
     X, Y = pc.read_series(
         table[167:],
@@ -58,12 +63,12 @@ def washington(shared):
         lags={"users": [0, 167]},
         ahead=["workingday", "rain", "temp"],
     )
-    return Case(shared.crew, X, Y, 24, len(X) - 366 * 24, 732, 24)
+    return Case(real_series.crew, X, Y, 24, len(X) - 366 * 24, 732, 24)
 
 
-def germany(shared):
+def germany():
     """A year of hourly prices, which stand in the objective. The last four weeks are run, with training every two."""
-    table = pd.read_csv(shared.DATA / "german_prices_2024.csv", usecols=["time", "price"])
+    table = pd.read_csv(data_file("series", "german_prices_2024.csv"), usecols=["time", "price"])
     table["price"] *= 10
     X, Y = pc.read_series(
         table,
@@ -73,7 +78,7 @@ def germany(shared):
         lags={"price": [0, 6, 12, 18, 23, 24]},
         calendar=["weekday"],
     )
-    return Case(lambda b, t: shared.arbitrage(b, 1), X, Y, 24, len(X) - 28 * 24, 336, 36)
+    return Case(lambda b, t: real_series.arbitrage(b, 1), X, Y, 24, len(X) - 28 * 24, 336, 36)
 
 
 CASES = {case.__name__: case for case in (madrid, washington, germany)}
@@ -82,8 +87,8 @@ CASES = {case.__name__: case for case in (madrid, washington, germany)}
 class Plan:
     """The planner's linear programme, straight on HiGHS. Its costs and limits are linear in the state and outcomes."""
 
-    def __init__(self, shared, case):
-        planner = shared.Planner(shared.Case(case.rule, None, np.zeros((1, case.horizon, 1)), 0))
+    def __init__(self, case):
+        planner = real_series.Planner(real_series.Case(case.rule, None, np.zeros((1, case.horizon, 1)), 0))
         self.model, self.outgoing = planner.model, planner.states[0][0]
         self.first = list(self.model.stage[0].component_data_objects(pyo.Var))
         self.model.held = pyo.Param(mutable=True, initialize=0.0)
@@ -124,8 +129,8 @@ class Plan:
 class RollingPlanner:
     """At each row: ridge forecasts of the coming ones, plus a margin, and one linear programme over them."""
 
-    def __init__(self, shared, case):
-        self.case, self.x, self.y, self.plan = case, np.asarray(case.X), np.asarray(case.Y["y"]), Plan(shared, case)
+    def __init__(self, case):
+        self.case, self.x, self.y, self.plan = case, np.asarray(case.X), np.asarray(case.Y["y"]), Plan(case)
 
     def costs(self):
         case, costs, state = self.case, [], 0.0
@@ -168,7 +173,7 @@ def build_model(case):
     return m
 
 
-def study(shared, case):
+def study(case):
     """Mean costs per row above perfect foresight, and the share of a planner's that each saves."""
     given = build_model(case), case.X, case.Y
     options = {"start": case.start, "refit_every": case.refit_every, "discount": DISCOUNT, "threads": 1}
@@ -178,7 +183,7 @@ def study(shared, case):
     print(f"The policy's backtest took {time.process_time() - started:.0f} processor seconds: {table.status.iloc[0]}")
     marks = dict.fromkeys(["point_forecast", "careful_planner", "perfect_foresight"], True)
     costs = table.costs.join(pc.backtest(*given, {"SAA": pc.SAAWeights()}, **marks, **options).costs)
-    costs.insert(0, "independent planner", RollingPlanner(shared, case).costs())
+    costs.insert(0, "independent planner", RollingPlanner(case).costs())
     excess = costs.sub(costs.pop("perfect foresight"), axis="index")
     blocks = serial_blocks(len(costs), case.period)
     for baseline in ("independent planner", "careful planner"):
@@ -189,11 +194,11 @@ def study(shared, case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    options, shared = parser.parse_args(), load_cases()
+    options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*far outside the training data")
     for name in options.cases:
         print(name)
-        study(shared, CASES[name](shared))
+        study(CASES[name]())
 
 
 if __name__ == "__main__":

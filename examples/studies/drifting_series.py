@@ -1,15 +1,14 @@
 """Policies with and without a forecast against a careful planner, on five real series.
 
-Set PYOMO_COVARIATE_SHARED to the folder that holds real_series.py and data/. That file states the problems, splits
+Set PYOMO_COVARIATE_SHARED to the folder that holds data/. benchmarks/real_series.py states the problems, splits
 each series into earlier and later paths, and has its own planner. Every case gets the same settings.
 """
 
 import argparse
-import importlib
-import os
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,15 +16,10 @@ import pyomo.environ as pyo
 
 import pyomo_covariate as pc
 
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+import real_series
+
 CASES = "bikes", "madrid", "victoria", "kitchen", "germany"
-
-
-def load_cases():
-    if "PYOMO_COVARIATE_SHARED" not in os.environ:
-        raise SystemExit("Skipped: set PYOMO_COVARIATE_SHARED to the folder that holds real_series.py and data/.")
-    sys.dont_write_bytecode = True  # the folder is not ours
-    sys.path.append(os.environ["PYOMO_COVARIATE_SHARED"])
-    return importlib.import_module("real_series")
 
 
 def candidates():
@@ -66,12 +60,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--times", action="store_true", help="measure time in place of cost")
-    options, shared = parser.parse_args(), load_cases()
+    options = parser.parse_args()
     warnings.simplefilter("ignore", pc.CovariateWarning)  # of drift, for the trees with no forecast
     rows = {}
     for name in options.cases:
-        case = getattr(shared, name)()
-        rows[name] = seconds(case, name == "germany") if options.times else costs(case, shared.marks)
+        case = getattr(real_series, name)()
+        rows[name] = seconds(case, name == "germany") if options.times else costs(case, real_series.marks)
     table = pd.DataFrame(rows).T
     if options.times:
         table["Auto, forecast", "over kNN"] = table["Auto, forecast", "train"] / table["kNN", "train"]

@@ -1,10 +1,10 @@
 import re
-import runpy
 
 import hydrothermal
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import yardstick
 from scipy.optimize import linprog
 
 import pyomo_covariate as pc
@@ -37,8 +37,8 @@ def cost_of_a_known_year(case, inflows):
     return linprog(cost, A_eq=matrix.reshape(rhs.size, -1), b_eq=rhs.ravel(), bounds=bounds.reshape(-1, 2)).fun
 
 
-def test_it_is_the_yardsticks_problem(shared, folder):
-    case = runpy.run_path(str(shared / "yardstick.py"))["hydro"]()
+def test_it_is_the_yardsticks_problem(folder):
+    case = yardstick.hydro()
     system, (X, Y) = hydrothermal.read_system(folder), hydrothermal.read_inflows(folder)
     np.testing.assert_allclose(X, case.X)
     np.testing.assert_array_equal(Y["inflow"], case.Y)

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.studies.ranking import tabulate
-from tests.studies.shop import candidates, day_of_shop, days, shop, train
+from tests.studies.shop import candidates, days, shop, train
 
 X, Y = days()
 MARKS = {"point_forecast": True, "careful_planner": True, "perfect_foresight": True}
@@ -114,23 +114,6 @@ def test_the_program_of_one_long_file(tmp_path):
     assert table.costs.index[0] == pd.Timestamp("2024-04-01")
     by_weekday = table.costs[1:].groupby(table.costs.index.day_name()[1:]).mean()
     assert list(by_weekday.idxmin()) == ["Tuesday", "Tuesday"]
-
-
-def test_the_program_in_the_design(shared, tmp_path, monkeypatch, capsys):
-    if not (shared / "design.md").exists():
-        pytest.skip("the shared folder has no design.md")
-    program = (shared / "design.md").read_text().split("```python")[1].split("```")[0]
-    rng = np.random.default_rng(0)
-    sales = pd.DataFrame({"date": pd.date_range("2022-01-04", periods=730), "holiday": rng.random(730) < 0.1})
-    sales.assign(demand=50 + 30 * sales["holiday"] + rng.uniform(-5, 5, 730)).to_csv(
-        tmp_path / "sales.csv", index=False
-    )
-    monkeypatch.chdir(tmp_path)
-    names = {"pc": pc, "pyo": pyo, "m": pyo.ConcreteModel(), "day": day_of_shop()}
-    exec(program, names)
-    assert "point forecast" in capsys.readouterr().out
-    order = names["policy"].decide("Tue", x=[64, 50, 1], y={"demand": 64}, state={"stock": 70}).values["order"]
-    assert order == pytest.approx(80 - 6, abs=5)
 
 
 @pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
