@@ -15,20 +15,14 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.modeling.compile.algebra import Column, Row, StageAlgebra
 from pyomo_covariate.modeling.compile.checked import CheckedModel
-from pyomo_covariate.modeling.compile.formulas import LEAVES, Coefficient, Formula, Step, run, steps_behind
+from pyomo_covariate.modeling.compile.formulas import LEAVES, Coefficient, Formula, Step, steps_behind
 from pyomo_covariate.modeling.compile.polynomials import NONLINEAR, Polynomial
 from pyomo_covariate.modeling.layout import entries
 
 Form = dict[tuple[str, ...], float]  # from a sorted product of atoms to its coefficient
 _MOST_TERMS, _HIGHEST_DEGREE = 64, 16  # a larger product of two sums, or a higher one, stays an atom
-_PROBE_SCALES = np.array([0.01, 0.5, 3.0, 40.0, 1e3, 1e6, -0.5, -40.0])
-_COMPARISONS = ("<", "<=", "==", "!=")
-_ARITHMETIC = {"number", "uncertain", "column", "add", "multiply", "divide"}
 
 
 def fingerprints(checked: CheckedModel) -> list[str]:
@@ -211,48 +205,3 @@ def _product(left: Form, right: Form) -> Form:
 
 def _atom(operation: str, texts: list[str]) -> Form:
     return {(hashlib.sha256("\n".join([operation, *texts]).encode()).hexdigest(),): 1.0}
-
-
-def probed_fingerprint(checked: CheckedModel, t: int) -> str:
-    """For files of version 1, which know a formula by its values at eight points, and the model as it stands."""
-    is_mended = checked.written is not checked.layout
-    stage = StageAlgebra(checked.written.stages[t]) if is_mended else checked.stages[t].algebra
-    return _ProbeWriter(stage).digest(checked, t)
-
-
-def can_hide_change(checked: CheckedModel, t: int) -> bool:
-    """Whether another stage could have the same probes: they may all miss a branch, or a function's range."""
-    stage = checked.stages[t].algebra
-    steps = steps_behind(stage.expander.tape.steps, stage.owners)
-    return checked.written is not checked.layout or any(operation not in _ARITHMETIC for operation, _ in steps.values())
-
-
-@lru_cache(maxsize=4096)
-def _probes(name: str) -> FloatArray:
-    """Fixed values for a named quantity, from 1 to 2 times each scale."""
-    digest = hashlib.sha256(name.encode()).digest()
-    return _PROBE_SCALES * (1 + np.frombuffer(digest, ">u4") / 2.0**32)
-
-
-def _probed(values: FloatArray) -> str:
-    # Fewer digits than plain numbers get, because exp and log differ in their last bits between machines.
-    return ",".join(f"{value + 0.0:.9g}" for value in values.tolist())
-
-
-class _ProbeWriter(Writer):
-    def __init__(self, stage: StageAlgebra) -> None:
-        super().__init__(stage)
-        self._values = run(self._steps, lambda kind, at: _probes(self._leaf_name(kind, at)))
-
-    def _formula(self, step: int, factor: float) -> str:
-        with np.errstate(all="ignore"):
-            return _probed(self._values[step] * factor)
-
-    def _remarks(self) -> Iterable[str]:
-        """The margin of each comparison: the probes alone would not tell `y >= 50` from `y >= 51`."""
-        with np.errstate(all="ignore"):
-            return {
-                _probed(np.abs(self._values[operands[0]] - self._values[operands[1]]))
-                for operation, operands in self._steps.values()
-                if operation in _COMPARISONS
-            }
