@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -27,15 +25,11 @@ from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
-from pyomo_covariate.sddp.attempts import AnyTraining, train
-from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.cycle.seeding import seed_cuts
-from pyomo_covariate.sddp.cycle.training import CycleTraining
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.progress import ProgressBar
-from pyomo_covariate.sddp.stopping import Iteration, Stopping
+from pyomo_covariate.sddp.rule import CutRule
+from pyomo_covariate.sddp.stopping import Stopping
 from pyomo_covariate.sddp.training import Training
-from pyomo_covariate.sddp.warm_start import reuse_cuts
+from pyomo_covariate.sddp.warm_start import reuse_cuts, seed_cuts
 from pyomo_covariate.solvers.cluster import Cluster
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, outside_solver
 from pyomo_covariate.tree import discount_of
@@ -94,20 +88,15 @@ def _train(
     started: float,
 ) -> tuple[CutRule, TrainingReport]:
     stopping = Stopping(config.iteration_limit, config.time_limit, config.gap, config.stall, config.stop, config.settle)
-    kind = CycleTraining if approximation.order.repeats else Training
+    training = Training(stopping, config.seed, config.cuts, started, config.progress)
     cluster = None if config.cluster is None else Cluster(config.cluster)
-    progress = ProgressBar(config.progress, config.iteration_limit)
-    with Workers(config.threads, cluster) as workers, closing(progress) as bar:
 
-        def after_iteration(training: AnyTraining) -> None:
-            bar.update(training.history[-1])
-            if checkpoint and checkpoint.is_due:
-                checkpoint.update(CutRule(training.approximation), training.report("checkpoint"))
+    def after_iteration() -> None:
+        if checkpoint and checkpoint.is_due:
+            checkpoint.update(training.rule(), training.report("checkpoint"))
 
-        def make_training(approximation: Approximation, history: Sequence[Iteration]) -> AnyTraining:
-            return kind(Graph(approximation, start, workers), stopping, config.seed, config.cuts, started, history)
-
-        rule, report = train(approximation, make_training, after_iteration, started)
+    with Workers(config.threads, cluster) as workers:
+        rule, report = training.run(Graph(approximation, start, workers), after_iteration)
         if checkpoint:  # within the block, where a first Ctrl-C cannot break it off
             checkpoint.finish(rule, report)
     if cluster:

@@ -40,7 +40,6 @@ class CostToGo:
     bound: float = -np.inf  # the user's, on the cost-to-go of any node
     reach: float = 100.0  # how far a trial state goes along a ray on which the cuts so far fall without end
     farthest: float = 1e6  # the reach beyond which such a fall counts as endless
-    leaning: FloatArray | None = None  # tiny prices on the outgoing state, which break a decision's ties
 
     @classmethod
     def empty(cls, samples: int, states: int, floor: float, limit: int = LANES, selective: bool = True) -> CostToGo:

@@ -12,9 +12,10 @@ from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import warn
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
+from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
-from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
+from pyomo_covariate.sddp.lower_bounds import cost_floors, incoming_boxes
+from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of
 from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE, Trust
 from pyomo_covariate.solvers.outside import OutsideSolver
@@ -37,16 +38,16 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     meta: dict[str, Any] = {
         "solver": formulation.solver,
         "bound": dump_number(formulation.bound),
-        "emphasis": rule.emphasis,
+        "emphasis": rule.adjustment.multiplier,
         "trust": asdict(formulation.trust),
         "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
         "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
-        "aggregated": [bool(flag) for flag in approximation.is_aggregated],
+        "aggregated": [bool(flag) for flag in approximation.is_single_cut],
     }
     arrays: dict[str, np.ndarray] = {}
-    if approximation.leaning is not None:
-        arrays["leaning"] = approximation.leaning * approximation.units.cost / approximation.units.states
+    if rule.adjustment.tie_break is not None:
+        arrays["leaning"] = rule.adjustment.tie_break * approximation.units.cost / approximation.units.states
     if approximation.order.repeats:  # finding them again would take a solve for each sample
         meta["floors"] = [dump_number(stage.future.bound * approximation.units.cost) for stage in approximation.stages]
     for t in approximation.order.leading:
@@ -66,7 +67,7 @@ def solver_named(meta: Any) -> str | None:
 def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> CutRule:
     """Compiled code checks no index, so every one is checked here."""
     approximation = Approximation(problem, _load_formulation(meta, len(problem.order.leading)), outside)
-    require(entry(meta, "aggregated", list) == approximation.is_aggregated, "the cuts do not fit the weights")
+    require(entry(meta, "aggregated", list) == approximation.is_single_cut, "the cuts do not fit the weights")
     grids, saved = grids_of(approximation), entry(meta, "grids", dict)
     require(grids.keys() == saved.keys(), "the cuts are for other binarized states")
     for name, grid in grids.items():
@@ -90,12 +91,11 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         for stage, floor in zip(approximation.stages, floors, strict=True):
             require(floor is not None and floor < np.inf, "a floor is out of range")
             stage.future.bound = (floor or 0.0) / approximation.units.cost
+    tie_break, multiplier, units = None, load_finite(meta, "emphasis"), approximation.units
     if "leaning" in arrays:
-        units = approximation.units
-        approximation.lean(load_array(arrays, "leaning", float, (width,)) * units.states / units.cost)
-    emphasis = load_finite(meta, "emphasis")
-    require(1 <= emphasis <= 1e3, "the weight of the cost-to-go is out of range")
-    return CutRule(approximation, emphasis)
+        tie_break = load_array(arrays, "leaning", float, (width,)) * units.states / units.cost
+    require(1 <= multiplier <= 1e3, "the multiplier of the cost-to-go is out of range")
+    return CutRule(approximation, Adjustment(multiplier, tie_break))
 
 
 def _load_formulation(meta: Any, horizon: int) -> Formulation:

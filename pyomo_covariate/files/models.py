@@ -16,7 +16,7 @@ from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.errors import DataError, ModelError, warn
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import entry, load_array
-from pyomo_covariate.files.fingerprint_v1 import can_hide_change, probed_fingerprint
+from pyomo_covariate.files.version_1 import can_hide_change, probed_fingerprint
 from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.compile.checked import check_model
 from pyomo_covariate.modeling.layout import read_layout, stage_names

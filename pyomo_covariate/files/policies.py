@@ -24,9 +24,9 @@ from pyomo_covariate.files.container import Arrays, damaged, read_container, wri
 from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
 from pyomo_covariate.files.models import compile_same_model, dump_model, load_model
 from pyomo_covariate.files.user_objects import UnavailableTypeError
+from pyomo_covariate.files.version_1 import fits_last_stage
 from pyomo_covariate.modeling.layout import find_stages
-from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.rechecking import fits_last_stage
+from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, OutsideSolver, outside_solver
 from pyomo_covariate.weights.checks import require
 

@@ -21,7 +21,7 @@ from pyomo_covariate.interchange.mathopt_writing import StageWriter
 from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.compile.checked import require_defaults
 from pyomo_covariate.modeling.forecasting import check_against_tree
-from pyomo_covariate.sddp.following import Following
+from pyomo_covariate.sddp.forecast_states import ForecastStates
 from pyomo_covariate.tree import CovariateScenarioTree, discount_of
 from pyomo_covariate.weights.rows import distinct_rows
 
@@ -71,7 +71,7 @@ def write_stochoptformat(
 
 
 def _document(problem: Problem, start: FloatArray | None, discounts: Sequence[float]) -> dict[str, Any]:
-    following = Following(problem)
+    following = ForecastStates(problem)
     program, layers = following.program, layers_of(problem, following, start)
     of_stage = {layer.stage: layer for layer in layers}  # where stage 0 has two, edges lead to the second
     nodes: dict[str, dict[str, Any]] = {}
@@ -146,7 +146,7 @@ class Layer:
         return self.reached_by(self._reached.shape[0] - 1, 1.0)
 
 
-def layers_of(problem: Problem, following: Following, start: FloatArray | None) -> list[Layer]:
+def layers_of(problem: Problem, following: ForecastStates, start: FloatArray | None) -> list[Layer]:
     """The root leads to the first."""
     chain, order = problem.chain, problem.order
     first = problem.first_transitions(start)

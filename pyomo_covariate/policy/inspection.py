@@ -17,7 +17,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.policy.records import add_labels
 from pyomo_covariate.sddp.approximation import Approximation, CutTable
-from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.base import Batch
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def stage_as_model(rule: CutRule, t: int, batch: Batch) -> pyo.ConcreteModel:
     for i in np.flatnonzero(limits.slopes.any(axis=1)).tolist():
         feasibility.add(line(limits, i) <= 0)
     sense = pyo.minimize if sign > 0 else pyo.maximize
-    _add(model, "objective", pyo.Objective(expr=sign * cost + rule.emphasis * total, sense=sense))
+    _add(model, "objective", pyo.Objective(expr=sign * cost + rule.adjustment.multiplier * total, sense=sense))
     return model
 
 

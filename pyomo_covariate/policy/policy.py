@@ -34,9 +34,9 @@ from pyomo_covariate.policy.run import Run, follow, read_rows
 from pyomo_covariate.policy.simulation import Simulation
 from pyomo_covariate.sddp.checks.coverage import Coverage
 from pyomo_covariate.sddp.checks.rule import CheckedRule, coverage_of
-from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.cycle.end_value import end_value_of
+from pyomo_covariate.sddp.cyclic.end_value import end_value_of
 from pyomo_covariate.sddp.last_stage import end_weights
+from pyomo_covariate.sddp.rule import CutRule
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.reweighting import MEAN, compile_risk
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.risk import RiskMeasure
-from pyomo_covariate.sddp.floors import cost_floors, incoming_boxes
-from pyomo_covariate.sddp.following import Following
-from pyomo_covariate.sddp.integer.binarizing import Binarization
+from pyomo_covariate.sddp.binarizing import Binarization
+from pyomo_covariate.sddp.forecast_states import ForecastStates
 from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
+from pyomo_covariate.sddp.lower_bounds import cost_floors, incoming_boxes
+from pyomo_covariate.sddp.tuning import Tuning, tuning_for
 from pyomo_covariate.solvers.base import Engine, Nodes
 from pyomo_covariate.solvers.magnitudes.easing import FAR
 from pyomo_covariate.solvers.magnitudes.units import Trust, Units, find_units
@@ -56,24 +57,30 @@ class CutTable(NamedTuple):
 
 
 class Approximation:
+    """The value function: every stage as the solvers take it, with the cuts that bound its cost-to-go from below.
+
+    Its working states are the user's, with binarized ones replaced by their bits and followed forecasts added, all
+    scaled by `units`. `to_working` and `to_user` convert. How a policy decides by the cuts is an `Adjustment`.
+    """
+
     def __init__(self, problem: Problem, formulation: Formulation, make_engine: EngineMaker | None = None) -> None:
         self.problem, self.formulation = problem, formulation
         self.order = order = problem.order
         self.outside = make_engine
         if make_engine is None:
             refuse_integer_quadratic(problem.program, ", or pass a solver= that can")
-        self.following = Following(problem)
-        self.data = self.following.data  # by stage and sample
-        self.binarization = Binarization(self.following.program, self.data, formulation.binarize)
+        self.forecast_states = ForecastStates(problem)
+        self.data = self.forecast_states.data  # by stage and sample
+        self.binarization = Binarization(self.forecast_states.program, self.data, formulation.binarize)
         working = self.binarization.program
         # An outside solver sees the user's own expressions, so it gets the user's own units.
         self.units = Units.unchanged(working) if make_engine else find_units(working, self.data, formulation.trust)
         self.initial = working.initial / self.units.states
         programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
-        self.is_aggregated = [problem.chain.is_constant(t) for t in order.leading]
+        self.is_single_cut = [problem.chain.is_constant(t) for t in order.leading]
         self.risk = [
-            compile_risk(measure, self.following.usual_y(order.after(t)), self.units.cost / problem.discounts[t])
+            compile_risk(measure, self.forecast_states.usual_y(order.after(t)), self.units.cost / problem.discounts[t])
             for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
@@ -81,6 +88,7 @@ class Approximation:
         choice = SolverChoice(
             formulation.solver is None,
             warm_bytes=_WARM_BYTES // len(programs),
+            has_lazy_constraints=tuning_for(False).lazy_constraints,
             keeps_engines=len(programs) <= _MOST_ENGINES,
         )
         choices = choice.fitted(programs, self.data, far, self.units.highest_price)
@@ -96,9 +104,13 @@ class Approximation:
             for t, (stage, future) in enumerate(zip(programs, self._futures(eased), strict=True))
         ]
 
-    @property
-    def is_on_kernel(self) -> bool:
-        return all(stage.is_on_kernel for stage in self.stages)
+    @cached_property
+    def tuning(self) -> Tuning:
+        return tuning_for(all(stage.is_on_kernel for stage in self.stages))
+
+    def with_trust(self, trust: Trust) -> Approximation:
+        """With no cuts."""
+        return Approximation(self.problem, replace(self.formulation, trust=trust), self.outside)
 
     def scratch_copy(self) -> Approximation:
         """One whose cuts can grow without changing these."""
@@ -108,7 +120,7 @@ class Approximation:
 
     def _futures(self, programs: Sequence[StageProgram]) -> list[CostToGo]:
         problem, order, states = self.problem, self.order, len(self.initial)
-        samples = [1 if self.is_aggregated[t] else len(problem.y[order.after(t)]) for t in order.leading]
+        samples = [1 if self.is_single_cut[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
         futures = [self._end()] * len(programs)
         boxes = incoming_boxes(programs, self.data, order, self.initial, from_data=False)
@@ -120,7 +132,7 @@ class Approximation:
             future = CostToGo.empty(samples[t], states, floors[t], limit, selective=t in order.following)
             future.farthest = farthest
             future.optimality.home = future.feasibility.home = self.initial
-            if not self.is_aggregated[t]:
+            if not self.is_single_cut[t]:
                 future.risk = self.risk[t]
             if self.formulation.bound is not None:
                 future.bound = self.formulation.bound * problem.program.sign / self.units.cost
@@ -139,32 +151,24 @@ class Approximation:
         """Problems of stage `t`, each with its row of the transitions. Those of the last stage follow from `y`."""
         if self.order.is_last(t):
             transitions = transitions or end_weights(self.problem.program, y)
-        elif self.is_aggregated[t]:
+        elif self.is_single_cut[t]:
             transitions = None
         return Nodes(
             y, data, PackedTransitions.to_one(len(y)) if transitions is None else PackedTransitions.of(transitions)
         )
 
     def to_working(self, states: FloatArray, forecasts: FloatArray | None = None) -> FloatArray:
-        working = self.binarization.encode(self.following.with_hidden(states, forecasts))
+        working = self.binarization.encode(self.forecast_states.with_hidden(states, forecasts))
         return np.ascontiguousarray(working / self.units.states)
 
     def to_user(self, states: FloatArray) -> FloatArray:
         return self.binarization.decode(states * self.units.states)[:, : len(self.problem.program.initial)]
 
     def forecasts_in(self, states: FloatArray) -> FloatArray:
-        return (states * self.units.states)[:, len(self.initial) - len(self.following.entries) :]
+        return (states * self.units.states)[:, len(self.initial) - len(self.forecast_states.entries) :]
 
     def to_objective(self, value: float) -> float:
         return float(value * self.units.cost * self.problem.program.sign) + 0.0
-
-    @property
-    def leaning(self) -> FloatArray | None:
-        return self.stages[0].future.leaning
-
-    def lean(self, leaning: FloatArray | None) -> None:
-        for t in self.order.leading:
-            self.stages[t].future.leaning = leaning
 
     def count_cuts(self) -> int:
         futures = [self.stages[t].future for t in self.order.leading]

@@ -1,4 +1,4 @@
-"""Errors that say where a model is infeasible or unbounded, and why."""
+"""Errors that say where a model is infeasible or unbounded, and why; or that a given bound is none."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import IGNORES, ForecastChain
-from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError
+from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError, warn
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.evaluation import Evaluation
+from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Nodes
 from pyomo_covariate.solvers.conflicts import conflict, held_at, is_solved, listed, runaway_columns
 from pyomo_covariate.solvers.stage import NumericalError
@@ -60,7 +61,7 @@ def _blame_forecast(graph: Graph, t: int, state: FloatArray) -> str:
         return ""
     real = chain.real_outcomes[graph.order.before(t)]
     y, program = approximation.problem.y_of(t, real, graph.samples(t)), approximation.stages[t].program.without_cost()
-    data = approximation.following.data_at(t, y, None)
+    data = approximation.forecast_states.data_at(t, y, None)
     if all(is_solved(held_at(program, row, state)) for row in data):
         return " That outcome is a past one moved by the forecast, and no real outcome makes this stage infeasible."
     return " That outcome is a past one moved by the forecast."
@@ -108,6 +109,34 @@ def _task(
 ) -> str:
     incoming = approximation.to_user(state[None])[0]
     y = nodes.y[node]
-    if t and numbered and approximation.following.entries:
-        y = approximation.following.y_at(t, np.array([node]), approximation.forecasts_in(state[None]))[0]
+    if t and numbered and approximation.forecast_states.entries:
+        y = approximation.forecast_states.y_at(t, np.array([node]), approximation.forecasts_in(state[None]))[0]
     return approximation.problem.describe(t, y, incoming, node if t and numbered else None)
+
+
+def question_given_bound(graph: Graph, measured: Evaluation, tolerance: float) -> bool:
+    """For a gap that has closed. Raise if it refutes the user's bound, and tell whether a warning was given."""
+    given = graph.approximation.formulation.bound
+    if measured.gap < -10 * tolerance:
+        raise refuted_given_bound(given)
+    # A wrong bound takes away the reason to go past it, so its only trace may be that the policy ends up on it.
+    for t, nodes, states in measured.trials:
+        stage = graph.approximation.stages[t]
+        future = stage.future
+        reached = future.bound + 1e-7 * (1 + abs(future.bound))
+        if (
+            future.bound > future.optimality.cuts.floor
+            and (graph.costs_to_go(Trial(t, nodes, states)) <= reached).any()
+        ):
+            warn(
+                f"{stage.program.label}: the cost-to-go reaches bound={given!r}, so the result is wrong if it could "
+                "go further. Leave bound out; none is needed"
+            )
+            return True
+    return False
+
+
+def refuted_given_bound(given: float | None, remedy: str = "Leave bound out; none is needed") -> ModelError:
+    return ModelError(
+        f"bound={given!r} does not bound the cost-to-go of every stage: the policy does better than it allows. {remedy}"
+    )

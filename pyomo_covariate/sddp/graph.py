@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import vstack
 
-from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.solvers.base import Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
@@ -39,17 +40,27 @@ class Trial(NamedTuple):
     nodes: IntArray
     states: FloatArray
 
+    def only(self, which: IntArray | BoolArray) -> Trial:
+        return Trial(self.stage, self.nodes[which], self.states[which])
+
 
 class Graph:
+    """The nodes that one training run moves over, with the links between them and a count of the work done.
+
+    The bound is for the starts in `targets`. The `others` are trained too, so that the policy serves unseen starts.
+    `effort` is in rough microseconds, but counted and not timed, so that runs repeat exactly.
+    """
+
     def __init__(self, approximation: Approximation, x0: FloatArray | None, workers: Workers) -> None:
-        """The bound is for the `targets`. The `others` are trained too, so that the policy serves unseen starts."""
         self.approximation, self.workers, self.order = approximation, workers, approximation.order
+        self.tuning, self._x0 = approximation.tuning, x0
+        self.adjust(Adjustment())
         self.effort = 0
         self.even_share = _EVEN_STEPS / len(self.order.leading)
         self.round_off = _ROUND_OFF * _least_price(approximation)
         self.round_off *= min(1e3 * approximation.stages[0].choice.smallest_number, 1.0)  # if the units are too large
         problem, (first, y) = approximation.problem, self._find_starts(x0)
-        self.starts = approximation.nodes(0, y, approximation.following.data_at(0, y, first.forecasts), first)
+        self.starts = approximation.nodes(0, y, approximation.forecast_states.data_at(0, y, first.forecasts), first)
         self.links: list[PackedTransitions] = []
         self.nodes = []
         for t, (y, data) in enumerate(zip(problem.y, approximation.data, strict=True)):
@@ -60,8 +71,15 @@ class Graph:
             )
             if transitions is not None:
                 self.links.append(
-                    PackedTransitions.of(transitions) if approximation.is_aggregated[t] else self.nodes[t].links
+                    PackedTransitions.of(transitions) if approximation.is_single_cut[t] else self.nodes[t].links
                 )
+
+    def on(self, approximation: Approximation) -> Graph:
+        """The same nodes, for the same problem in other units."""
+        return Graph(approximation, self._x0, self.workers)
+
+    def adjust(self, adjustment: Adjustment) -> None:
+        self.adjustment, self.deciding = adjustment, adjustment.applied_to(self.approximation)
 
     def _find_starts(self, x0: FloatArray | None) -> tuple[Transitions, FloatArray]:
         problem, chain = self.approximation.problem, self.approximation.problem.chain
@@ -97,22 +115,32 @@ class Graph:
         self, t: int, nodes: IntArray, states: FloatArray, *, warm: bool, stages: Sequence[StageModel] = ()
     ) -> Solutions:
         """What the policy does, or that of other `stages`."""
-        solutions = (stages or self.approximation.stages)[t].decide(self.batch(t, nodes, states, warm=warm))
-        self.effort += solutions.effort
-        return solutions
+        return self.solve_on((stages or self.deciding)[t], self.batch(t, nodes, states, warm=warm))
 
     def solve_on(self, stage: StageModel, batch: Batch) -> Solutions:
         solutions = stage.solve(batch)
         self.effort += solutions.effort
         return solutions
 
-    def draw_children(self, trial: Trial, rng: np.random.Generator) -> IntArray:
-        """A child of each node. A few draws ignore the weights, so that what follows a rare outcome gets cuts too."""
+    def draw_children(self, trial: Trial, rng: np.random.Generator, even_share: float = 0.0) -> IntArray:
+        """A child of each node. A share of the draws ignores the weights, so that rare outcomes get cuts too."""
         t = trial.stage
         future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
         if future.risk.kind:
             return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
-        return self.links[t].draw(trial.nodes, uniforms, self.even_share)
+        return self.links[t].draw(trial.nodes, uniforms, even_share)
+
+    def costs_to_go(self, trial: Trial) -> FloatArray:
+        """What the cuts say of each node's state."""
+        future, links = self.approximation.stages[trial.stage].future, self.nodes[trial.stage].links
+        found = [
+            future.cuts_at(links, node, state)[0]
+            for node, state in zip(trial.nodes.tolist(), trial.states, strict=True)
+        ]
+        return np.maximum(found, future.floor)
+
+    def mean_children(self, t: int) -> float:
+        return len(self.links[t].weights) / (len(self.links[t].start) - 1)
 
     def chances_after(self, t: int, chances: FloatArray) -> FloatArray:
         """From the probability of each node of stage `t` to that of each sample of the next."""
@@ -158,3 +186,14 @@ def passed_on(t: int, nodes: IntArray, solutions: Solutions) -> Trial:
     if not solutions.status.any():
         return Trial(t, nodes, solutions.outgoing)
     return Trial(t, nodes[solutions.has_state], solutions.outgoing[solutions.has_state])
+
+
+def explores_forecasts(graph: Graph) -> bool:
+    """A drifting series takes them beyond the data. An integer stage might be infeasible there, as no cut can say."""
+    is_convex = not any(stage.is_integer for stage in graph.approximation.stages)
+    return graph.tuning.explores_forecasts and is_convex and bool(graph.approximation.forecast_states.entries)
+
+
+def draw_stretches(paths: int, forecasts: int, rng: np.random.Generator) -> FloatArray:
+    """How many times as far from the mean as any in the data the forecasts of such paths lie."""
+    return rng.choice([-1, 1, 1], (paths, 1)) * rng.uniform(0.8, 5.0, (paths, forecasts))

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pyomo_covariate.core.training_report import TrainingReport
-from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.sddp.evaluation import Evaluation
 
 _STALL_TOLERANCE = 1e-6
 
@@ -21,6 +20,14 @@ class Iteration(NamedTuple):
     statistical_bound: float  # NaN unless this iteration measured it
     gap: float
     cuts: int
+
+
+class Verdict(NamedTuple):
+    """What an algorithm says after an iteration."""
+
+    measured: Evaluation | None = None
+    status: str | None = None  # by the default stopping rule
+    pays_penalty: bool = False  # whether training must go on with a higher cap on the penalties
 
 
 @dataclass(frozen=True)
@@ -49,12 +56,3 @@ class Stopping:
             "time_limit": self.time_limit is not None and last.seconds >= self.time_limit,
         }
         return next((name for name, has_fired in fired.items() if has_fired), None)
-
-
-def status_after(stop: BaseException, workers: Workers) -> str:
-    return "interrupted" if isinstance(stop, KeyboardInterrupt) or workers.is_interrupted else "time_limit"
-
-
-def report_of(status: str, history: Sequence[Iteration]) -> TrainingReport:
-    columns = {name: [getattr(row, name) for row in history] for name in Iteration._fields}
-    return TrainingReport(status, columns, history[-1].bound)

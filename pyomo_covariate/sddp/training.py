@@ -1,195 +1,220 @@
-"""The training loop."""
+"""The one driver of all training. It owns the limits, Ctrl-C, the history and the report, and tries again."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
+from tqdm import tqdm
 
-from pyomo_covariate.core.training_report import TrainingReport
+from pyomo_covariate.core.training_report import WORK, TrainingReport
 from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.errors import warn
 from pyomo_covariate.native.compiling import clock
-from pyomo_covariate.sddp.anchor import fading_pulls
-from pyomo_covariate.sddp.convergence import SAMPLED_GAP, Check, Monitor
-from pyomo_covariate.sddp.cut_rule import CutRule
-from pyomo_covariate.sddp.given_bound import question_given_bound, warn_of_refuted_bound
-from pyomo_covariate.sddp.graph import Graph, Trial
-from pyomo_covariate.sddp.integer.emphasis import EmphasisSearch
-from pyomo_covariate.sddp.integer.schedule import CutSchedule
-from pyomo_covariate.sddp.mean_plan import find_mean_plan
-from pyomo_covariate.sddp.pacing import Pacing
-from pyomo_covariate.sddp.passes import Passes
-from pyomo_covariate.sddp.penalties import PenaltyIsPaid, PenaltyWatch
-from pyomo_covariate.sddp.stopping import Iteration, Stopping, report_of, status_after
-from pyomo_covariate.sddp.ties import find_leaning
+from pyomo_covariate.sddp.adjustment import Adjustment
+from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.cuts.families import CutSchedule
+from pyomo_covariate.sddp.cyclic.algorithm import CyclicSDDP
+from pyomo_covariate.sddp.evaluation import Evaluation, MultiplierSearch
+from pyomo_covariate.sddp.finite.algorithm import FiniteSDDP
+from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.rule import CutRule
+from pyomo_covariate.sddp.stopping import Iteration, Stopping, Verdict
+from pyomo_covariate.sddp.tuning import WIDEST_CHECKED_GAP
+from pyomo_covariate.solvers.magnitudes.lost_digits import warn_of_rounded_ends, warn_of_wide_ranges
+from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE
+from pyomo_covariate.solvers.stage import NumericalError, StageModel
+from pyomo_covariate.solvers.tally import Tally
 
-_EMPHASIS_SHARE = 0.4  # of a time limit, at most
+_PRICE_STEP, _LIMIT_STEP = 7, 20  # powers of 2
+_NOTABLE_FALLBACKS = 5000
+_MULTIPLIER_SHARE = 0.4  # of a time limit, at most
+_QUIET_SECONDS = 1.0
+
+
+class Algorithm(Protocol):
+    """What differs between a line of stages and a cycle."""
+
+    cuts: CutSchedule
+    is_exact: bool  # whether it evaluates the policy at every node of the tree
+    tolerance: float  # the gap that counts as closed
+
+    def iterate(self, is_last: bool) -> float:
+        """Add cuts, and return the best bound so far."""
+
+    def judge(self, is_last: bool) -> Verdict:
+        """Measure the policy if that is due, and apply the default stopping rule."""
+
+    def evaluate(self, stages: Sequence[StageModel], share: float, is_final: bool) -> Evaluation:
+        """The policy of these stages, with a share of the usual work. All but a final call take the same paths."""
 
 
 class Training:
-    def __init__(
-        self,
-        graph: Graph,
-        stopping: Stopping,
-        seed: int,
-        cuts: Sequence[str] | None,
-        started: float,
-        history: Sequence[Iteration] = (),
-    ) -> None:
-        """`history` is that of an attempt whose cuts the graph has taken over."""
-        self._graph, self._stopping, self._started = graph, stopping, started
-        self.approximation = approximation = graph.approximation
-        # A run that goes on from earlier cuts must not draw the paths that made them.
-        self._rng = np.random.default_rng([seed, self.approximation.count_cuts()])
-        self._schedule = CutSchedule(graph, cuts)
-        self._passes = Passes(graph, self._rng)
-        self._monitor = Monitor(graph, seed)
-        self._pacing = Pacing(graph, self._monitor)
-        self._emphasis = EmphasisSearch(graph, self._monitor.is_exact, seed)
-        self._may_emphasise = not self._schedule.can_close_gap and EmphasisSearch.applies_to(graph)
-        self._deadline = started + (stopping.time_limit or np.inf)
-        self._seconds_kept = 0.0
-        self.history = list(history)
-        self._penalties = PenaltyWatch(approximation, self._monitor)
-        self._bound = -np.inf
-        self._measured: Check | None = None
-        self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
-        self._doubts_bound = approximation.formulation.bound is not None
-        self._is_refuted = False
+    """Iterates until a stopping option or the algorithm's own rule fires, and reports how it went.
 
-    def run(self, after_iteration: Callable[[Training], None]) -> tuple[CutRule, TrainingReport]:
-        status = self._train(after_iteration)
-        if self._may_emphasise and status not in ("converged", "interrupted"):
-            status = self._emphasise(status)
-        for stage in self.approximation.stages:
-            stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
-        report = self.report(status)
-        if self._is_refuted:
-            warn_of_refuted_bound(report)
-        return CutRule(self.approximation, self._emphasis.weight), report
+    The first iteration always ends, since there is no policy before it. After that, the time limit and Ctrl-C end the
+    work between two solves. Whatever ends it, the bound is valid and the gap is the last that was measured. If a huge
+    number that was relaxed turns out to matter, training goes on, or starts again, with less relaxed.
+    """
+
+    def __init__(
+        self, stopping: Stopping, seed: int, cuts: Sequence[str] | None, started: float, progress: bool | None
+    ) -> None:
+        self._stopping, self._seed, self._cuts, self._started, self._progress = stopping, seed, cuts, started, progress
+        self._deadline = started + (stopping.time_limit or np.inf)
+        self._history: list[Iteration] = []
+        self._measured: Evaluation | None = None
+
+    def run(self, graph: Graph, after_iteration: Callable[[], None]) -> tuple[CutRule, TrainingReport]:
+        """By default, a progress bar shows only on a terminal, and only once the run has proved long."""
+        approximation, wanted = graph.approximation, self._progress
+        warn_of_rounded_ends(approximation.problem.program.stages, approximation.problem.data)
+        setup, tallies, has_warned = clock() - self._started, [], approximation.outside is not None
+        quiet, is_hidden = 0.0 if wanted else _QUIET_SECONDS, None if wanted is None else not wanted
+        with tqdm(desc="SDDP", total=self._stopping.iteration_limit, disable=is_hidden, delay=quiet) as self._bar:
+            while True:
+                programs = [stage.relaxation.eased_program for stage in graph.approximation.stages]
+                has_warned = has_warned or warn_of_wide_ranges(programs, graph.approximation.data)
+                tallies.append(graph.approximation.tally)
+                try:
+                    if status := self._attempt(graph, after_iteration):
+                        break
+                    graph = graph.on(_with_higher_penalties(graph.approximation))
+                except NumericalError as error:
+                    graph, self._history, self._measured = graph.on(_relaxed_less(graph.approximation, error)), [], None
+        report = replace(self.report(status), work=_work(setup, clock() - self._started, tallies))
+        self._warn_of_doubts(report)
+        return self.rule(), report
+
+    def rule(self) -> CutRule:
+        return CutRule(self._graph.approximation, self._graph.adjustment)
 
     def report(self, status: str) -> TrainingReport:
+        columns = {name: [getattr(row, name) for row in self._history] for name in Iteration._fields}
+        report = TrainingReport(status, columns, self._history[-1].bound, is_exact=self._algorithm.is_exact)
         statistical_bound, gap = self._reported(self._measured)
-        report = replace(report_of(status, self.history), is_exact=self._monitor.is_exact)
         return report if math.isnan(gap) else replace(report, statistical_bound=statistical_bound, gap=gap)
 
-    def _train(self, after_iteration: Callable[[Training], None]) -> str:
-        """The first iteration always ends, since there is no policy before it."""
-        status = None
-        if not self.history:
-            self._graph.workers.forbid_stop()
-        is_new = not self.approximation.count_cuts()
-        if is_new and self._pacing.wants_anchor and (plan := find_mean_plan(self._graph)) is not None:
-            self._passes.pulls = fading_pulls(plan)
+    def _attempt(self, graph: Graph, after_iteration: Callable[[], None]) -> str | None:
+        """The status; or None if the policy pays a penalty that was capped."""
+        kind = CyclicSDDP if graph.order.repeats else FiniteSDDP
+        self._graph, self._algorithm = graph, kind(graph, self._stopping, self._seed, self._cuts)
+        search, status, kept = MultiplierSearch(graph, self._algorithm.evaluate), None, 0.0
+        may_search = search.applies and not self._algorithm.cuts.can_close_gap
+        most_kept = _MULTIPLIER_SHARE * (self._stopping.time_limit or 0.0) * may_search
+        if not self._history:
+            graph.workers.forbid_stop()
         try:
             while status is None:
-                status = self._iterate()
-                if len(self.history).bit_count() == 1:  # now and then, since solves slow down as the cuts grow
-                    self._graph.workers.allow_stop(self._deadline - (0.0 if status else self._seconds_to_keep()))
-                after_iteration(self)
+                status, pays_penalty = self._iterate()
+                if pays_penalty:
+                    return None
+                # Now and then, since solves slow down as the cuts grow, and asking takes time too.
+                if kept < most_kept and not status and len(self._history).bit_count() == 1:
+                    kept = min(search.seconds_needed(), most_kept)
+                graph.workers.allow_stop(self._deadline - kept)
+                after_iteration()
         except (OutOfTime, KeyboardInterrupt) as stop:
-            if not self.history:
+            if not self._history:
                 raise
-            return status_after(stop, self._graph.workers)
+            status = self._status_after(stop)
+        is_closed = self._measured is not None and self._measured.gap <= self._algorithm.tolerance
+        if may_search and not is_closed and status not in ("converged", "interrupted"):
+            status = self._search_multiplier(search, status)
+        for stage in graph.approximation.stages:
+            stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
         return status
 
-    def _seconds_to_keep(self) -> float:
-        if self._stopping.time_limit is None or not self._may_emphasise:
-            return 0.0
-        if self._seconds_kept < (most := _EMPHASIS_SHARE * self._stopping.time_limit):  # asking takes time too
-            self._seconds_kept = min(self._emphasis.seconds_needed(), most)
-        return self._seconds_kept
-
-    def _iterate(self) -> str | None:
-        """One iteration of Algorithm 1. It returns the status, if training ends here."""
-        graph, passes, pacing = self._graph, self._passes, self._pacing
-        effort = graph.effort
-        passes.families = self._schedule.families
-        if pacing.is_smooth and self.approximation.leaning is None and self._monitor.is_on_plateau:
-            self.approximation.lean(find_leaning(self.approximation))
-        weak_spots, self._weak_spots = self._weak_spots, []
-        passes.backward([] if pacing.renews else weak_spots, every_child=True)
-        if pacing.should_sweep:
-            passes.sweep(passes.forward(graph.targets.draw(1, self._rng)))
-        elif pacing.renews:
-            passes.renew([*passes.forward(pacing.draw_starts(self._rng)), *weak_spots], pacing.least_gain)
-        else:
-            passes.backward(passes.forward(pacing.draw_starts(self._rng)))
-        pacing.count_iteration(graph.effort - effort)
-        if not self.history:
-            passes.stop_rays_at_other_starts()
-            passes.compile()
-        for _ in range(pacing.explorations):
-            passes.explore()
-        self._bound = max(self._bound, passes.bound())
-        pacing.note_bound(self._bound)
-        if self._penalties.shows_in(self._bound):
-            raise PenaltyIsPaid
-
-        is_last = len(self.history) + 1 == self._stopping.iteration_limit
-        with self.approximation.tally.timing_a_check():
-            check = self._measure() if pacing.should_measure or is_last else None
-            verdict = None if check is None else self._verdict(check)
-        self._record(check)
-        reason = self._stopping.reason(self.history)
-        if verdict != "converged" and not reason and self._penalties.is_paid(is_stuck=verdict is not None):
-            raise PenaltyIsPaid
-        return verdict if verdict == "converged" else reason or verdict
-
-    def _record(self, check: Check | None) -> None:
-        number, seconds = len(self.history) + 1, clock() - self._started
-        bound = self.approximation.to_objective(self._bound)
-        self.history.append(Iteration(number, seconds, bound, *self._reported(check), self.approximation.count_cuts()))
-
-    def _measure(self) -> Check:
-        monitor, stopping = self._monitor, self._stopping
-        self._penalties.start_measuring()
-        monitor.check(self._bound)
-        self._weak_spots = monitor.weak_spots
-        self._schedule.update(monitor)
-        wanted = stopping.gap or (SAMPLED_GAP if stopping.stops_at_convergence else 0.0)
-        check = self._measured = monitor.confirmed(wanted)
-        self._is_refuted = monitor.refutes_bound(check)
-        self._penalties.end_measuring(check, self._passes.cuts_added)
-        if self._doubts_bound and check.gap <= monitor.tolerance:
-            self._doubts_bound = not question_given_bound(self._graph, check, monitor.tolerance)
-        return check
-
-    def _emphasise(self, status: str) -> str:
-        """Make up for a gap that is still open, however training ended. It returns the final status."""
-        search, workers, plain = self._emphasis, self._graph.workers, self._measured
-        if plain is not None and plain.gap <= self._monitor.tolerance:
-            return status
-        workers.allow_stop(self._deadline)
+    def _iterate(self) -> tuple[str | None, bool]:
+        approximation, number = self._graph.approximation, len(self._history) + 1
+        is_last, verdict = number == self._stopping.iteration_limit, Verdict()
+        bound = approximation.to_objective(self._algorithm.iterate(is_last))
         try:
-            search.run(self._bound, self._deadline - clock())
+            with approximation.tally.timing_a_check():
+                verdict = self._algorithm.judge(is_last)
+        finally:
+            seconds, reported = clock() - self._started, self._reported(verdict.measured)
+            self._history.append(Iteration(number, seconds, bound, *reported, approximation.count_cuts()))
+        self._measured = verdict.measured or self._measured
+        if not self._bar.disable:
+            gap = self._reported(self._measured)[1]
+            self._bar.set_postfix_str(f"bound {bound:,.8g}" + f", gap {gap:.2%}" * (gap >= 0), refresh=False)
+            self._bar.update()
+        reason = self._stopping.reason(self._history)
+        if verdict.status == "converged":
+            return verdict.status, False
+        return reason or verdict.status, verdict.pays_penalty and not reason
+
+    def _search_multiplier(self, search: MultiplierSearch, status: str) -> str:
+        """Make up for a gap that is still open, however training ended. It returns the final status."""
+        plain = self._measured
+        self._graph.workers.allow_stop(self._deadline)
+        try:
+            search.run(self._deadline - clock())
         except (OutOfTime, KeyboardInterrupt) as stop:
-            status = status_after(stop, self._graph.workers)
-        if search.weight != 1:
-            self._measured = Check(self._graph.effort, search.evaluation) if search.evaluation else None
-            # The weight lowers the cost, so the gap that was asked for and reached still holds.
-            if status == "gap" and plain and self._measured and plain.gap < self._measured.gap:
-                self._measured = plain
+            status = self._status_after(stop)
+        if found := search.evaluation:
+            self._graph.adjust(Adjustment(search.multiplier))
+            # The multiplier lowers the cost, so the gap that was asked for and reached still holds.
+            self._measured = plain if status == "gap" and plain and plain.gap < found.gap else found
         return status
 
-    def _verdict(self, check: Check) -> str | None:
-        monitor, schedule, stopping = self._monitor, self._schedule, self._stopping
-        if stopping.stops_at_convergence and check.gap <= monitor.tolerance and not self._is_refuted:
-            return "converged" if monitor.serves_other_starts() else None
-        if not schedule.is_last:
-            return None
-        if not schedule.can_close_gap:  # `gap` alone would then never fire
-            is_wanted = stopping.stops_at_convergence or stopping.gap is not None
-            return "gap_open" if is_wanted and schedule.is_spent(monitor) else None
-        # A flat bound under a wide gap is a plateau, which the cuts will leave. Wait much longer there.
-        patience = 3 if check.gap < 20 * SAMPLED_GAP and not (monitor.is_exact or monitor.has_rare_errors) else 25
-        return "stalled" if stopping.stops_at_convergence and monitor.has_stalled(schedule.since, patience) else None
+    def _status_after(self, stop: BaseException) -> str:
+        is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
+        return "interrupted" if is_interrupted else "time_limit"
 
-    def _reported(self, check: Check | None) -> tuple[float, float]:
-        if check is None or not (self._monitor.is_exact or self.approximation.is_risk_neutral):
+    def _reported(self, measured: Evaluation | None) -> tuple[float, float]:
+        """The statistical bound and the gap. Sampling cannot bound a risk-adjusted cost."""
+        if measured is None or not (self._algorithm.is_exact or self._graph.approximation.is_risk_neutral):
             return np.nan, np.nan
-        upper = check.evaluation.upper
-        return self.approximation.to_objective(upper), abs(check.evaluation.relative(upper - self._bound))
+        return self._graph.approximation.to_objective(measured.upper), abs(measured.gap)
+
+    def _warn_of_doubts(self, report: TrainingReport) -> None:
+        if (measured := self._measured) is None:
+            return
+        if measured.refutes_bound(self._algorithm.tolerance):
+            warn(
+                f"the policy does better on the tree than its bound of {report.bound:,.8g} allows, so that bound is "
+                "wrong and the policy may not be the best. Check that every stage is convex, and narrow the range of "
+                "its coefficients"
+            )
+        if report.status == "settled" and measured.gap > WIDEST_CHECKED_GAP:
+            warn(
+                f"the policy has stopped changing, but it costs {measured.gap:.0%} more than its cuts promise, so it "
+                "may not have seen far enough ahead. Train on with gap=0.01, or lower the discount"
+            )
+
+
+def _with_higher_penalties(old: Approximation) -> Approximation:
+    """The cuts so far hold for it too."""
+    trust = old.formulation.trust
+    new = old.with_trust(replace(trust, prices=trust.prices + _PRICE_STEP))
+    for t in old.order.leading:
+        new.restore_cuts(t, *old.export_cuts(t))
+    return new
+
+
+def _relaxed_less(old: Approximation, error: NumericalError) -> Approximation:
+    trust = old.formulation.trust
+    if any(stage.has_lifted_limits for stage in old.stages):
+        return old.with_trust(replace(trust, limits=trust.limits + _LIMIT_STEP))
+    if old.has_eased_prices:
+        return old.with_trust(replace(trust, prices=EVERY_PRICE.prices))
+    raise error
+
+
+def _work(setup: float, seconds: float, tallies: Sequence[Tally]) -> dict[str, float]:
+    checking, kernel, engine, fell_back = np.sum(
+        [(own.checking, own.on_kernel, own.on_engine, own.fell_back) for own in tallies], axis=0
+    ).tolist()
+    if fell_back > max(_NOTABLE_FALLBACKS, kernel / 4):
+        warn(
+            f"{fell_back / kernel:.0%} of the kernel's solves went on to HiGHS, which is right but far slower. Bound "
+            "the variables that have no limit, and narrow the range of the coefficients"
+        )
+    figures = setup, seconds - setup - checking, checking, kernel, engine - fell_back, fell_back
+    return dict(zip(WORK, figures, strict=True))

@@ -1,7 +1,8 @@
-"""Going on from another policy's cuts, as far as they are still valid.
+"""Going on from another policy's cuts.
 
-A stage's cuts bound what its children cost, and so depend on nothing before them. The stages are therefore paired
-from the last one back, and the first difference ends the reuse.
+In a line, a stage's cuts bound what its children cost, and so depend on nothing before them. The stages are paired from
+the last one back, and the first difference ends the reuse. In a cycle, old cuts are only a guess that training proves,
+so the data and the model may have changed.
 """
 
 from __future__ import annotations
@@ -9,15 +10,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError, warn
-from pyomo_covariate.sddp.approximation import Approximation
+from pyomo_covariate.sddp.approximation import Approximation, CutTable
+from pyomo_covariate.sddp.finite.passes import Passes
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.passes import Passes
-from pyomo_covariate.sddp.rechecking import remake_cuts
+
+_FEW_CUTS = 500  # of a stage
+_KEPT_SHARE = 0.25  # of more; passes only add trial states, so each retraining would be slower than the last
+_ROUNDS = 3  # a solve that only feeds a cut stops short of the full gain
 
 
 class Grid(NamedTuple):
@@ -28,7 +33,7 @@ class Grid(NamedTuple):
 
 def grids_of(approximation: Approximation) -> dict[str, Grid]:
     """What the bits of each binarized state mean."""
-    program, binarization = approximation.following.program, approximation.binarization
+    program, binarization = approximation.forecast_states.program, approximation.binarization
     names = binarization.program.state_names
     is_bit = binarization.program.stages[0].outgoing >= len(program.stages[0].column_names)
     lowest, highest = binarization.decode(np.array([np.zeros(len(names)), np.ones(len(names))])).tolist()
@@ -53,7 +58,7 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
             dropped[t] = reason
         elif t + pair.shift < max(old.problem.program.unconfirmed, default=0):
             passes = passes or Passes(Graph(new, None, Workers()), np.random.default_rng(0))
-            remake_cuts(passes, t, old.export_cuts(t + pair.shift))
+            _remake_cuts(passes, t, old.export_cuts(t + pair.shift))
         else:
             new.restore_cuts(t, *old.export_cuts(t + pair.shift))
     if dropped:
@@ -63,6 +68,17 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
             f"warm_start: {' and '.join(dict.fromkeys(dropped.values()))}, so the cuts of {_listed(sorted(dropped))} "
             f"were dropped; {rest}"
         )
+
+
+def _remake_cuts(passes: Passes, t: int, tables: tuple[CutTable, CutTable]) -> None:
+    """Make cuts for stage `t` where the given ones were made. They are valid whatever model those were for."""
+    samples = np.concatenate([table.samples for table in tables]).astype(np.int64)
+    states = np.vstack([table.trial_states for table in tables]) / passes.graph.approximation.units.states
+    for _ in range(_ROUNDS if len(samples) else 0):
+        before = passes.cuts_added
+        passes.cut_at(t, samples, states)
+        if passes.cuts_added == before:
+            break
 
 
 class _Pair:
@@ -105,12 +121,12 @@ class _Pair:
         """What spoils the cuts of stage `t` alone, though its children cost the same."""
         old, new = self._old, self._new
         label = new.problem.program.stages[t].label
-        if old.is_aggregated[t + self.shift] != new.is_aggregated[t]:
+        if old.is_single_cut[t + self.shift] != new.is_single_cut[t]:
             return f"the weights differ at {label}"
         # Cuts on an integer stage hold only for the states that it could receive when they were made.
         if new.stages[t + 1].is_integer and not np.array_equal(_domain(old, t + self.shift), _domain(new, t)):
             return f"the states' bounds or domains differ at {label}"
-        return self._change_in_weighing(t) if new.is_aggregated[t] else None
+        return self._change_in_weighing(t) if new.is_single_cut[t] else None
 
     def _change_in_weighing(self, t: int) -> str | None:
         old, new, before = self._old, self._new, t + self.shift
@@ -153,8 +169,8 @@ def _same_outcomes(old: Approximation, before: int, new: Approximation, t: int) 
 
 
 def _same_motion(old: Approximation, before: int, new: Approximation, t: int) -> bool:
-    if old.following.entries != new.following.entries or not new.following.entries:
-        return old.following.entries == new.following.entries
+    if old.forecast_states.entries != new.forecast_states.entries or not new.forecast_states.entries:
+        return old.forecast_states.entries == new.forecast_states.entries
     earlier, now = old.problem.chain.motions[before], new.problem.chain.motions[t]
     lines = "base", "slope", "next_base", "next_slope"
     return all(np.array_equal(getattr(earlier, name), getattr(now, name)) for name in lines)
@@ -185,3 +201,42 @@ def _listed(stages: list[int]) -> str:
     runs = np.split(stages, np.flatnonzero(np.diff(stages) > 1) + 1)
     spans = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return f"stage{'s' * (len(stages) > 1)} {spans}"
+
+
+def seed_cuts(old: Approximation, new: Approximation) -> None:
+    """Each sample takes the cuts of the old sample that is most like it."""
+    before, now = old.problem, new.problem
+    if not (old.order.repeats and new.order.repeats and before.horizon == now.horizon):
+        raise ModelError("warm_start: a repeating policy goes only with another of as many stages. Leave it out")
+    if (before.program.state_names, before.program.sign) != (now.program.state_names, now.program.sign):
+        raise ModelError("warm_start was trained on a different model: its states or its sense differ. Leave it out")
+    if old.forecast_states.entries != new.forecast_states.entries or grids_of(old) != grids_of(new):
+        message = "warm_start: the forecasts or the grid of binarize differ, so training starts afresh"
+        warn(message)
+        return
+    for t in new.order.leading:
+        table = old.export_cuts(t)[0]
+        if old.is_single_cut[t] or new.is_single_cut[t]:
+            nearest = np.zeros(new.stages[t].future.samples, np.int64)
+        else:
+            nearest = _nearest(old, new, new.order.after(t))
+        starts = np.searchsorted(table.samples, np.arange(old.stages[t].future.samples + 1))
+        counts = np.diff(starts)[nearest]
+        kept = np.ceil(_KEPT_SHARE * counts).astype(np.int64) if counts.sum() > _FEW_CUTS else counts
+        owners = np.repeat(np.arange(len(nearest)), kept)
+        places = np.arange(len(owners)) - (np.cumsum(kept) - kept)[owners]
+        rows = starts[nearest][owners] + places * counts[owners] // kept[owners]
+        none = CutTable._make(column[:0] for column in table)
+        new.restore_cuts(t, CutTable(owners, *(column[rows] for column in table[1:])), none)
+
+
+def _nearest(old: Approximation, new: Approximation, t: int) -> np.ndarray:
+    """By outcome and covariates. A row that both have finds itself."""
+    earlier, now = (
+        np.hstack([problem.y[t], *getattr(problem.chain, "covariates", ())[t : t + 1]])
+        for problem in (old.problem, new.problem)
+    )
+    if earlier.shape[1] != now.shape[1] or not now.shape[1]:
+        return np.arange(len(now)) % len(earlier)
+    spread = np.where(earlier.std(axis=0) > 0, earlier.std(axis=0), 1.0)
+    return np.asarray(KDTree(earlier / spread).query(now / spread)[1])

@@ -38,6 +38,7 @@ class SolverChoice:
     outside_engine: Callable[[StageProgram], Engine] | None = None  # in place of HiGHS
     warm_bytes: int = 0  # the memory that warm starts may take
     keeps_engines: bool = True  # from one batch to the next
+    has_lazy_constraints: bool = True
     tally: Tally = field(default_factory=Tally)
     easing: Easing = field(default_factory=Easing)
     smallest_number: float = 1.0
@@ -81,7 +82,8 @@ class SolverChoice:
             return WithFallback(self._on_engine(program, future, QuadraticEngine), tangents, Tally())
         if not program.integer.any():
             make = partial(self._make_linear, future=future)
-            return SleepingRows(program, make) if self.warm_bytes and has_many_inequalities(program) else make(program)
+            is_lazy = self.warm_bytes and self.has_lazy_constraints and has_many_inequalities(program)
+            return SleepingRows(program, make) if is_lazy else make(program)
         if self._has_few_choices(program, MOST_CHOICES):
             return EnumeratingSolver(program, lambda fixed: self._make_linear(fixed, future))
         return self._on_engine(program, future, HighsEngine)

@@ -38,13 +38,18 @@ class Distances(NamedTuple):
 
 
 class StageModel:
+    """A stage's program together with its cost-to-go, which solves batches of nodes at given incoming states.
+
+    It chooses a solver for the program, hands that one a copy with the huge numbers relaxed, and audits the answers
+    against the program as written. An answer that fails is found again in other units.
+    """
+
     def __init__(
         self, program: StageProgram, future: CostToGo, choice: SolverChoice, takes_any_state: bool = False
     ) -> None:
         self.program, self.future, self.choice = program, future, choice
         self.is_integer = bool(program.integer.any())
         self._takes_any_state, self._audits_every_solve = takes_any_state, False
-        self._leaning: tuple[FloatArray, FloatArray, StageModel] | None = None
 
     def variant(self, program: StageProgram) -> StageModel:
         """Another program with the same future, and warm starts of its own."""
@@ -104,26 +109,6 @@ class StageModel:
             self.choice.tally.surcharged += int(np.count_nonzero(surcharges))
         if asked is not batch:
             solutions.columns = solutions.columns[:, :0]
-        return solutions
-
-    def decide(self, batch: Batch) -> Solutions:
-        """Like `solve`, with ties broken by the future's leaning. The `value` is then not proven."""
-        leaning = self.future.leaning
-        if leaning is None:
-            return self.solve(batch)
-        if self._leaning is None or self._leaning[0] is not leaning:
-            # A state whose own price is uncertain has no ties to break.
-            cost, prices = self.program.cost, leaning * ~np.isin(self.program.outgoing, self.program.cost.where)
-            base = cost.base.copy()
-            base[self.program.outgoing] += prices
-            self._leaning = leaning, prices, self.variant(replace(self.program, cost=replace(cost, base=base)))
-        _, prices, stage = self._leaning
-        solutions = stage.solve(batch)
-        leant = (solutions.outgoing * prices).sum(axis=1)
-        solutions.cost -= leant
-        solutions.value -= leant
-        if (is_free_ray := solutions.status == UNBOUNDED).any():
-            solutions.overwrite(is_free_ray, self.solve(batch.only(is_free_ray)))
         return solutions
 
     def solve_again(self, task: Batch) -> Solutions:

@@ -3,7 +3,7 @@ import pytest
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression
 
 import pyomo_covariate as pc
-from pyomo_covariate.files.fingerprint_v1 import probed_fingerprint
+from pyomo_covariate.files.version_1 import probed_fingerprint
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.modeling.compile.checked import check_model
 from tests.modeling.stages import model_of, outcomes_of, shop_with

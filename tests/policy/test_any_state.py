@@ -10,7 +10,7 @@ from any_state import Case, judge
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp.checks import refinement
-from pyomo_covariate.sddp.cycle import training
+from pyomo_covariate.sddp.cyclic import algorithm as training
 from tests.sddp.endless import Shop, known_tree, series, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")

@@ -13,7 +13,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp.rechecking import fits_last_stage
+from pyomo_covariate.files.version_1 import fits_last_stage
 from tests.modeling.stages import printed
 from tests.policy.data.models import (
     basestock,

@@ -8,8 +8,8 @@ from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.core import workers
-from pyomo_covariate.sddp import training
-from pyomo_covariate.sddp.integer import emphasis
+from pyomo_covariate.sddp import adjustment as emphasis
+from pyomo_covariate.sddp.finite import algorithm as training
 from tests.small_models import staged, train
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp.integer import lagrangian
+from pyomo_covariate.sddp.cuts import lagrangian
 from pyomo_covariate.solvers import highs
 from tests.sddp.switching import Switching, extensive_optimum
 

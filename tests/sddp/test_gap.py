@@ -8,7 +8,7 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import approximation, convergence
-from pyomo_covariate.sddp.passes import Passes
+from pyomo_covariate.sddp.finite.passes import Passes
 from tests.small_models import bakery, independent, short_inventory, staged, train
 
 

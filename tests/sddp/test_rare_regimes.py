@@ -1,4 +1,4 @@
-"""The sampled gap, against a dynamic programme and against a walk of the whole tree."""
+"""The sampled gap, against a dynamic programme and against a evaluate_exactly of the whole tree."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,10 @@ from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.sddp.evaluation import walk
+from pyomo_covariate.sddp.evaluation import evaluate_exactly
+from pyomo_covariate.sddp.finite.upper_bound import Sampler
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.sampling import Sampler
-from pyomo_covariate.sddp.steering import thin
+from pyomo_covariate.sddp.importance_sampling import thin
 from tests.small_models import short_inventory, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*even in the best units")
@@ -67,7 +67,7 @@ def test_the_sampled_cost_of_an_unfinished_policy_is_that_of_the_whole_tree(weig
         graph = Graph(approximation, None, workers)
         starts = graph.decide(0, graph.targets.nodes, graph.initial_states(len(graph.targets.nodes)), warm=False)
         bound = graph.targets.shares @ starts.value
-        exact, sampler = walk(graph, bound, approximation.stages), Sampler(graph)
+        exact, sampler = evaluate_exactly(graph, bound, approximation.stages), Sampler(graph)
         found = [sampler.evaluate(graph.targets, 32, bound, np.random.default_rng(seed)) for seed in range(100)]
     assert np.mean([each.excess for each in found]) == pytest.approx(exact.excess, rel=0.05)
     assert np.mean([each.size for each in found]) == pytest.approx(exact.size, rel=0.02)

@@ -148,7 +148,7 @@ def test_a_warm_start_stays_valid_when_the_data_and_the_costs_change(cheaper):
 
 
 def test_cuts_do_not_pile_up_from_one_warm_start_to_the_next(monkeypatch):
-    monkeypatch.setattr("pyomo_covariate.sddp.cycle.seeding._FEW_CUTS", 0)
+    monkeypatch.setattr("pyomo_covariate.sddp.warm_start._FEW_CUTS", 0)
     rng = np.random.default_rng(6)
     shop, (X, Y) = Shop.drawn(rng, 2), series(rng, 130)
     tree = pc.CovariateScenarioTree(pc.KNNWeights(k=6)).fit_series(X, Y, period=2)

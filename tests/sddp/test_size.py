@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp import pacing
-from pyomo_covariate.sddp.compiled_passes import CompiledPasses
+from pyomo_covariate.sddp.finite import schedule as pacing
+from pyomo_covariate.sddp.finite.compiled_passes import CompiledPasses
 from pyomo_covariate.solvers import sleeping_rows
 from tests.sddp.endless import Shop, train
 

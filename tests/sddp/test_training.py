@@ -5,7 +5,7 @@ import pytest
 from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp import convergence
+from pyomo_covariate.sddp.finite import monitor as convergence
 from pyomo_covariate.solvers.dense import solver as dense
 from tests.small_models import bakery, short_inventory, staged, train
 

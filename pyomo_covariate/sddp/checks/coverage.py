@@ -11,12 +11,11 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
-from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.graph import Graph, Starts, Trial
+from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.base import OPTIMAL, Batch
 
 MOST_POINTS = 256  # of one stage
-_SOLVES = 50_000, 200  # for all simulated paths, on the kernel and off it
 _NEIGHBOURS, _DENSE_SHARE = 4, 0.85
 _LEAST_WEIGHT = 0.1  # a step that is discounted further has little part in the gap
 _CYCLE_STEPS = 200
@@ -76,14 +75,17 @@ class StageCoverage(NamedTuple):
 class Coverage:
     """It is simulated when first needed, with fixed seeds and cold solves, so it is the same after loading."""
 
-    def __init__(self, approximation: Approximation, start: FloatArray | None, is_measured: bool) -> None:
-        self._approximation, self._start, self._is_measured = approximation, start, is_measured
+    def __init__(self, rule: CutRule, start: FloatArray | None, is_measured: bool) -> None:
+        self._approximation, self._adjustment = rule.approximation, rule.adjustment
+        self._start, self._is_measured = start, is_measured
         self._steps: dict[int, tuple[Trial, FloatArray]] = {}  # the paths, and the probability of each child
         self._stages: dict[int, StageCoverage] = {}
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self._approximation, self._start, Workers())
+        graph = Graph(self._approximation, self._start, Workers())
+        graph.adjust(self._adjustment)
+        return graph
 
     def at(self, t: int) -> StageCoverage:
         if t not in self._stages:
@@ -108,7 +110,7 @@ class Coverage:
         if not sum(len(trial.nodes) for trial, _ in steps):
             return StageCoverage(None, traits)
         nodes, states = (np.concatenate([trial[part] for trial, _ in steps]) for part in (1, 2))
-        if not approximation.is_aggregated[t]:
+        if not approximation.is_single_cut[t]:
             pool, chances = approximation.stages[t].future.optimality, np.mean([own for _, own in steps], axis=0)
             values = pool.values(np.arange(samples), np.tile(states.mean(axis=0), (samples, 1)))
             traits = np.column_stack([np.nan_to_num(values, neginf=0.0), chances < _RARE_SAMPLE / samples])
@@ -129,7 +131,7 @@ class Coverage:
             nodes = graph.links[before.stage].draw(before.nodes, rng.random(len(before.nodes)))
             batch = graph.batch(t, nodes, before.states, warm=False)
         else:
-            affordable = _SOLVES[not self._approximation.is_on_kernel] // self._step_count
+            affordable = graph.tuning.coverage_solves // self._step_count
             wanted = math.ceil(MOST_POINTS * len(graph.order.leading) / self._step_count)
             others = graph.others or graph.targets
             starts = Starts(
@@ -142,7 +144,7 @@ class Coverage:
         tasks = np.column_stack([nodes, batch.states])
         _, distinct, same = np.unique(tasks.view(f"V{8 * tasks.shape[1]}").ravel(), True, True)
         with graph.workers:
-            found = self._approximation.stages[t].decide(batch.only(distinct))
+            found = graph.deciding[t].solve(batch.only(distinct))
         is_solved = found.status[same] == OPTIMAL
         return Trial(t, nodes[is_solved], found.outgoing[same[is_solved]]), graph.chances_after(t, chances)
 

@@ -18,15 +18,14 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.reweighting import MEAN, adjusted
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Coverage, DenseRegion, Probes, spread
-from pyomo_covariate.sddp.convergence import SAMPLED_GAP
-from pyomo_covariate.sddp.integer.schedule import CutSchedule
-from pyomo_covariate.sddp.passes import Passes
-from pyomo_covariate.sddp.steering import thin
+from pyomo_covariate.sddp.cuts.families import CutSchedule
+from pyomo_covariate.sddp.finite.passes import Passes
+from pyomo_covariate.sddp.importance_sampling import thin
+from pyomo_covariate.sddp.tuning import CLOSED_GAP
 from pyomo_covariate.solvers.base import OPTIMAL
 
 # The allowed shortfall is the less of these, beside twice the policy's gap for each stage that a path takes.
 _OF_A_STAGE, _OF_THE_REST = 0.03, 0.0075
-_SOLVES = 200, 24  # of one step, on the kernel and off it
 _FEWEST_PATHS, _MOST_PATHS = 2, 32
 _CHANCE_SHARE = 0.4  # of many situations like those of the tree, the most that fall outside the dense region
 _NEGLIGIBLE = 2e-3  # the discounted probability of the paths that may be left unfinished
@@ -47,7 +46,7 @@ class Refinement:
     """What one call to a policy has learned. `approximation` is the policy's own until a check fails."""
 
     def __init__(self, coverage: Coverage, gap: float, workers: Workers) -> None:
-        self._coverage, self._gap = coverage, max(gap, SAMPLED_GAP)
+        self._coverage, self._gap = coverage, max(gap, CLOSED_GAP)
         self._graph = copy.copy(coverage.graph)
         self._graph.workers = workers
         self._passes: Passes | None = None
@@ -86,9 +85,8 @@ class Refinement:
         return None
 
     def paths(self, t: int, share: float = 1.0) -> int:
-        links = self._graph.links[t]
-        solves = _SOLVES[not self.approximation.stages[self._graph.order.after(t)].is_on_kernel]
-        return max(int(share * min(solves * (len(links.start) - 1) / len(links.weights), _MOST_PATHS)), _FEWEST_PATHS)
+        affordable = self._graph.tuning.check_solves / self._graph.mean_children(t)
+        return max(int(share * min(affordable, _MOST_PATHS)), _FEWEST_PATHS)
 
     def _are_covered(self, probes: Probes) -> BoolArray:
         t, stage = probes.stage, self._coverage.at(probes.stage)
@@ -170,6 +168,7 @@ class Refinement:
         graph = self._graph
         if self._passes is None:
             graph.approximation = graph.approximation.scratch_copy()
+            graph.adjust(graph.adjustment)
             self._passes = Passes(graph, np.random.default_rng(0))
             self._passes.families = CutSchedule(graph, None).strongest
         before = self._passes.cuts_added

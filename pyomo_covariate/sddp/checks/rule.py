@@ -18,10 +18,10 @@ from pyomo_covariate.errors import CovariateError, warn
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import Coverage, Probes, spread
 from pyomo_covariate.sddp.checks.refinement import Refinement, sample_of
-from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.rule import CutRule
+from pyomo_covariate.sddp.tuning import WIDEST_CHECKED_GAP
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Solutions
 
-WIDEST_CHECKED_GAP = 0.05  # a policy with a wider one tells already that it may be far from the best
 _MOST_SITUATIONS, _MOST_STATES = 128, 32  # that are checked at once
 _REMEDY = "Train a policy that starts there, with that state as the initial one and those covariates as x0"
 
@@ -32,11 +32,11 @@ def coverage_of(rule: CutRule, report: TrainingReport, start: FloatArray | None)
         claims = report.status in ("converged", "settled", "stalled", "stall")
     else:
         claims = report.gap <= WIDEST_CHECKED_GAP
-    if not claims or rule.emphasis != 1:
+    if not claims or rule.adjustment.multiplier != 1:
         return None
     # Older releases let a policy settle without ever measuring it.
     is_measured = report.gap is not None or report.status != "settled" or not rule.approximation.is_risk_neutral
-    return Coverage(rule.approximation, start, is_measured)
+    return Coverage(rule, start, is_measured)
 
 
 class CheckedRule:
@@ -60,7 +60,7 @@ class CheckedRule:
     @property
     def current(self) -> CutRule:
         if "refinement" in vars(self) and self._rule.approximation is not self.refinement.approximation:
-            self._rule = CutRule(self.refinement.approximation)
+            self._rule = CutRule(self.refinement.approximation, self._trained.adjustment)
         return self._rule
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
@@ -133,7 +133,7 @@ class CheckedRule:
 
     def _to_children(self, probes: Probes) -> Probes:
         """Where the cuts are summed, they do not tell the children, but every node has the same."""
-        if not self._trained.approximation.is_aggregated[probes.stage]:
+        if not self._trained.approximation.is_single_cut[probes.stage]:
             return probes
         return probes._replace(links=self._coverage.graph.links[probes.stage], nodes=np.zeros_like(probes.nodes))
 

@@ -11,7 +11,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.inputs import read_state
-from pyomo_covariate.sddp.cut_rule import CutRule
+from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.studies.plots.canvas import axes, count_along_x, describe, legend, name_stage, require_kind
 from pyomo_covariate.weights.checks import as_floats
 
@@ -123,7 +123,7 @@ def _trained_box(policy: Policy, t: int, x: Any, usual: FloatArray) -> tuple[Flo
     if policy._problem.order.is_last(t):  # its end value is exact for this model
         return np.full(len(usual), -np.inf), np.full(len(usual), np.inf)
     samples, _, _, trials = approximation.stages[t].future.optimality.export()
-    if not approximation.is_aggregated[t]:
+    if not approximation.is_single_cut[t]:
         weights = policy._transitions(t, policy._covariates(t, x, None))
         trials = trials[np.isin(samples, weights.rows[[weights.row_of[0]]].indices)]
     states = np.vstack([approximation.to_user(trials), usual])

@@ -1,0 +1,1 @@
+"""Making cuts. The top folder `cuts/` stores and evaluates them."""

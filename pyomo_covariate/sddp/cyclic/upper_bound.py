@@ -1,0 +1,86 @@
+"""What a repeating policy costs beyond its cuts' promise: the discounted sum of what each step costs beyond its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.core.intervals import margin_of
+from pyomo_covariate.sddp.cyclic.forward import solve_starts
+from pyomo_covariate.sddp.evaluation import Evaluation, size_of, weighed
+from pyomo_covariate.sddp.graph import Graph, Trial
+from pyomo_covariate.solvers.base import OPTIMAL
+from pyomo_covariate.solvers.stage import StageModel
+
+_MOST_PROBES = 48  # of one path
+_LEFT_OUT = 0.05  # of the weight, where a path may end
+_STEP_EFFORT = 200
+
+
+def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.random.Generator) -> Evaluation:
+    """Paths are probed at steps drawn by their discount. The later half of a path stands for all that follows it."""
+    tuning, period, paths = graph.tuning, len(stages), graph.tuning.cycle_gap_paths
+    weights = _step_weights(graph.approximation.problem.discounts, int(share * tuning.cycle_gap_steps + 1e-9))
+    probes = int(np.clip(tuning.cycle_gap_solves * share**0.5 / (paths * graph.mean_children(0)), 1, _MOST_PROBES))
+    shares = (rng.permutation(paths)[:, None] + rng.random((paths, probes))) / paths
+    steps = np.searchsorted(np.cumsum(weights), weights.sum() * (np.arange(probes) + shares) / probes)
+    steps = steps.clip(max=len(weights) - 1)
+
+    starts = solve_starts(graph, stages[0])
+    promised = graph.targets.mean(solve_starts(graph, graph.approximation.stages[0]).value)
+    nodes = graph.targets.draw(paths, rng)
+    trials, costs = [Trial(0, nodes, starts.outgoing[nodes])], [starts.cost[nodes]]
+    while len(trials) <= steps.max():
+        t, nodes = len(trials) % period, graph.draw_children(trials[-1], rng)
+        solutions = graph.solve_on(stages[t], graph.batch(t, nodes, trials[-1].states, warm=False))
+        graph.effort += _STEP_EFFORT
+        if solutions.status.any():
+            return Evaluation(np.inf, 0.0, promised, 0.0, graph.round_off, [trials[-1].only(solutions.status != 0)])
+        trials.append(Trial(t, nodes, solutions.outgoing))
+        costs.append(solutions.cost)
+
+    all_nodes, all_states = np.array([trial.nodes for trial in trials]), np.array([trial.states for trial in trials])
+    errors, weak_spots = np.zeros(steps.shape), []
+    for t in np.unique(steps % period).tolist():
+        path, probe = np.nonzero(steps % period == t)
+        trial = Trial(t, all_nodes[steps[path, probe], path], all_states[steps[path, probe], path])
+        errors[path, probe] = own = _errors(graph, stages, trial)
+        weak_spots.append(trial.only(np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))
+    totals = weights.sum() * errors.mean(axis=1)
+    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].future.floor)) - promised
+    # Errors are skewed, so a sample that falls short also looks steady. Allow for one more like the largest seen.
+    largest = weights.sum() * (errors.max() - errors.mean()) / errors.size if np.isfinite(errors).all() else 0.0
+    size = size_of(np.repeat(weights[: len(costs)] / paths, paths), np.concatenate(costs))
+    excess, margin = at_start + totals.mean(), margin_of(totals) + largest
+    return Evaluation(excess, margin, promised, size, graph.round_off, weak_spots, totals=totals)
+
+
+def _step_weights(discounts: Sequence[float], most_steps: int) -> FloatArray:
+    per_cycle = math.prod(discounts)
+    cycles = max(
+        min(math.ceil(math.log(_LEFT_OUT) / math.log(max(per_cycle, 1e-300))), most_steps // len(discounts)), 2
+    )
+    by_cycle = per_cycle ** np.arange(cycles)
+    by_cycle[cycles // 2 :] += per_cycle**cycles / (1 - per_cycle) / (cycles - cycles // 2)
+    return np.outer(by_cycle, np.cumprod([1.0, *discounts[:-1]])).ravel()
+
+
+def _errors(graph: Graph, stages: Sequence[StageModel], trial: Trial) -> FloatArray:
+    """For each situation, what its children cost with their own cuts, less what its cuts say."""
+    approximation, (t, nodes, states) = graph.approximation, trial
+    after, links = graph.order.after(t), graph.links[t]
+    parents, children, _ = links.edges(nodes)
+    stage, is_convex = stages[after], not any(stage.is_integer for stage in stages)
+    batch = graph.batch(after, children, states[parents], warm=is_convex)  # there, no tie changes a value
+    solutions = graph.solve_on(stage.afresh(stage.future) if is_convex else stage, batch)
+    totals = solutions.cost + np.maximum(solutions.cost_to_go, stage.future.floor)
+    values = approximation.problem.discounts[t] * np.where(solutions.status == OPTIMAL, totals, np.inf)
+    families = np.split(values, np.flatnonzero(np.diff(parents)) + 1)
+    found = [
+        weighed(approximation.risk[t], *links.children(node), own)
+        for node, own in zip(nodes.tolist(), families, strict=True)
+    ]
+    return found - graph.costs_to_go(trial)

@@ -1,0 +1,1 @@
+"""SDDP on a line of stages: the paper's Algorithm 1."""

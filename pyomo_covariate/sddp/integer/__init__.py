@@ -1,1 +1,0 @@
-"""What only integer stages need."""
