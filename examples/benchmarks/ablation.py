@@ -1,0 +1,148 @@
+"""Turn off each of training's heuristics, and print what a model then needs, as a multiple of what it needs with all on.
+
+Each model lists the heuristics that can act on it. Work is counted, not timed, so all but the seconds repeat exactly.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from functools import cache, partial
+from statistics import geometric_mean
+from unittest.mock import patch
+
+import cases
+import lot_sizing
+import numpy as np
+import rare_regimes
+import repeating
+from any_state import Case
+
+import pyomo_covariate as pc
+from pyomo_covariate.core.workers import OutOfTime
+from pyomo_covariate.sddp import tuning
+from pyomo_covariate.sddp.training import Training
+
+MOST_WORK = 12_000_000
+LINE = "repeats_full_passes", "waits_while_climbing", "breaks_ties"
+CYCLE = "jitters", "aside_gain", "even_draws", "pulls_in", "refines"
+
+
+def train_within(train, most, seed):
+    """The policy, and the work that it took."""
+    iterate, spent = Training._iterate, [0]
+
+    def counted(training):
+        if spent[0] > most:
+            raise OutOfTime
+        found = iterate(training)
+        spent[0] = training._graph.effort
+        return found
+
+    with patch.object(Training, "_iterate", counted):
+        return train(seed=seed, threads=1), spent[0]
+
+
+def work(train, seed):
+    """To converge. A run that is cut off counts only the work so far."""
+    return train_within(train, MOST_WORK, seed)[1]
+
+
+def seconds(train, seed):
+    started = time.process_time()
+    train(seed=seed, threads=1)
+    return time.process_time() - started
+
+
+def gap(train, seed):
+    """The policy's sampled cost less the bound, after a third of the most work."""
+    policy = train_within(train, MOST_WORK / 3, seed)[0]
+    return abs(policy.sample(150).mean - policy.bound)
+
+
+def wrong_intervals(_, seed):
+    """One more than their number, among 15 models."""
+    runs = [rare_regimes.run(15 * seed + own, iteration_limit=60) for own in range(15)]
+    return 1 + sum(run["status"] == "converged" and not run["holds"] for run in runs)
+
+
+def seconds_to_decide(train, seed):
+    """Training, and 40 decisions for covariates beyond those in the data."""
+    started, policy = time.process_time(), train(seed=seed, threads=1)
+    for level in np.linspace(3, 6, 40):
+        policy.decide(1, x=[level] * 3, y=50, state=policy.decide(0).state)
+    return time.process_time() - started
+
+
+def with_forecast(**options):
+    case = cases.generated_inventory(60)
+    tree = pc.CovariateScenarioTree(pc.KNNWeights(8), forecast=True).fit(case.X, case.Y)
+    return cases.Fitted(case.model, tree).train(x0=case.x0, **options)
+
+
+def lots(**options):
+    case = cases.Case(lot_sizing.build_model(), *lot_sizing.generate_paths(30, seed=1), np.zeros(3), k=6)
+    return case.train(cuts="benders", iteration_limit=10, **options)
+
+
+def random_cycles(_, seed):
+    """The work of the first twelve cycles among the models of `any_state.py`."""
+    cycles = [case for case in map(cache(Case), range(30)) if case.repeats][:12]
+    fitted = [partial(cases.Fitted(case.model(), case.tree).train, discount=case.discount) for case in cycles]
+    return geometric_mean(work(train, seed) for train in fitted)
+
+
+def made(build, *arguments):
+    built = cache(partial(build, *arguments))
+    return lambda **options: built().train(**options)
+
+
+MODELS = {
+    "inventory": (work, made(cases.generated_inventory, 200), LINE),
+    "inventory, timed": (seconds, made(cases.generated_inventory, 200), ("compiles_passes",)),
+    "storage, 24 stages, timed": (seconds, made(cases.storage, 24), ("compiles_passes",)),
+    "hydro, timed": (seconds, partial(made(cases.hydro), iteration_limit=40), ("compiles_passes",)),
+    "portfolio": (work, made(cases.portfolio), LINE[:2]),
+    "weekly": (work, made(cases.weekly), LINE[:2]),
+    "storage, 200 stages": (work, made(cases.storage, 200), ("recomputes_cuts", "jitters")),
+    "hydro": (gap, made(cases.hydro), ("regularizes", *LINE[:2])),
+    "20 reservoirs": (gap, made(cases.cascade, 20), ("regularizes", *LINE[:2])),
+    "20 reservoirs, idle limits": (gap, made(cases.cascade, 20, 12, 240), ("lazy_constraints",)),
+    "MSPLib 14": (work, made(cases.msplib, 14), ("regularizes", *LINE)),
+    "rare regimes": (wrong_intervals, None, ("seeks_rare_errors",)),
+    "inventory with a forecast": (seconds_to_decide, with_forecast, ("explores_forecasts",)),
+    "lot sizing": (gap, lots, ("searches_multiplier",)),
+    "cycle, discount 0.99": (work, partial(repeating.train_repeating, 500, discount=0.99), CYCLE),
+    "cycle, discount 0.999": (work, partial(repeating.train_repeating, 500, discount=0.999), CYCLE),
+    "random cycles": (random_cycles, None, CYCLE),
+}
+
+
+def without(heuristic, figure, train, seeds):
+    off = {heuristic: False} if heuristic else {}
+    presets = {name: replace(getattr(tuning, name), **off) for name in ("CHEAP_SOLVES", "DEAR_SOLVES")}
+    with patch.multiple(tuning, **presets):
+        return geometric_mean(figure(train, seed) for seed in range(seeds))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--seeds", type=int, default=2)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", pc.CovariateWarning)
+    cases.generated_inventory(20).train(iteration_limit=10, threads=1)
+    print("| Model | Figure | With each heuristic off |\n|---|---|---|")
+    for name in options.only:
+        figure, train, heuristics = MODELS[name]
+        try:
+            plain = without(None, figure, train, options.seeds)
+        except SystemExit as missing_data:
+            print(f"| {name} | | {missing_data} |")
+            continue
+        ratios = [f"`{each}` {without(each, figure, train, options.seeds) / plain:.2f}" for each in heuristics]
+        print(f"| {name} | {figure.__name__.replace('_', ' ')} | {', '.join(ratios)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
