@@ -5,13 +5,13 @@ import sys
 
 from pyomo_covariate.errors import CovariateError
 from pyomo_covariate.native.compiling import cache_folder
-from pyomo_covariate.policy.rehearsal import rehearse
+from pyomo_covariate.policy.warm_up import warm_up
 
 
 def main() -> None:
     argparse.ArgumentParser("python -m pyomo_covariate", description=__doc__).parse_args()
     try:
-        rehearse()
+        warm_up()
     except CovariateError as error:
         sys.exit(str(error))
     if cache_folder() is None:

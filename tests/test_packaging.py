@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from pyomo_covariate.native.compiling import cache_folder
-from pyomo_covariate.policy.rehearsal import rehearse
+from pyomo_covariate.policy.warm_up import rehearse
 from tests.pages import ROOT, python_blocks
 
 NOTICE = "compiling the LP kernel"

@@ -1,4 +1,4 @@
-"""Turn off each of training's heuristics, and print what a model then needs, as a multiple of what it needs with all on.
+"""Turn off each of training's heuristics, and print what a model then needs, over what it needs with all on.
 
 Each model lists the heuristics that can act on it. Work is counted, not timed, so all but the seconds repeat exactly.
 """

@@ -25,9 +25,9 @@ def main():
         with mock.patch.object(selection, "LARGEST_TABLEAU", 10**9):
             ours, policy = seconds_to_train(case)
         approximation = policy._rule.approximation
-        shape, tally = approximation.stages[1].solver.first.form.shape, approximation.tally
+        shape, statistics = approximation.stages[1].solver.first.form.shape, approximation.statistics
         ratio = seconds_to_train(case, solver="highs")[0] / ours
-        size, fell_back = shape.width * shape.height, tally.fell_back / tally.on_kernel
+        size, fell_back = shape.width * shape.height, statistics.fell_back / statistics.on_kernel
         print(f"| {shape.rows} | {depots} | {size:,} | {ratio:.1f} | {fell_back:.2%} |", flush=True)
 
 

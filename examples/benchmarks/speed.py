@@ -63,8 +63,10 @@ def race(options):
         case.train(iteration_limit=1)
         rule = {"stop": lambda last, bound=bound: last.bound >= bound, "time_limit": 4 * seconds}
         (alone, _), (ours, policy) = (median_run(case, seeds, threads=threads, **rule) for threads in (1, THREADS))
-        tally = policy._rule.approximation.tally
-        fallback = f"{tally.fell_back / tally.on_kernel:.3%} fell back" if tally.on_kernel else "all on HiGHS"
+        statistics = policy._rule.approximation.statistics
+        fallback = (
+            f"{statistics.fell_back / statistics.on_kernel:.3%} fell back" if statistics.on_kernel else "all on HiGHS"
+        )
         row(
             f"`{name}`: to the yardstick's bound of {bound:,.6g} at {seconds:.1f} s",
             f"{seconds / ours:.1f} times sooner ({ours:.2f} s); {seconds / alone:.1f} on one thread; {fallback}"

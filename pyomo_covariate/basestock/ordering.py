@@ -16,7 +16,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
 from pyomo_covariate.solvers.conflicts import conflict, runaway_columns
-from pyomo_covariate.solvers.magnitudes.units import Units, find_units
+from pyomo_covariate.solvers.numerics.scaling import Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
 

@@ -37,7 +37,7 @@ class Round(NamedTuple):
 _FIRST, _SEARCH, _LAST = Round(12, 17, 12), Round(24, 33, 24), Round(48, 65, 84)
 
 
-class Visits(NamedTuple):
+class SampledStates(NamedTuple):
     samples: IntArray
     states: FloatArray  # incoming
 
@@ -48,7 +48,7 @@ class Values(NamedTuple):
     is_safe: BoolArray  # nor too high
 
 
-class Training:
+class BasestockTraining:
     def __init__(self, problem: Problem, levers: list[Lever], seed: int, workers: Workers) -> None:
         self._problem, self._workers, self._rng = problem, workers, np.random.default_rng(seed)
         self._stages = ordering_stages(problem, levers)
@@ -84,35 +84,35 @@ class Training:
             return np.full(len(self._transitions[t].row_of if t == 0 else self._problem.y[t]), np.nan)
         return self._fits[t].curves.targets(self._transitions[t])
 
-    def _decide(self, t: int, visits: Visits, targets: FloatArray) -> Orders:
+    def _decide(self, t: int, visits: SampledStates, targets: FloatArray) -> Orders:
         return self._stages[t].decide(self._problem.y[t], *visits, targets, self._workers)
 
-    def _forward(self, regular: int) -> list[Visits]:
+    def _forward(self, regular: int) -> list[SampledStates]:
         problem, rng, visited, paths = self._problem, self._rng, [], regular + regular // 2
         nodes = rng.integers(len(self._transitions[0].row_of), size=paths)
         states = np.tile(problem.program.initial, (paths, 1))
         for t in range(problem.horizon):
-            visits, targets = Visits(nodes * (t > 0), states), self._targets(t)[nodes, None]
+            visits, targets = SampledStates(nodes * (t > 0), states), self._targets(t)[nodes, None]
             low, high = self._windows.get(t, (0.0, self._stages[t].level_unit))
             scouts = regular + np.flatnonzero(rng.random(paths - regular) < max(0.3, 1 / (t + 1)))
             targets[scouts, 0] = rng.permutation(np.linspace(2 * high - low, low, len(scouts)))
             targets[-1] = np.fmin.reduce(targets[:, 0], initial=low)  # one scout finds how low the level can get
             orders = self._decide(t, visits, targets)
             if t > 0 and not orders.feasible.all():  # better targets may yet lead to the nearest feasible states
-                visits = Visits(nodes, self._stages[t].nearest_states(problem.y[t], nodes, states))
+                visits = SampledStates(nodes, self._stages[t].nearest_states(problem.y[t], nodes, states))
                 orders = self._decide(t, visits, targets)
             if not orders.feasible.any():
                 raise self._infeasible(t, int(visits.samples[0]), states[0])
             alive = np.where(orders.feasible, np.arange(paths), np.resize(np.flatnonzero(orders.feasible), paths))
             distinct = alive[:1] if t == 0 else alive
-            visited.append(Visits(visits.samples[distinct], visits.states[distinct]))
+            visited.append(SampledStates(visits.samples[distinct], visits.states[distinct]))
             nodes, states = (
                 PackedTransitions.of(self._transitions[t]).draw(nodes[alive], rng.random(paths)),
                 orders.outgoing[alive],
             )
         return visited
 
-    def _fit_stage(self, t: int, visits: Visits, size: Round) -> Fit:
+    def _fit_stage(self, t: int, visits: SampledStates, size: Round) -> Fit:
         """Widen the range of the targets until the best ones lie within it, or out of the order's reach."""
         stage, count = self._stages[t], len(visits.samples)
         unmoved = self._decide(t, visits, np.full((count, 1), np.nan)).level
@@ -177,7 +177,7 @@ class Training:
         return Values(*(part.reshape(count, -1)[:, which.ravel()] for part in found))  # type: ignore[arg-type]
 
     def _values(self, t: int, samples: IntArray, states: FloatArray) -> Values:
-        orders = self._decide(t, Visits(samples, states), self._targets(t)[samples, None])
+        orders = self._decide(t, SampledStates(samples, states), self._targets(t)[samples, None])
         if t == self._problem.horizon:
             return Values(orders.cost, orders.feasible, orders.feasible)
         (basis, coefficients, curves), transitions = self._fits[t], self._transitions[t]

@@ -16,7 +16,7 @@ _BISECTIONS = 10
 _STIFFNESS = 1e-3, 1e-1, 3e-1  # ridge penalties on the linear terms, the steps in the level, and the curved terms
 
 
-class Basis:
+class ValueBasis:
     """Piecewise linear in the level, where set-ups and lots make the cost-to-go rugged, and smooth in the states."""
 
     def __init__(self, levels: FloatArray, states: FloatArray) -> None:
@@ -50,7 +50,7 @@ class Basis:
 
 
 class Fit(NamedTuple):
-    basis: Basis
+    basis: ValueBasis
     coefficients: FloatArray  # by sample of the next stage
     curves: Curves
 
@@ -64,7 +64,7 @@ def fit_curves(
     safe: tuple[FloatArray, FloatArray],
 ) -> Fit:
     """`tried` has each of the levels as a target on each path; `values` is by sample, at the tasks in `points`."""
-    basis = Basis(tried.level[points], tried.outgoing[points])
+    basis = ValueBasis(tried.level[points], tried.outgoing[points])
     coefficients = basis.fit(values)
     features = basis.at(tried.level, tried.outgoing).reshape(-1, len(levels), coefficients.shape[1])
     costs = shares @ tried.cost.reshape(-1, len(levels)) + coefficients @ np.einsum("p,plf->fl", shares, features)

@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.basestock.ordering import Lever
-from pyomo_covariate.basestock.training import Training
+from pyomo_covariate.basestock.training import BasestockTraining
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.matched_problem import Problem, read_start
@@ -17,7 +17,7 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile import compile_checked, linear_form
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.policy import Policy
-from pyomo_covariate.policy.rehearsal import compile_if_needed
+from pyomo_covariate.policy.warm_up import compile_if_needed
 from pyomo_covariate.solvers.selection import refuse_integer_quadratic
 from pyomo_covariate.tree import discount_of
 
@@ -39,7 +39,7 @@ def train_basestock(model: Any, config: ConfigDict) -> Policy:
         raise ModelError("order gives a constant or a fixed Var at every stage before the last; give the Var to set")
     compile_if_needed()
     with Workers(config.threads) as workers:
-        rule = Training(problem, levers, config.seed, workers).run()
+        rule = BasestockTraining(problem, levers, config.seed, workers).run()
     return wrap(model, problem, rule, TrainingReport("heuristic"), start, config.threads)
 
 

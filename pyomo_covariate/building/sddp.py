@@ -11,8 +11,8 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.building.fidelity import warn_if_unlike_data
 from pyomo_covariate.building.wrapping import wrap
-from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.matched_problem import Problem, read_start
+from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.errors import ModelError
@@ -22,7 +22,7 @@ from pyomo_covariate.modeling.compile.checked import require_defaults
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.policy import Policy
-from pyomo_covariate.policy.rehearsal import compile_if_needed
+from pyomo_covariate.policy.warm_up import compile_if_needed
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.approximation import Approximation, Formulation
 from pyomo_covariate.sddp.graph import Graph

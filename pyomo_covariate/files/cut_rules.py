@@ -17,7 +17,7 @@ from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulat
 from pyomo_covariate.sddp.lower_bounds import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of
-from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE, Trust
+from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE, Thresholds
 from pyomo_covariate.solvers.outside import OutsideSolver
 from pyomo_covariate.weights.checks import require
 
@@ -39,7 +39,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "solver": formulation.solver,
         "bound": dump_number(formulation.bound),
         "emphasis": rule.adjustment.multiplier,
-        "trust": asdict(formulation.trust),
+        "trust": asdict(formulation.thresholds),
         "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
         "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
@@ -49,7 +49,9 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if rule.adjustment.tie_break is not None:
         arrays["leaning"] = rule.adjustment.tie_break * approximation.units.cost / approximation.units.states
     if approximation.order.repeats:  # finding them again would take a solve for each sample
-        meta["floors"] = [dump_number(stage.future.bound * approximation.units.cost) for stage in approximation.stages]
+        meta["floors"] = [
+            dump_number(stage.cost_to_go.bound * approximation.units.cost) for stage in approximation.stages
+        ]
     for t in approximation.order.leading:
         for pool, table in zip(_POOLS, approximation.export_cuts(t), strict=True):
             if len(table.samples):
@@ -76,7 +78,7 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
     width = len(approximation.initial)
     optimality, feasibility = (
         [
-            _load_table(arrays, f"{t}/{pool}", approximation.stages[t].future.samples, width)
+            _load_table(arrays, f"{t}/{pool}", approximation.stages[t].cost_to_go.samples, width)
             for t in problem.order.leading
         ]
         for pool in _POOLS
@@ -90,7 +92,7 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
         require(len(floors) == len(approximation.stages), "the floors do not fit the stages")
         for stage, floor in zip(approximation.stages, floors, strict=True):
             require(floor is not None and floor < np.inf, "a floor is out of range")
-            stage.future.bound = (floor or 0.0) / approximation.units.cost
+            stage.cost_to_go.bound = (floor or 0.0) / approximation.units.cost
     tie_break, multiplier, units = None, load_finite(meta, "emphasis"), approximation.units
     if "leaning" in arrays:
         tie_break = load_array(arrays, "leaning", float, (width,)) * units.states / units.cost
@@ -107,16 +109,16 @@ def _load_formulation(meta: Any, horizon: int) -> Formulation:
     binarize = {entry(item, "name", str): load_finite(item, "precision") for item in entry(meta, "binarize", list)}
     bound = None if load_number(meta, "bound") is None else load_finite(meta, "bound")
     return Formulation(
-        risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta), _load_trust(meta)
+        risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta), _load_thresholds(meta)
     )
 
 
-def _load_trust(meta: Any) -> Trust:
+def _load_thresholds(meta: Any) -> Thresholds:
     if "trust" not in meta:  # its cuts are for the limits and the penalties as written
-        return Trust(EVERY_PRICE.prices, EVERY_PRICE.prices)
-    bits = {field.name: entry(meta["trust"], field.name, int) for field in fields(Trust)}
-    require(all(0 <= value <= EVERY_PRICE.prices for value in bits.values()), "the trust is out of range")
-    return Trust(**bits)
+        return Thresholds(EVERY_PRICE.prices, EVERY_PRICE.prices)
+    bits = {field.name: entry(meta["trust"], field.name, int) for field in fields(Thresholds)}
+    require(all(0 <= value <= EVERY_PRICE.prices for value in bits.values()), "a threshold is out of range")
+    return Thresholds(**bits)
 
 
 def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> list[CutTable]:
@@ -125,11 +127,11 @@ def _with_old_floors(approximation: Approximation, tables: list[CutTable]) -> li
     programs = [stage.program for stage in approximation.stages]
     boxes = incoming_boxes(programs, approximation.data, problem.order, approximation.initial, from_data=True)
     floors = cost_floors(programs, approximation.data, problem, boxes)
-    raised = [t for t in problem.order.leading if floors[t] > approximation.stages[t].future.optimality.cuts.floor]
+    raised = [t for t in problem.order.leading if floors[t] > approximation.stages[t].cost_to_go.optimality.cuts.floor]
     for t in raised:
-        future = approximation.stages[t].future
-        flat = np.zeros((future.samples, len(units.states)))
-        added = np.arange(future.samples), np.full(future.samples, floors[t] * units.cost), flat, flat
+        cost_to_go = approximation.stages[t].cost_to_go
+        flat = np.zeros((cost_to_go.samples, len(units.states)))
+        added = np.arange(cost_to_go.samples), np.full(cost_to_go.samples, floors[t] * units.cost), flat, flat
         tables[t] = CutTable._make(map(np.concatenate, zip(tables[t], added, strict=True)))
     if raised:
         warn(

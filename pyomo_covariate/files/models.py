@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_covariate.chains.labels import AGREES, match_stages
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
-from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes
+from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.errors import DataError, ModelError, warn
 from pyomo_covariate.files.container import Arrays

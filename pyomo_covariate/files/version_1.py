@@ -16,7 +16,7 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.reweighting import adjusted
 from pyomo_covariate.modeling.compile.algebra import StageAlgebra
 from pyomo_covariate.modeling.compile.checked import CheckedModel
-from pyomo_covariate.modeling.compile.fingerprint import Writer
+from pyomo_covariate.modeling.compile.fingerprint import StageWriter
 from pyomo_covariate.modeling.compile.formulas import run, steps_behind
 from pyomo_covariate.sddp.approximation import Approximation, CutTable
 from pyomo_covariate.sddp.graph import Graph
@@ -25,6 +25,8 @@ from pyomo_covariate.solvers.base import OPTIMAL
 _PROBE_SCALES = np.array([0.01, 0.5, 3.0, 40.0, 1e3, 1e6, -0.5, -40.0])
 _COMPARISONS = ("<", "<=", "==", "!=")
 _ARITHMETIC = {"number", "uncertain", "column", "add", "multiply", "divide"}
+_TOLERANCE = 1e-5  # relative, and well above that of any solver
+_TESTS_PER_SAMPLE = 4
 
 
 def probed_fingerprint(checked: CheckedModel, t: int) -> str:
@@ -53,7 +55,7 @@ def _probed(values: FloatArray) -> str:
     return ",".join(f"{value + 0.0:.9g}" for value in values.tolist())
 
 
-class _ProbeWriter(Writer):
+class _ProbeWriter(StageWriter):
     def __init__(self, stage: StageAlgebra) -> None:
         super().__init__(stage)
         self._values = run(self._steps, lambda kind, at: _probes(self._leaf_name(kind, at)))
@@ -70,10 +72,6 @@ class _ProbeWriter(Writer):
                 for operation, operands in self._steps.values()
                 if operation in _COMPARISONS
             }
-
-
-_TOLERANCE = 1e-5  # relative, and well above that of any solver
-_TESTS_PER_SAMPLE = 4
 
 
 def fits_last_stage(approximation: Approximation) -> bool:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem, read_start
+from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.files.atomic import check_writable, read_path
 from pyomo_covariate.interchange.documents import encoded, in_file, require_within, save

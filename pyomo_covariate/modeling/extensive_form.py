@@ -13,7 +13,7 @@ from pyomo.core import Block, Constraint, Objective, RangeSet, Var, maximize, mi
 from pyomo.core.base.set import Any as AnyIndex
 
 from pyomo_covariate.chains.expansion import expand_from
-from pyomo_covariate.core.discounts import read_discounts
+from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile.checked import CheckedModel, collector_paused, require_defaults
 from pyomo_covariate.modeling.copying import StageCopy, claim, split_model

@@ -27,9 +27,10 @@ _COMPILED_SOURCES = (
     "native/*.py",
     "cuts/*.py",
     "solvers/base.py",
-    "solvers/chaining.py",
+    "solvers/warm_start_order.py",
     "solvers/dense/*.py",
-    "solvers/magnitudes/audit.py",
+    "solvers/numerics/feasibility_check.py",
+    "sddp/finite/compiled_loop.py",
 )
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 FAULTS: list[Exception] = []  # why machine code is not kept

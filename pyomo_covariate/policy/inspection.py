@@ -31,7 +31,7 @@ def cut_frame(approximation: Approximation, stages: Iterable[int]) -> pd.DataFra
 
     program, names, frames = approximation.problem.program, _state_names(approximation), []
     for t in stages:
-        is_summed = approximation.stages[t].future.samples == 1
+        is_summed = approximation.stages[t].cost_to_go.samples == 1
         for kind, table in _tables(approximation, t).items():
             sign = 1.0 if kind == "feasibility" else program.sign
             samples = [None] * len(table.samples) if is_summed or kind == "bound" else table.samples
@@ -58,7 +58,7 @@ def stage_as_model(rule: CutRule, t: int, batch: Batch) -> pyo.ConcreteModel:
     outgoing, tables = [columns[column] for column in stage.outgoing], _tables(approximation, t)
     samples, weights = batch.nodes.links.children(0)
     limits = _of_samples(tables["feasibility"], samples)
-    if approximation.stages[t].future.risk.kind != MEAN:
+    if approximation.stages[t].cost_to_go.risk.kind != MEAN:
         tables["optimality"], samples, weights = (
             _summed_cuts(approximation, t, batch),
             np.zeros(1, np.int64),
@@ -109,24 +109,30 @@ def _add_stage(model: pyo.ConcreteModel, stage: StageProgram, data: FloatArray) 
 
 def _tables(approximation: Approximation, t: int) -> dict[str, CutTable]:
     """As a minimisation. What is known without a cut is listed as a flat one."""
-    future, (optimality, feasibility) = approximation.stages[t].future, approximation.export_cuts(t)
-    optimality = _joined(optimality, _flat_cuts(approximation, future.samples, future.optimality.cuts.floor))
-    return {"optimality": optimality, "feasibility": feasibility, "bound": _flat_cuts(approximation, 1, future.bound)}
+    cost_to_go, (optimality, feasibility) = approximation.stages[t].cost_to_go, approximation.export_cuts(t)
+    optimality = _joined(optimality, _flat_cuts(approximation, cost_to_go.samples, cost_to_go.optimality.cuts.floor))
+    return {
+        "optimality": optimality,
+        "feasibility": feasibility,
+        "bound": _flat_cuts(approximation, 1, cost_to_go.bound),
+    }
 
 
 def _summed_cuts(approximation: Approximation, t: int, batch: Batch) -> CutTable:
     """Cuts on the risk-adjusted sum, at the children's trial states, and by Kelley's method round the optimum."""
     stage, links, units = approximation.stages[t], batch.nodes.links, approximation.units
-    owners, _, _, trials = stage.future.optimality.export()
+    owners, _, _, trials = stage.cost_to_go.optimality.export()
     states = np.unique(trials[np.isin(owners, links.children(0)[0])], axis=0)
-    summed = CostToGo.empty(1, len(units.states), stage.future.floor, limit=len(states) + _MOST_ROUNDS, selective=False)
+    summed = CostToGo.empty(
+        1, len(units.states), stage.cost_to_go.floor, limit=len(states) + _MOST_ROUNDS, selective=False
+    )
     master, first = stage.afresh(summed), np.zeros(1, np.int64)
     alone = replace(batch, nodes=replace(batch.nodes, links=PackedTransitions.to_one(1)))
     is_optimum = False
     for _ in range(_MOST_ROUNDS):
         added = 0
         for state in states:
-            value, cut, violation, limit = stage.future.cuts_at(links, 0, state)
+            value, cut, violation, limit = stage.cost_to_go.cuts_at(links, 0, state)
             added += summed.optimality.add(first, state[None], np.array([value]), cut[None, 1:])
             added += summed.feasibility.add(first, state[None], np.array([violation]), limit[None, 1:])
         if not added and is_optimum:
@@ -134,7 +140,7 @@ def _summed_cuts(approximation: Approximation, t: int, batch: Batch) -> CutTable
         states, is_optimum = master.solve(alone).outgoing, True
     samples, intercepts, slopes, trials = summed.optimality.export()
     cuts = CutTable(samples, intercepts * units.cost, slopes * units.cost / units.states, trials * units.states)
-    return _joined(cuts, _flat_cuts(approximation, 1, stage.future.floor))
+    return _joined(cuts, _flat_cuts(approximation, 1, stage.cost_to_go.floor))
 
 
 def _flat_cuts(approximation: Approximation, count: int, value: float) -> CutTable:

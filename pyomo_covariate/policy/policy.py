@@ -28,10 +28,10 @@ from pyomo_covariate.policy.cautions import Cautions, forecast_lines
 from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
 from pyomo_covariate.policy.inspection import cut_frame, stage_as_model
 from pyomo_covariate.policy.records import Recorder
-from pyomo_covariate.policy.rehearsal import compile_if_needed
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
 from pyomo_covariate.policy.run import Run, follow, read_rows
 from pyomo_covariate.policy.simulation import Simulation
+from pyomo_covariate.policy.warm_up import compile_if_needed
 from pyomo_covariate.sddp.checks.coverage import Coverage
 from pyomo_covariate.sddp.checks.rule import CheckedRule, coverage_of
 from pyomo_covariate.sddp.cyclic.end_value import end_value_of

@@ -21,7 +21,7 @@ class Adjustment(NamedTuple):
     """A stage then minimises its cost, plus `multiplier` times the cost-to-go, plus `tie_break` times its state.
 
     Convex cuts miss what rounding costs in later stages, so a policy that believes them provides too little for the
-    future. A multiplier above 1 makes up for part of that.
+    cost_to_go. A multiplier above 1 makes up for part of that.
 
     Where the cuts are flat, spilling free water looks as good as keeping it. Each spill leads to a state that the cuts
     underrate, and with many states there are too many of those to cut them all. Tiny prices break such ties.
@@ -48,7 +48,7 @@ class _AdjustedStage(StageModel):
         self._prices = (0.0 if prices is None else prices) * ~np.isin(program.outgoing, program.cost.where)
         costs = {name: getattr(program, name).times(1 / self._multiplier) for name in ("cost", "offset", "quadratic")}
         costs["cost"].base[program.outgoing] += self._prices
-        super().__init__(replace(program, **costs), stage.future, stage.choice)
+        super().__init__(replace(program, **costs), stage.cost_to_go, stage.choice)
 
     def solve(self, batch: Batch) -> Solutions:
         solutions = super().solve(batch)
@@ -61,7 +61,7 @@ class _AdjustedStage(StageModel):
 
 def find_tie_break(approximation: Approximation) -> FloatArray | None:
     """If more of a state has only ever helped, a decision may as well keep more of it."""
-    slopes = np.vstack([approximation.stages[t].future.optimality.export()[2] for t in approximation.order.leading])
+    slopes = np.vstack([approximation.stages[t].cost_to_go.optimality.export()[2] for t in approximation.order.leading])
     is_sloped = np.abs(slopes) > 1e-9
     signs, counts = (np.sign(slopes) * is_sloped).sum(axis=0), is_sloped.sum(axis=0)
     prices = np.zeros(slopes.shape[1])

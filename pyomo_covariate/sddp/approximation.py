@@ -24,8 +24,8 @@ from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
 from pyomo_covariate.sddp.lower_bounds import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.tuning import Tuning, tuning_for
 from pyomo_covariate.solvers.base import Engine, Nodes
-from pyomo_covariate.solvers.magnitudes.easing import FAR
-from pyomo_covariate.solvers.magnitudes.units import Trust, Units, find_units
+from pyomo_covariate.solvers.numerics.conditioning import FAR
+from pyomo_covariate.solvers.numerics.scaling import Thresholds, Units, find_units
 from pyomo_covariate.solvers.selection import SolverChoice, refuse_integer_quadratic
 from pyomo_covariate.solvers.stage import StageModel
 
@@ -44,7 +44,7 @@ class Formulation:
     binarize: Mapping[str, float] = field(default_factory=dict)
     bound: float | None = None
     solver: str | None = None
-    trust: Trust = field(default_factory=Trust)
+    thresholds: Thresholds = field(default_factory=Thresholds)
 
 
 class CutTable(NamedTuple):
@@ -74,7 +74,7 @@ class Approximation:
         self.binarization = Binarization(self.forecast_states.program, self.data, formulation.binarize)
         working = self.binarization.program
         # An outside solver sees the user's own expressions, so it gets the user's own units.
-        self.units = Units.unchanged(working) if make_engine else find_units(working, self.data, formulation.trust)
+        self.units = Units.unchanged(working) if make_engine else find_units(working, self.data, formulation.thresholds)
         self.initial = working.initial / self.units.states
         programs = [self.units.scale(t, stage) for t, stage in enumerate(working.stages)]
         # Where the weights never change, the children's cuts are summed once, and stored as those of one sample.
@@ -84,7 +84,7 @@ class Approximation:
             for t, measure in enumerate(formulation.risk)
         ]
         self.is_risk_neutral = all(risk.kind == MEAN for risk in self.risk)
-        far = np.inf if make_engine else FAR * 2.0**formulation.trust.limits
+        far = np.inf if make_engine else FAR * 2.0**formulation.thresholds.limits
         choice = SolverChoice(
             formulation.solver is None,
             warm_bytes=_WARM_BYTES // len(programs),
@@ -92,52 +92,52 @@ class Approximation:
             keeps_engines=len(programs) <= _MOST_ENGINES,
         )
         choices = choice.fitted(programs, self.data, far, self.units.highest_price)
-        eased = [own.easing.apply(stage) for own, stage in zip(choices, programs, strict=True)]
+        conditioned = [own.conditioning.apply(stage) for own, stage in zip(choices, programs, strict=True)]
         # A binary state stays binary under an uncertain bound.
         self.boxes = incoming_boxes(
-            eased, self.data, order, self.initial, from_data=eased[0].integer[eased[0].outgoing]
+            conditioned, self.data, order, self.initial, from_data=conditioned[0].integer[conditioned[0].outgoing]
         )
-        self.tally = choice.tally
-        self.has_eased_prices = any(len(own.easing.penalised) for own in choices)
+        self.statistics = choice.statistics
+        self.has_capped_penalties = any(len(own.conditioning.penalised) for own in choices)
         self.stages = [
-            StageModel(stage, future, replace(choices[t], outside_engine=_for_stage(make_engine, t)))
-            for t, (stage, future) in enumerate(zip(programs, self._futures(eased), strict=True))
+            StageModel(stage, cost_to_go, replace(choices[t], outside_engine=_for_stage(make_engine, t)))
+            for t, (stage, cost_to_go) in enumerate(zip(programs, self._costs_to_go(conditioned), strict=True))
         ]
 
     @cached_property
     def tuning(self) -> Tuning:
         return tuning_for(all(stage.is_on_kernel for stage in self.stages))
 
-    def with_trust(self, trust: Trust) -> Approximation:
+    def with_thresholds(self, thresholds: Thresholds) -> Approximation:
         """With no cuts."""
-        return Approximation(self.problem, replace(self.formulation, trust=trust), self.outside)
+        return Approximation(self.problem, replace(self.formulation, thresholds=thresholds), self.outside)
 
     def scratch_copy(self) -> Approximation:
         """One whose cuts can grow without changing these."""
         other = copy.copy(self)
-        other.stages = [stage.afresh(copy.deepcopy(stage.future)) for stage in self.stages]
+        other.stages = [stage.afresh(copy.deepcopy(stage.cost_to_go)) for stage in self.stages]
         return other
 
-    def _futures(self, programs: Sequence[StageProgram]) -> list[CostToGo]:
+    def _costs_to_go(self, programs: Sequence[StageProgram]) -> list[CostToGo]:
         problem, order, states = self.problem, self.order, len(self.initial)
         samples = [1 if self.is_single_cut[t] else len(problem.y[order.after(t)]) for t in order.leading]
         affordable = max(_CUT_BYTES // (sum(samples) * (16 * states + 24)), 64)
-        futures = [self._end()] * len(programs)
+        costs_to_go = [self._end()] * len(programs)
         boxes = incoming_boxes(programs, self.data, order, self.initial, from_data=False)
-        floors = cost_floors(programs, self.data, problem, boxes, futures[-1].floor)
+        floors = cost_floors(programs, self.data, problem, boxes, costs_to_go[-1].floor)
         farthest = _farthest_state(programs, self.data)
         for t in order.leading:
             limit = min(int(np.clip(2**16 // samples[t], 1024, 16384)), affordable)
             # Stage 0 keeps dominated cuts too, so that the bound never falls.
-            future = CostToGo.empty(samples[t], states, floors[t], limit, selective=t in order.following)
-            future.farthest = farthest
-            future.optimality.home = future.feasibility.home = self.initial
+            cost_to_go = CostToGo.empty(samples[t], states, floors[t], limit, selective=t in order.following)
+            cost_to_go.farthest = farthest
+            cost_to_go.optimality.home = cost_to_go.feasibility.home = self.initial
             if not self.is_single_cut[t]:
-                future.risk = self.risk[t]
+                cost_to_go.risk = self.risk[t]
             if self.formulation.bound is not None:
-                future.bound = self.formulation.bound * problem.program.sign / self.units.cost
-            futures[t] = future
-        return futures
+                cost_to_go.bound = self.formulation.bound * problem.program.sign / self.units.cost
+            costs_to_go[t] = cost_to_go
+        return costs_to_go
 
     def _end(self) -> CostToGo:
         """What follows the last stage."""
@@ -171,25 +171,28 @@ class Approximation:
         return float(value * self.units.cost * self.problem.program.sign) + 0.0
 
     def count_cuts(self) -> int:
-        futures = [self.stages[t].future for t in self.order.leading]
-        return sum(len(future.optimality) + len(future.feasibility) for future in futures)
+        costs_to_go = [self.stages[t].cost_to_go for t in self.order.leading]
+        return sum(len(cost_to_go.optimality) + len(cost_to_go.feasibility) for cost_to_go in costs_to_go)
 
     def export_cuts(self, t: int) -> tuple[CutTable, CutTable]:
         """The optimality cuts and the feasibility cuts that stage `t` looks ahead to."""
-        future, states = self.stages[t].future, self.units.states
+        cost_to_go, states = self.stages[t].cost_to_go, self.units.states
         tables = []
-        for pool, unit in ((future.optimality, self.units.cost), (future.feasibility, 1.0)):
+        for pool, unit in ((cost_to_go.optimality, self.units.cost), (cost_to_go.feasibility, 1.0)):
             samples, intercepts, slopes, trials = pool.export()
             tables.append(CutTable(samples, intercepts * unit, slopes * unit / states, trials * states))
         return tables[0], tables[1]
 
     def restore_cuts(self, t: int, optimality: CutTable, feasibility: CutTable) -> None:
-        future, states = self.stages[t].future, self.units.states
+        cost_to_go, states = self.stages[t].cost_to_go, self.units.states
         # A feasibility cut has no unit of its own; the largest slope is 1, as it is when the cut is made.
         largest = np.abs(feasibility.slopes * states).max(axis=1, initial=0.0)
         sizes = 2 ** np.round(np.log2(np.where(largest > 0, largest, 1.0)))
         costs = np.full(len(optimality.samples), self.units.cost)
-        for pool, table, unit in ((future.optimality, optimality, costs), (future.feasibility, feasibility, sizes)):
+        for pool, table, unit in (
+            (cost_to_go.optimality, optimality, costs),
+            (cost_to_go.feasibility, feasibility, sizes),
+        ):
             if len(table.samples):
                 slopes = table.slopes * states / unit[:, None]
                 pool.restore(table.samples, table.intercepts / unit, slopes, table.trial_states / states)

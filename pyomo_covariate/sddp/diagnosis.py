@@ -79,7 +79,7 @@ def least_violating_state(
     program = stage.program.without_cost().with_columns(["violation"], 0.0, np.inf, cost=1.0)
     highs = held_at(program, nodes.data[node], state)
     columns = np.append(program.outgoing, len(program.column_names) - 1).astype(np.int32)
-    samples, intercepts, slopes, _ = stage.future.feasibility.export()
+    samples, intercepts, slopes, _ = stage.cost_to_go.feasibility.export()
     # A sample that no state can serve would hide the others, and is to blame whatever the state.
     for cut in np.flatnonzero(np.isin(samples, nodes.links.children(node)[0]) & slopes.any(axis=1)):
         highs.addRow(intercepts[cut], np.inf, len(columns), columns, np.append(-slopes[cut], 1.0))
@@ -122,10 +122,10 @@ def question_given_bound(graph: Graph, measured: Evaluation, tolerance: float) -
     # A wrong bound takes away the reason to go past it, so its only trace may be that the policy ends up on it.
     for t, nodes, states in measured.trials:
         stage = graph.approximation.stages[t]
-        future = stage.future
-        reached = future.bound + 1e-7 * (1 + abs(future.bound))
+        cost_to_go = stage.cost_to_go
+        reached = cost_to_go.bound + 1e-7 * (1 + abs(cost_to_go.bound))
         if (
-            future.bound > future.optimality.cuts.floor
+            cost_to_go.bound > cost_to_go.optimality.cuts.floor
             and (graph.costs_to_go(Trial(t, nodes, states)) <= reached).any()
         ):
             warn(

@@ -125,19 +125,19 @@ class Graph:
     def draw_children(self, trial: Trial, rng: np.random.Generator, even_share: float = 0.0) -> IntArray:
         """A child of each node. A share of the draws ignores the weights, so that rare outcomes get cuts too."""
         t = trial.stage
-        future, uniforms = self.approximation.stages[t].future, rng.random(len(trial.nodes))
-        if future.risk.kind:
-            return future.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
+        cost_to_go, uniforms = self.approximation.stages[t].cost_to_go, rng.random(len(trial.nodes))
+        if cost_to_go.risk.kind:
+            return cost_to_go.draw_adverse(self.links[t], trial.nodes, trial.states, uniforms)
         return self.links[t].draw(trial.nodes, uniforms, even_share)
 
     def costs_to_go(self, trial: Trial) -> FloatArray:
         """What the cuts say of each node's state."""
-        future, links = self.approximation.stages[trial.stage].future, self.nodes[trial.stage].links
+        cost_to_go, links = self.approximation.stages[trial.stage].cost_to_go, self.nodes[trial.stage].links
         found = [
-            future.cuts_at(links, node, state)[0]
+            cost_to_go.cuts_at(links, node, state)[0]
             for node, state in zip(trial.nodes.tolist(), trial.states, strict=True)
         ]
-        return np.maximum(found, future.floor)
+        return np.maximum(found, cost_to_go.floor)
 
     def mean_children(self, t: int) -> float:
         return len(self.links[t].weights) / (len(self.links[t].start) - 1)

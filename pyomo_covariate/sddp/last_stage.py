@@ -16,15 +16,15 @@ def end_cost_to_go(end: EndValue, origin: FloatArray, rates: FloatArray, cost_un
     floors = np.full(len(end.shares), -np.inf)
     is_flat = ~end.optimality[:, 1:].any(axis=1)
     np.maximum.at(floors, end.optimality_nodes[is_flat], end.optimality[is_flat, 0])
-    future = CostToGo.empty(len(floors), len(rates), floors.min() / cost_unit)
+    cost_to_go = CostToGo.empty(len(floors), len(rates), floors.min() / cost_unit)
     for pool, nodes, cuts, unit in (
-        (future.optimality, end.optimality_nodes, end.optimality, cost_unit),
-        (future.feasibility, end.feasibility_nodes, end.feasibility, 1.0),
+        (cost_to_go.optimality, end.optimality_nodes, end.optimality, cost_unit),
+        (cost_to_go.feasibility, end.feasibility_nodes, end.feasibility, 1.0),
     ):
         if len(cuts):
             intercepts, slopes = (cuts[:, 0] + cuts[:, 1:] @ origin) / unit, cuts[:, 1:] @ rates.T / unit
             pool.restore(nodes, intercepts, slopes, np.zeros(slopes.shape))
-    return future
+    return cost_to_go
 
 
 def end_weights(program: MultistageProgram, y: FloatArray | None) -> Transitions | None:

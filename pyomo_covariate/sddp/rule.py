@@ -41,7 +41,7 @@ class CutRule:
         return Choices(
             solutions.status == OPTIMAL,
             solutions.cost * units.cost,
-            np.maximum(solutions.cost_to_go, approximation.stages[t].future.floor) * units.cost,
+            np.maximum(solutions.cost_to_go, approximation.stages[t].cost_to_go.floor) * units.cost,
             approximation.to_user(solutions.outgoing),
             solutions.columns[:, :own] * units.columns[t][:own],
         )
@@ -50,7 +50,7 @@ class CutRule:
         batch = self.batch(situations, Workers())
         where = self.approximation, situations.t, batch.nodes, which, batch.states[which]
         if (
-            len(self.approximation.stages[situations.t].future.feasibility)
+            len(self.approximation.stages[situations.t].cost_to_go.feasibility)
             and least_violating_state(*where) is not None
         ):
             reason = "every decision leads to a state from which a later stage can be infeasible"
@@ -68,11 +68,11 @@ class CutRule:
 
     def cost_to_go(self, t: int, transitions: Transitions | None, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         approximation, none = self.approximation, np.zeros((1, 0))
-        future, links = approximation.stages[t].future, approximation.nodes(t, none, none, transitions).links
+        cost_to_go, links = approximation.stages[t].cost_to_go, approximation.nodes(t, none, none, transitions).links
         values, slopes = np.zeros(len(states)), np.full(states.shape, np.nan)
         for i, state in enumerate(approximation.to_working(states, transitions.forecasts if transitions else None)):
-            value, cut, violation, _ = future.cuts_at(links, 0, state)
-            values[i] = np.inf if violation > 0 else max(value, future.floor)
+            value, cut, violation, _ = cost_to_go.cuts_at(links, 0, state)
+            values[i] = np.inf if violation > 0 else max(value, cost_to_go.floor)
             if not approximation.binarization:  # slopes in the bits say nothing of the state's
                 slopes[i] = (cut[1:] / approximation.units.states)[: states.shape[1]]
         return values * approximation.units.cost, slopes * approximation.units.cost

@@ -25,10 +25,10 @@ from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.stopping import Iteration, Stopping, Verdict
 from pyomo_covariate.sddp.tuning import WIDEST_CHECKED_GAP
-from pyomo_covariate.solvers.magnitudes.lost_digits import warn_of_rounded_ends, warn_of_wide_ranges
-from pyomo_covariate.solvers.magnitudes.units import EVERY_PRICE
+from pyomo_covariate.solvers.base import SolverStatistics
+from pyomo_covariate.solvers.numerics.lost_digits import warn_of_rounded_ends, warn_of_wide_ranges
+from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE
 from pyomo_covariate.solvers.stage import NumericalError, StageModel
-from pyomo_covariate.solvers.tally import Tally
 
 _PRICE_STEP, _LIMIT_STEP = 7, 20  # powers of 2
 _NOTABLE_FALLBACKS = 5000
@@ -73,20 +73,20 @@ class Training:
         """By default, a progress bar shows only on a terminal, and only once the run has proved long."""
         approximation, wanted = graph.approximation, self._progress
         warn_of_rounded_ends(approximation.problem.program.stages, approximation.problem.data)
-        setup, tallies, has_warned = clock() - self._started, [], approximation.outside is not None
+        setup, statistics, has_warned = clock() - self._started, [], approximation.outside is not None
         quiet, is_hidden = 0.0 if wanted else _QUIET_SECONDS, None if wanted is None else not wanted
         with tqdm(desc="SDDP", total=self._stopping.iteration_limit, disable=is_hidden, delay=quiet) as self._bar:
             while True:
-                programs = [stage.relaxation.eased_program for stage in graph.approximation.stages]
+                programs = [stage.relaxation.conditioned_program for stage in graph.approximation.stages]
                 has_warned = has_warned or warn_of_wide_ranges(programs, graph.approximation.data)
-                tallies.append(graph.approximation.tally)
+                statistics.append(graph.approximation.statistics)
                 try:
                     if status := self._attempt(graph, after_iteration):
                         break
                     graph = graph.on(_with_higher_penalties(graph.approximation))
                 except NumericalError as error:
                     graph, self._history, self._measured = graph.on(_relaxed_less(graph.approximation, error)), [], None
-        report = replace(self.report(status), work=_work(setup, clock() - self._started, tallies))
+        report = replace(self.report(status), work=_work(setup, clock() - self._started, statistics))
         self._warn_of_doubts(report)
         return self.rule(), report
 
@@ -126,7 +126,7 @@ class Training:
         if may_search and not is_closed and status not in ("converged", "interrupted"):
             status = self._search_multiplier(search, status)
         for stage in graph.approximation.stages:
-            stage.future.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
+            stage.cost_to_go.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
         return status
 
     def _iterate(self) -> tuple[str | None, bool]:
@@ -134,7 +134,7 @@ class Training:
         is_last, verdict = number == self._stopping.iteration_limit, Verdict()
         bound = approximation.to_objective(self._algorithm.iterate(is_last))
         try:
-            with approximation.tally.timing_a_check():
+            with approximation.statistics.timing_a_check():
                 verdict = self._algorithm.judge(is_last)
         finally:
             seconds, reported = clock() - self._started, self._reported(verdict.measured)
@@ -191,25 +191,25 @@ class Training:
 
 def _with_higher_penalties(old: Approximation) -> Approximation:
     """The cuts so far hold for it too."""
-    trust = old.formulation.trust
-    new = old.with_trust(replace(trust, prices=trust.prices + _PRICE_STEP))
+    thresholds = old.formulation.thresholds
+    new = old.with_thresholds(replace(thresholds, prices=thresholds.prices + _PRICE_STEP))
     for t in old.order.leading:
         new.restore_cuts(t, *old.export_cuts(t))
     return new
 
 
 def _relaxed_less(old: Approximation, error: NumericalError) -> Approximation:
-    trust = old.formulation.trust
-    if any(stage.has_lifted_limits for stage in old.stages):
-        return old.with_trust(replace(trust, limits=trust.limits + _LIMIT_STEP))
-    if old.has_eased_prices:
-        return old.with_trust(replace(trust, prices=EVERY_PRICE.prices))
+    thresholds = old.formulation.thresholds
+    if any(stage.has_dropped_bounds for stage in old.stages):
+        return old.with_thresholds(replace(thresholds, limits=thresholds.limits + _LIMIT_STEP))
+    if old.has_capped_penalties:
+        return old.with_thresholds(replace(thresholds, prices=EVERY_PRICE.prices))
     raise error
 
 
-def _work(setup: float, seconds: float, tallies: Sequence[Tally]) -> dict[str, float]:
+def _work(setup: float, seconds: float, statistics: Sequence[SolverStatistics]) -> dict[str, float]:
     checking, kernel, engine, fell_back = np.sum(
-        [(own.checking, own.on_kernel, own.on_engine, own.fell_back) for own in tallies], axis=0
+        [(own.checking, own.on_kernel, own.on_engine, own.fell_back) for own in statistics], axis=0
     ).tolist()
     if fell_back > max(_NOTABLE_FALLBACKS, kernel / 4):
         warn(

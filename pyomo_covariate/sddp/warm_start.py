@@ -25,13 +25,13 @@ _KEPT_SHARE = 0.25  # of more; passes only add trial states, so each retraining 
 _ROUNDS = 3  # a solve that only feeds a cut stops short of the full gain
 
 
-class Grid(NamedTuple):
+class BitGrid(NamedTuple):
     lowest: float
     highest: float
     bits: int
 
 
-def grids_of(approximation: Approximation) -> dict[str, Grid]:
+def grids_of(approximation: Approximation) -> dict[str, BitGrid]:
     """What the bits of each binarized state mean."""
     program, binarization = approximation.forecast_states.program, approximation.binarization
     names = binarization.program.state_names
@@ -39,7 +39,7 @@ def grids_of(approximation: Approximation) -> dict[str, Grid]:
     lowest, highest = binarization.decode(np.array([np.zeros(len(names)), np.ones(len(names))])).tolist()
     binarized = {name for name, flag in zip(names, is_bit, strict=True) if flag}
     return {
-        name: Grid(lowest[i], highest[i], names.count(name))
+        name: BitGrid(lowest[i], highest[i], names.count(name))
         for i, name in enumerate(program.state_names)
         if name in binarized
     }
@@ -217,10 +217,10 @@ def seed_cuts(old: Approximation, new: Approximation) -> None:
     for t in new.order.leading:
         table = old.export_cuts(t)[0]
         if old.is_single_cut[t] or new.is_single_cut[t]:
-            nearest = np.zeros(new.stages[t].future.samples, np.int64)
+            nearest = np.zeros(new.stages[t].cost_to_go.samples, np.int64)
         else:
             nearest = _nearest(old, new, new.order.after(t))
-        starts = np.searchsorted(table.samples, np.arange(old.stages[t].future.samples + 1))
+        starts = np.searchsorted(table.samples, np.arange(old.stages[t].cost_to_go.samples + 1))
         counts = np.diff(starts)[nearest]
         kept = np.ceil(_KEPT_SHARE * counts).astype(np.int64) if counts.sum() > _FEW_CUTS else counts
         owners = np.repeat(np.arange(len(nearest)), kept)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +12,7 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.native.compiling import clock
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 
@@ -95,7 +97,7 @@ class StageSolver(Protocol):
     def solve(self, batch: Batch) -> Solutions: ...
 
 
-class Run(NamedTuple):
+class EngineResult(NamedTuple):
     """One answer of an `Engine`. Only `status` has a meaning unless it is `OPTIMAL`."""
 
     status: int
@@ -133,10 +135,27 @@ class Engine(Protocol):
         """It may be -inf."""
 
     def set_box(self, radius: float) -> None:
-        """Keep each outgoing column within its own bounds and within `radius` of 0. Infinity lifts the box."""
+        """Keep each outgoing column within its own bounds and within `radius` of 0. Infinity removes the box."""
 
     def add_cut(self, cut: FloatArray, optimality: bool) -> None:
         """Require `cut[0] + cut[1:] . outgoing <= cost-to-go`, or `<= 0` for a feasibility cut."""
 
-    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> EngineResult:
         """Solve. A solver that cannot tell infeasible from unbounded says `UNBOUNDED`; one that stops, `FAILED`."""
+
+
+@dataclass
+class SolverStatistics:
+    on_kernel: int = 0
+    fell_back: int = 0
+    on_engine: int = 0  # with those that fell back
+    surcharged: int = 0  # cold answers that paid a capped penalty
+    checking: float = 0.0  # seconds
+
+    @contextmanager
+    def timing_a_check(self) -> Iterator[None]:
+        started = clock()
+        try:
+            yield
+        finally:
+            self.checking += clock() - started

@@ -78,20 +78,20 @@ class Cluster:
         self._waited = self._solved = 0.0
         self._was_lost = False
 
-    def run(self, engines: Engines, future: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
+    def run(self, engines: Engines, cost_to_go: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
         try:
             with reaching(self._client):
-                return self._run(engines, future, jobs, thread_safe)
+                return self._run(engines, cost_to_go, jobs, thread_safe)
         except ClusterIsGone:
             self._sent.clear()  # if it comes back, it has forgotten the stages
             self._looked, self._was_lost = -np.inf, True
             raise
 
-    def _run(self, engines: Engines, future: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
+    def _run(self, engines: Engines, cost_to_go: CostToGo, jobs: Sequence[Job], thread_safe: bool) -> list[Result]:
         started, places = time.perf_counter(), self._free_places()[: len(jobs)]
         if engines not in self._sent:  # as a task, so that Dask can make it again
             self._sent[engines] = self._client.submit(_Stage, _dumps(engines), pure=False)
-        cuts, shares = future.for_solving(), np.array_split(np.arange(len(jobs)), len(places))
+        cuts, shares = cost_to_go.for_solving(), np.array_split(np.arange(len(jobs)), len(places))
         futures = [
             self._client.submit(
                 _run_jobs,
@@ -167,8 +167,10 @@ def _packed(job: Job) -> Job:
 
 
 def _run_jobs(stage: _Stage, pickled: bytes) -> bytes:
-    future, jobs, thread_safe = pickle.loads(pickled)
+    cost_to_go, jobs, thread_safe = pickle.loads(pickled)
     with nullcontext() if thread_safe else _ONE_AT_A_TIME:
         started, workers = time.perf_counter(), Workers()
-        results = [stage.engines.run(future, job._replace(batch=replace(job.batch, workers=workers))) for job in jobs]
+        results = [
+            stage.engines.run(cost_to_go, job._replace(batch=replace(job.batch, workers=workers))) for job in jobs
+        ]
         return _dumps((time.perf_counter() - started, results))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, Run
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, EngineResult
 
 _Status = highspy.HighsModelStatus
 _VERDICTS = {
@@ -175,7 +175,7 @@ class HighsEngine(Engine):
     def add_cut(self, cut: FloatArray, optimality: bool) -> None:
         self._highs.addRow(cut[0], np.inf, len(cut), self._in_cut, np.append(-cut[1:], float(optimality)))
 
-    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> EngineResult:
         self._should_stop = should_stop
         run = self._run_once()
         if run.status == INFEASIBLE:  # a state on the edge of the feasible ones is off it by round-off
@@ -196,19 +196,19 @@ class HighsEngine(Engine):
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
 
-    def _run_once(self) -> Run:
+    def _run_once(self) -> EngineResult:
         highs = self._highs
         highs.run()
         status = _VERDICTS.get(highs.getModelStatus(), FAILED)
         if status != OPTIMAL:
-            return Run(status)
+            return EngineResult(status)
         solution, objective = highs.getSolution(), highs.getObjectiveValue()
         if not solution.value_valid or not np.isfinite(objective):
-            return Run(FAILED)
+            return EngineResult(FAILED)
         columns = np.array(solution.col_value)
         if self._is_mip:
             bound, slope = min(highs.getInfo().mip_dual_bound, objective), np.full(len(self._incoming), np.nan)
         else:
             duals = solution.col_dual
             bound, slope = objective, np.array([duals[column] for column in self._program.incoming.tolist()])
-        return Run(OPTIMAL, bound, objective, columns[-1], columns[:-1], slope)
+        return EngineResult(OPTIMAL, bound, objective, columns[-1], columns[:-1], slope)

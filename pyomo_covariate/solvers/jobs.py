@@ -22,7 +22,7 @@ from pyomo_covariate.solvers.base import (
     VALUE_TOLERANCE,
     Batch,
     Engine,
-    Run,
+    EngineResult,
     Solutions,
 )
 
@@ -60,21 +60,21 @@ class Engines:
     def release(self) -> None:
         self._idle.clear()
 
-    def run(self, future: CostToGo, job: Job) -> Result:
+    def run(self, cost_to_go: CostToGo, job: Job) -> Result:
         try:
             engine = self._idle.pop()
         except IndexError:
             engine = self.make_engine(self.program)
-        result = _run_job(self.program, future, engine, job)
+        result = _run_job(self.program, cost_to_go, engine, job)
         self._idle.append(engine)
         return result
 
 
-def _run_job(program: StageProgram, future: CostToGo, engine: Engine, job: Job) -> Result:
+def _run_job(program: StageProgram, cost_to_go: CostToGo, engine: Engine, job: Job) -> Result:
     batch, start, spare_cuts, leaves_start = job
     nodes, loaded = batch.nodes, _Loaded(engine)
     solutions = Solutions.failed(batch, len(program.outgoing), len(program.column_names))
-    run = Run(FAILED)
+    run = EngineResult(FAILED)
     for task, node in enumerate(batch.node.tolist()):
         if task == 0:
             loaded.load(nodes.y[node], nodes.data[node], start)
@@ -82,10 +82,10 @@ def _run_job(program: StageProgram, future: CostToGo, engine: Engine, job: Job) 
             loaded.load(nodes.y[node], nodes.data[node], loaded.remember(program, run, spare_cuts) or start)
         if task == 0 and start is not None and start.outgoing is not None:
             # The cuts have risen since. A solve without the new one would be wasted.
-            value, cut, _, _ = future.cuts_at(nodes.links, node, start.outgoing)
-            if value > future.floor:
+            value, cut, _, _ = cost_to_go.cuts_at(nodes.links, node, start.outgoing)
+            if value > cost_to_go.floor:
                 loaded.add(cut, optimality=True)
-        run = _Task(program, future, loaded, batch, task).solve(solutions)
+        run = _Task(program, cost_to_go, loaded, batch, task).solve(solutions)
     return solutions, (loaded.remember(program, run, spare_cuts) or start) if leaves_start else None
 
 
@@ -114,7 +114,7 @@ class _Loaded:
         self.engine.add_cut(cut, optimality)
         return True
 
-    def remember(self, program: StageProgram, run: Run, spare_cuts: int) -> WarmStart | None:
+    def remember(self, program: StageProgram, run: EngineResult, spare_cuts: int) -> WarmStart | None:
         """The engine must be loaded again after this."""
         if run.status != OPTIMAL:
             return None
@@ -127,16 +127,16 @@ class _Loaded:
 
 
 class _Task:
-    def __init__(self, program: StageProgram, future: CostToGo, loaded: _Loaded, batch: Batch, task: int) -> None:
-        self._program, self._future, self._task = program, future, task
+    def __init__(self, program: StageProgram, cost_to_go: CostToGo, loaded: _Loaded, batch: Batch, task: int) -> None:
+        self._program, self._cost_to_go, self._task = program, cost_to_go, task
         self._loaded, self._engine = loaded, loaded.engine
         self._links, self._node, self._state = batch.nodes.links, int(batch.node[task]), batch.states[task]
         self._data = batch.nodes.data[self._node]
         self._known = np.nan if batch.known is None else batch.known[task]
         self._workers, self._runs = batch.workers, 0
-        self._cost_to_go = np.nan
+        self._value_ahead = np.nan
 
-    def solve(self, solutions: Solutions) -> Run:
+    def solve(self, solutions: Solutions) -> EngineResult:
         """Write the answer, and return the run that gave it."""
         program, task = self._program, self._task
         status, run = self._find()
@@ -149,19 +149,19 @@ class _Task:
                 solutions.columns[task] = columns
         if status == OPTIMAL:
             solutions.value[task], solutions.slope[task] = run.bound, run.slope
-            solutions.cost[task], solutions.cost_to_go[task] = run.objective - run.cost_to_go, self._cost_to_go
+            solutions.cost[task], solutions.cost_to_go[task] = run.objective - run.cost_to_go, self._value_ahead
         solutions.effort += self._runs * self._engine.effort
         return run._replace(status=status)
 
-    def _find(self) -> tuple[int, Run]:
+    def _find(self) -> tuple[int, EngineResult]:
         engine = self._engine
         engine.set_state(self._state)
-        engine.bound_cost_to_go(self._future.floor)
+        engine.bound_cost_to_go(self._cost_to_go.floor)
         run = self._tighten(exact=False)
         if run.status != UNBOUNDED:
             return run.status, run
         # The cuts that would stop the ray may not be in the engine yet. Solving within growing boxes finds them.
-        trial, radius = None, self._future.reach + np.abs(self._state).max(initial=0.0)
+        trial, radius = None, self._cost_to_go.reach + np.abs(self._state).max(initial=0.0)
         while True:
             boxed = self._solve_in_box(radius)
             if boxed.status in (UNBOUNDED, FAILED):
@@ -169,18 +169,18 @@ class _Task:
                 return (UNBOUNDED, trial) if trial else (boxed.status, boxed)
             if boxed.status == OPTIMAL:
                 trial = trial or boxed
-                if self._cost_to_go == -np.inf:
+                if self._value_ahead == -np.inf:
                     return UNBOUNDED, trial
                 run = self._tighten(exact=False)
                 if run.status != UNBOUNDED:
                     return run.status, run
-            if radius > 100 * self._future.farthest:
+            if radius > 100 * self._cost_to_go.farthest:
                 return (UNBOUNDED, trial) if trial else (INFEASIBLE, boxed)
             radius *= 100.0
 
-    def _solve_in_box(self, radius: float) -> Run:
-        engine, floor = self._engine, self._future.floor
-        value, cut, _, _ = self._future.cuts_at(self._links, self._node, np.zeros(len(self._program.outgoing)))
+    def _solve_in_box(self, radius: float) -> EngineResult:
+        engine, floor = self._engine, self._cost_to_go.floor
+        value, cut, _, _ = self._cost_to_go.cuts_at(self._links, self._node, np.zeros(len(self._program.outgoing)))
         if value > -np.inf:
             self._loaded.add(cut, optimality=True)
         else:
@@ -191,7 +191,7 @@ class _Task:
         engine.bound_cost_to_go(floor)
         return run
 
-    def _tighten(self, exact: bool) -> Run:
+    def _tighten(self, exact: bool) -> EngineResult:
         while self._runs < _MOST_ROUNDS:
             run = self._engine.run(self._workers.should_stop)
             self._workers.check_deadline()
@@ -199,8 +199,8 @@ class _Task:
             if run.status != OPTIMAL:
                 return run
             state = run.columns[self._program.outgoing]
-            value, cut, violation, feasibility_cut = self._future.cuts_at(self._links, self._node, state)
-            self._cost_to_go = value
+            value, cut, violation, feasibility_cut = self._cost_to_go.cuts_at(self._links, self._node, state)
+            self._value_ahead = value
             if violation > 0 and self._loaded.add(feasibility_cut, optimality=False):
                 continue
             allowed = VALUE_TOLERANCE * (1.0 + abs(run.cost_to_go) + abs(run.objective))
@@ -208,4 +208,4 @@ class _Task:
                 allowed = max(allowed, (run.bound - self._known) * (1 / SUFFICIENT_GAIN - 1))
             if value - run.cost_to_go <= allowed or not self._loaded.add(cut, optimality=True):
                 return run
-        return Run(FAILED)
+        return EngineResult(FAILED)

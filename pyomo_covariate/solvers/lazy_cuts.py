@@ -13,11 +13,10 @@ import numpy as np
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
-from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Engine, Solutions
-from pyomo_covariate.solvers.chaining import Chaining, chain_length
+from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Engine, Solutions, SolverStatistics
 from pyomo_covariate.solvers.cluster import Cluster, ClusterIsGone
 from pyomo_covariate.solvers.jobs import Engines, Job, Result, WarmStart
-from pyomo_covariate.solvers.tally import Tally
+from pyomo_covariate.solvers.warm_start_order import WarmStartOrder, sequence_length
 
 _SPARE_CUTS = 4
 _SHARED = -1  # the key of the one start that all nodes with the same future have
@@ -27,22 +26,22 @@ class LazyCutSolver:
     def __init__(
         self,
         program: StageProgram,
-        future: CostToGo,
+        cost_to_go: CostToGo,
         make_engine: Callable[[StageProgram], Engine],
         *,
         warm_bytes: int,
         thread_safe: bool,
-        tally: Tally,
+        statistics: SolverStatistics,
         keeps_engines: bool = False,
     ) -> None:
-        self._program, self._future, self._thread_safe, self._tally = program, future, thread_safe, tally
+        self._program, self._cost_to_go, self._thread_safe, self._tally = program, cost_to_go, thread_safe, statistics
         self._engines, self._keeps_engines = Engines(program, make_engine), keeps_engines
         states = len(program.outgoing)
         size = len(program.column_names) + len(program.row_names) + 8 * (states + 2) * min(states + _SPARE_CUTS, 40)
         self._warm_nodes = warm_bytes // (size + 500)
         self._has_cost = True
         self._starts: dict[int, WarmStart | None] = {}
-        self._chaining = Chaining()
+        self._warm_start_order = WarmStartOrder()
 
     def solve(self, batch: Batch) -> Solutions:
         solutions = Solutions.failed(batch, len(self._program.outgoing), len(self._program.column_names))
@@ -73,9 +72,11 @@ class LazyCutSolver:
         count = len(batch.node)
         if not (batch.warm and self._warm_nodes):
             return [None] * count, list(np.arange(count)[:, None]), 0
-        if self._future.samples == 1:
-            chains = np.split(self._chaining.order(batch), range(chain_length(count), count, chain_length(count)))
-            return [_SHARED] * len(chains), chains, 2 * _SPARE_CUTS + len(self._program.outgoing) // 2
+        if self._cost_to_go.samples == 1:
+            sequences = np.split(
+                self._warm_start_order.order(batch), range(sequence_length(count), count, sequence_length(count))
+            )
+            return [_SHARED] * len(sequences), sequences, 2 * _SPARE_CUTS + len(self._program.outgoing) // 2
         order = np.argsort(batch.node, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(batch.node[order])) + 1)
         if _SHARED not in self._starts and len(groups) > 1 and not self._program.integer.any():
@@ -88,7 +89,7 @@ class LazyCutSolver:
 
     def _without_cuts(self, task: Batch) -> WarmStart | None:
         """For the nodes that have no start of their own yet."""
-        nothing = CostToGo.empty(self._future.samples, len(self._program.outgoing), 0.0)
+        nothing = CostToGo.empty(self._cost_to_go.samples, len(self._program.outgoing), 0.0)
         start = self._engines.run(nothing, Job(task, None, 0, leaves_start=True))[1]
         return start and start._replace(outgoing=None)
 
@@ -97,7 +98,7 @@ class LazyCutSolver:
         cluster: Cluster | None = workers.cluster
         if cluster is not None and len(jobs) > 1:
             with suppress(ClusterIsGone):
-                return cluster.run(self._engines, self._future, jobs, self._thread_safe)
+                return cluster.run(self._engines, self._cost_to_go, jobs, self._thread_safe)
         results: dict[int, Result] = {}
         waiting = deque(range(len(jobs)))
 
@@ -107,16 +108,21 @@ class LazyCutSolver:
                     number = waiting.popleft()
                 except IndexError:
                     return
-                results[number] = self._engines.run(self._future, jobs[number])
+                results[number] = self._engines.run(self._cost_to_go, jobs[number])
 
         workers.run(work, len(jobs) if self._thread_safe else 1)
         return [results[number] for number in range(len(jobs))]
 
     @cached_property
     def _cost_free(self) -> LazyCutSolver:
-        program, future = self._program.without_cost(), self._future.feasibility_only()
+        program, cost_to_go = self._program.without_cost(), self._cost_to_go.feasibility_only()
         solver = LazyCutSolver(
-            program, future, self._engines.make_engine, warm_bytes=0, thread_safe=False, tally=Tally()
+            program,
+            cost_to_go,
+            self._engines.make_engine,
+            warm_bytes=0,
+            thread_safe=False,
+            statistics=SolverStatistics(),
         )
         solver._has_cost = False
         return solver

@@ -14,9 +14,9 @@ from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.copying import StageCopier, split_model
 from pyomo_covariate.modeling.pyomo_internals import attach
-from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, Run
+from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Engine, EngineResult
+from pyomo_covariate.solvers.pyomo_calls import TriedSolver
 from pyomo_covariate.solvers.tangents import relaxed_optimum
-from pyomo_covariate.solvers.tried_solver import TriedSolver
 
 _RUNAWAY = 1e6  # times the largest number in the problem
 _TOLERANCE = 1e-6  # of an outside solver, whose own settings we do not know
@@ -102,12 +102,12 @@ class PyomoEngine(Engine):
         else:
             self._has_impossible_row |= bool(cut[0] > 0)
 
-    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> EngineResult:
         model, (lower, upper) = self._model, self._bounds
         if self._has_impossible_row or np.any(lower > upper):
-            return Run(INFEASIBLE)
+            return EngineResult(INFEASIBLE)
         if not (self._is_held_up or model.cost_to_go.has_lb()):
-            return Run(UNBOUNDED)
+            return EngineResult(UNBOUNDED)
         run = self._run_from(self._guess)
         if run.status in (FAILED, INFEASIBLE) and self._program.nonlinear:
             # A nonlinear solver can stall where a derivative is undefined, which is most often at 0.
@@ -117,7 +117,7 @@ class PyomoEngine(Engine):
             return run if retry.status == FAILED else retry
         return run
 
-    def _run_from(self, start: FloatArray) -> Run:
+    def _run_from(self, start: FloatArray) -> EngineResult:
         model, program = self._model, self._program
         # A column that stands in no row keeps its start, so that must be feasible.
         start = np.clip(start, *self._bounds)
@@ -126,9 +126,9 @@ class PyomoEngine(Engine):
             column.set_value(value, skip_validation=True)
         model.cost_to_go.set_value(0.0, skip_validation=True)
         status, proven = self._solver.solve(model, program.label)
-        return self._read_run(proven) if status == OPTIMAL else Run(status)
+        return self._read_run(proven) if status == OPTIMAL else EngineResult(status)
 
-    def _read_run(self, proven: Any) -> Run:
+    def _read_run(self, proven: Any) -> EngineResult:
         model = self._model
         # An interior-point solver may end a hair outside a bound, where a root or a log is undefined.
         columns = np.clip([column.value for column in self._columns], *self._bounds)
@@ -138,16 +138,18 @@ class PyomoEngine(Engine):
         is_open = np.isinf(np.where(columns > 0, self._bounds[1], self._bounds[0]))
         reach = _RUNAWAY * np.abs(self._guess[self._program.incoming]).max(initial=self._largest)
         if self._program.nonlinear and np.any(is_open & (np.abs(columns) > reach)):
-            return Run(UNBOUNDED)
+            return EngineResult(UNBOUNDED)
         objective = pyo.value(model.objective, exception=False)
         if not isinstance(objective, float) or not np.isfinite(objective):
-            return Run(FAILED)
+            return EngineResult(FAILED)
         if self._is_mip:
             bound = min(objective, proven) if proven is not None and np.isfinite(proven) else objective
-            return Run(OPTIMAL, bound, objective, model.cost_to_go.value, columns, np.full(len(model.link), np.nan))
+            return EngineResult(
+                OPTIMAL, bound, objective, model.cost_to_go.value, columns, np.full(len(model.link), np.nan)
+            )
         cost_to_go = model.cost_to_go.value
         bound, slope = self._cut(objective)
-        return Run(OPTIMAL, bound, objective, cost_to_go, columns, slope)
+        return EngineResult(OPTIMAL, bound, objective, cost_to_go, columns, slope)
 
     def _cut(self, objective: float) -> tuple[float, FloatArray]:
         """Its height at the incoming state, and its slope."""

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
-from pyomo_covariate.solvers.base import FAILED, OPTIMAL, UNBOUNDED, VALUE_TOLERANCE, Run
+from pyomo_covariate.solvers.base import FAILED, OPTIMAL, UNBOUNDED, VALUE_TOLERANCE, EngineResult
 from pyomo_covariate.solvers.highs import HighsEngine, by_column
 
 _RESIDUAL = 1e-8
@@ -47,9 +47,9 @@ class QuadraticEngine(HighsEngine):
         self._highs.passHessian(size, len(values), triangular, *by_column(first, second, values, size))
         self._form = _form(program, data, size)
 
-    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> EngineResult:
         run = self._run_once()
-        return run if run.status == OPTIMAL and self._is_optimal() else Run(FAILED)
+        return run if run.status == OPTIMAL and self._is_optimal() else EngineResult(FAILED)
 
     def _is_optimal(self) -> bool:
         """The Karush-Kuhn-Tucker conditions."""
@@ -94,7 +94,7 @@ class TangentEngine(HighsEngine):
             sizes, directions = np.linalg.eigh(form[block].toarray())
             self._roots[block] = (directions * np.sqrt(np.where(sizes > 1e-14 * sizes.max(), sizes, 0.0))).T
 
-    def run(self, should_stop: Callable[[], bool] = bool) -> Run:
+    def run(self, should_stop: Callable[[], bool] = bool) -> EngineResult:
         own, far = len(self._own.column_names), 1.0
         for _ in range(_MOST_ROUNDS):
             run = super().run(should_stop)
@@ -113,7 +113,7 @@ class TangentEngine(HighsEngine):
                 return run._replace(objective=run.objective + missing.sum(), columns=run.columns[:own])
             for square in np.flatnonzero(missing > allowed).tolist():
                 self._add_tangent(square, roots[square])
-        return Run(FAILED)
+        return EngineResult(FAILED)
 
     def _add_tangent(self, square: int, at: float) -> None:
         used = np.flatnonzero(self._roots[square])

@@ -12,18 +12,17 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, StageSolver
+from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, SolverStatistics, StageSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
 from pyomo_covariate.solvers.highs import HighsEngine
+from pyomo_covariate.solvers.lazy_constraints import LazyConstraints, has_many_inequalities
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
-from pyomo_covariate.solvers.magnitudes.audit import smallest_number
-from pyomo_covariate.solvers.magnitudes.big_m import BigMSolver
-from pyomo_covariate.solvers.magnitudes.easing import FAR, Easing, big_m_entries, ease
-from pyomo_covariate.solvers.magnitudes.rescaled import RescaledEngine
+from pyomo_covariate.solvers.numerics.big_m import BigMSolver
+from pyomo_covariate.solvers.numerics.conditioning import FAR, Conditioning, big_m_entries, condition
+from pyomo_covariate.solvers.numerics.feasibility_check import smallest_number
+from pyomo_covariate.solvers.numerics.scaling import RescaledEngine
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
-from pyomo_covariate.solvers.sleeping_rows import SleepingRows, has_many_inequalities
-from pyomo_covariate.solvers.tally import Tally
 
 LARGEST_TABLEAU = 80_000  # rows times columns; a little short of where HiGHS catches up in benchmarks/crossover.py
 _MOST_BRANCHED_CHOICES = 2**14
@@ -39,8 +38,8 @@ class SolverChoice:
     warm_bytes: int = 0  # the memory that warm starts may take
     keeps_engines: bool = True  # from one batch to the next
     has_lazy_constraints: bool = True
-    tally: Tally = field(default_factory=Tally)
-    easing: Easing = field(default_factory=Easing)
+    statistics: SolverStatistics = field(default_factory=SolverStatistics)
+    conditioning: Conditioning = field(default_factory=Conditioning)
     smallest_number: float = 1.0
     rescaling: tuple[float, float] | None = None  # on a second try, the units of quantities and of prices
 
@@ -56,63 +55,66 @@ class SolverChoice:
     ) -> list[SolverChoice]:
         """A choice for each of a model's scaled stages, that knows which of its numbers are huge and which small."""
         smallest = smallest_number(stages, data)
-        return [replace(self, easing=own, smallest_number=smallest) for own in ease(stages, data, far, highest_price)]
+        return [
+            replace(self, conditioning=own, smallest_number=smallest)
+            for own in condition(stages, data, far, highest_price)
+        ]
 
     def for_second_try(self, quantity: float, price: float) -> SolverChoice:
-        easing = self.easing.with_every_limit()
-        return replace(self, use_kernel=False, warm_bytes=0, easing=easing, rescaling=(quantity, price))
+        conditioning = self.conditioning.with_every_limit()
+        return replace(self, use_kernel=False, warm_bytes=0, conditioning=conditioning, rescaling=(quantity, price))
 
-    def make(self, program: StageProgram, future: CostToGo) -> StageSolver:
+    def make(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
         # HiGHS can go wrong at an M that does enumeration no harm. After a wrong answer, any M is suspect.
-        has_huge_ms = self.rescaling is not None or len(big_m_entries(program, self.easing.far)) > 0
+        has_huge_ms = self.rescaling is not None or len(big_m_entries(program, self.conditioning.far)) > 0
         if not has_huge_ms and self._has_few_choices(program, MOST_CHOICES):
-            return self._make_plain(program, future)
+            return self._make_plain(program, cost_to_go)
         big_ms = big_m_entries(program, _LEAST_BIG_M if self.rescaling is None else 1.0)
         if not len(big_ms):
-            return self._make_plain(program, future)
-        inner = partial(self.without_warm_starts()._make_plain, future=future)
+            return self._make_plain(program, cost_to_go)
+        inner = partial(self.without_warm_starts()._make_plain, cost_to_go=cost_to_go)
         relaxes = has_huge_ms and self._has_few_choices(program, _MOST_BRANCHED_CHOICES)
-        return BigMSolver(program, big_ms, inner, far=self.easing.far, floor=future.floor, relaxes=relaxes)
+        return BigMSolver(program, big_ms, inner, far=self.conditioning.far, floor=cost_to_go.floor, relaxes=relaxes)
 
-    def _make_plain(self, program: StageProgram, future: CostToGo) -> StageSolver:
+    def _make_plain(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
         if self.outside_engine is not None:
-            return self._on_engine(program, future, self.outside_engine)
+            return self._on_engine(program, cost_to_go, self.outside_engine)
         if len(program.quadratic.base):
-            tangents = self._on_engine(program, future, TangentEngine)
-            return WithFallback(self._on_engine(program, future, QuadraticEngine), tangents, Tally())
+            tangents = self._on_engine(program, cost_to_go, TangentEngine)
+            return WithFallback(self._on_engine(program, cost_to_go, QuadraticEngine), tangents, SolverStatistics())
         if not program.integer.any():
-            make = partial(self._make_linear, future=future)
+            make = partial(self._make_linear, cost_to_go=cost_to_go)
             is_lazy = self.warm_bytes and self.has_lazy_constraints and has_many_inequalities(program)
-            return SleepingRows(program, make) if is_lazy else make(program)
+            return LazyConstraints(program, make) if is_lazy else make(program)
         if self._has_few_choices(program, MOST_CHOICES):
-            return EnumeratingSolver(program, lambda fixed: self._make_linear(fixed, future))
-        return self._on_engine(program, future, HighsEngine)
+            return EnumeratingSolver(program, lambda fixed: self._make_linear(fixed, cost_to_go))
+        return self._on_engine(program, cost_to_go, HighsEngine)
 
-    def _make_linear(self, program: StageProgram, future: CostToGo) -> StageSolver:
+    def _make_linear(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
         if self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:
-            dense = DenseSolver(program, future, self.warm_bytes)
+            dense = DenseSolver(program, cost_to_go, self.warm_bytes)
             if dense.form.shape.width * dense.form.shape.height <= LARGEST_TABLEAU:
-                highs = replace(self, warm_bytes=0, keeps_engines=False)._on_engine(program, future, HighsEngine)
-                return WithFallback(dense, highs, self.tally)
-        return self._on_engine(program, future, HighsEngine)
+                highs = replace(self, warm_bytes=0, keeps_engines=False)._on_engine(program, cost_to_go, HighsEngine)
+                return WithFallback(dense, highs, self.statistics)
+        return self._on_engine(program, cost_to_go, HighsEngine)
 
     def _has_few_choices(self, program: StageProgram, most: int) -> bool:
         size = max(_height(program) * len(program.column_names), 1000)
         return self.use_kernel and count_choices(program) * size <= 1000 * most
 
     def _on_engine(
-        self, program: StageProgram, future: CostToGo, engine: Callable[[StageProgram], Engine]
+        self, program: StageProgram, cost_to_go: CostToGo, engine: Callable[[StageProgram], Engine]
     ) -> StageSolver:
         if self.rescaling is not None and not program.nonlinear:
             engine = partial(RescaledEngine, make_engine=engine, quantity=self.rescaling[0], price=self.rescaling[1])
         is_ours = self.outside_engine is None
         return LazyCutSolver(
             program,
-            future,
+            cost_to_go,
             engine,
             warm_bytes=self.warm_bytes,
             thread_safe=is_ours,
-            tally=self.tally,
+            statistics=self.statistics,
             keeps_engines=self.keeps_engines,
         )
 
@@ -125,15 +127,15 @@ def _height(program: StageProgram) -> int:
 class WithFallback:
     first: StageSolver
     second: StageSolver
-    tally: Tally
+    statistics: SolverStatistics
 
     def solve(self, batch: Batch) -> Solutions:
         solutions = self.first.solve(batch)
-        self.tally.on_kernel += len(batch.node)
+        self.statistics.on_kernel += len(batch.node)
         if solutions.status.any():
             failed = solutions.status == FAILED
             if failed.any():
-                self.tally.fell_back += int(failed.sum())
+                self.statistics.fell_back += int(failed.sum())
                 solutions.overwrite(failed, self.second.solve(batch.only(failed)))
         return solutions
 

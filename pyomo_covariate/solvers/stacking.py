@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
-from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries
+from pyomo_covariate.solvers.numerics.conditioning import FAR, big_m_entries
 
 _STACKED = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
 

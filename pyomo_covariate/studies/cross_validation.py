@@ -13,8 +13,8 @@ from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.building.end_values import read_end_value
-from pyomo_covariate.core.discounts import read_discounts
 from pyomo_covariate.core.markov_chain import Entry
+from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.modeling.compile import compile_checked, compile_model
 from pyomo_covariate.modeling.compile.checked import check_model

@@ -16,7 +16,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions
-from pyomo_covariate.solvers.magnitudes.units import find_units
+from pyomo_covariate.solvers.numerics.scaling import find_units
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stacking import stack
 from pyomo_covariate.solvers.stage import StageModel
@@ -101,12 +101,12 @@ class Planner:
             stages = [_weighed(self._stages[t], weight) for t, weight in zip(span, self.weights(span), strict=True)]
             program = stack(stages, [rows.shape[1] for rows in data])
             (choice,) = SolverChoice().fitted([program], [table])
-            future = CostToGo.empty(1, len(program.outgoing), 0.0)
+            cost_to_go = CostToGo.empty(1, len(program.outgoing), 0.0)
             if end is not None:
-                future = end_cost_to_go(
+                cost_to_go = end_cost_to_go(
                     end, 0 * units.states, np.diag(units.states), units.cost / self.weights(span)[-1]
                 )
-            self._plans[span] = StageModel(program, future, choice)
+            self._plans[span] = StageModel(program, cost_to_go, choice)
         plan, weights = self._plans[span], None if end is None else end_weights(self._program, last_y)
         with Workers() as workers:
             links = PackedTransitions.to_one(count) if weights is None else PackedTransitions.of(weights)

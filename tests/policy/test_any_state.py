@@ -1,7 +1,6 @@
 """A policy is near the best wherever it is asked, or it says that it is not."""
 
 import pickle
-import signal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,8 +9,7 @@ from any_state import Case, judge
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp.checks import refinement
-from pyomo_covariate.sddp.cyclic import algorithm as training
-from tests.sddp.endless import Shop, known_tree, series, train
+from tests.sddp.endless import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 Tree = pc.CovariateScenarioTree
@@ -154,25 +152,3 @@ def test_every_row_of_a_comparison_pays_the_end_value():
     )
     last = end.decide(0, y=20, state={"stock": 20})
     assert table["mean"].tolist() == pytest.approx([20 + 0.9 * 20 + 0.81 * (last.cost + last.cost_to_go)] * 4, rel=5e-3)
-
-
-def test_a_stopped_cycle_keeps_its_last_gap_and_tells_its_whole_time():
-    gaps = []
-
-    def one_after_a_measurement(last):
-        gaps.append(last.gap)
-        return np.isnan(last.gap) and np.isfinite(gaps).any()
-
-    policy = train(
-        Shop([2]).model(), known_tree(np.random.default_rng(0), 1), discount=0.9, stop=one_after_a_measurement
-    )
-    assert policy.gap == [gap for gap in gaps if np.isfinite(gap)][-1]
-    assert f"and {sum(policy.work[f'{part}_seconds'] for part in ('setup', 'pass', 'measuring')):.3g} s" in repr(policy)
-
-
-def test_ctrl_c_in_the_search_for_a_cycles_weight_stops_a_backtest(monkeypatch):
-    emphasised = training.emphasised
-    monkeypatch.setattr(training, "emphasised", lambda *given: signal.raise_signal(signal.SIGINT) or emphasised(*given))
-    model, data = Shop([2], fixed=12.0).model(), series(np.random.default_rng(0), 30)
-    with pytest.raises(KeyboardInterrupt):
-        pc.backtest(model, *data, {"SAA": pc.SAAWeights()}, start=20, discount=0.8, iteration_limit=3)

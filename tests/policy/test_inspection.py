@@ -70,7 +70,7 @@ def test_a_stage_as_a_model_has_the_optimum_of_decide(model, tree, options):
     for t in ("Feb", "Apr"):
         given = t, [0.3], 2.2e6, {"stored": {"north": 3.3e6}}
         decision, stage = policy.decide(*given), solved(policy.stage_model(*given))
-        expected = decision.cost + policy._rule.emphasis * decision.cost_to_go
+        expected = decision.cost + policy._rule.adjustment.multiplier * decision.cost_to_go
         assert pyo.value(stage.objective) == pytest.approx(expected, rel=1e-6)
         assert stage.component("stored[north].incoming").value == pytest.approx(3.3e6)
         assert all(stage.component(name) is not None for name in (*decision.values, "serve"))

@@ -7,15 +7,16 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp import approximation, convergence
+from pyomo_covariate.sddp import approximation
 from pyomo_covariate.sddp.finite.passes import Passes
 from tests.small_models import bakery, independent, short_inventory, staged, train
+from tests.tuned import tune
 
 
 @pytest.fixture(params=["walked", "sampled"])
 def either_measure(request, monkeypatch):
     if request.param == "sampled":
-        monkeypatch.setattr(convergence, "_WALKED_NODES", (0, 0))
+        tune(monkeypatch, exact_nodes=0)
 
 
 def shop(b, t):

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from pyomo_covariate.solvers.base import FAILED, Run
+from pyomo_covariate.solvers.base import FAILED, EngineResult
 from pyomo_covariate.solvers.highs import HighsEngine
 from tests.small_models import bakery, independent, short_inventory, staged, train
 
@@ -131,11 +131,11 @@ def test_a_failed_solve_is_retried_before_any_error(monkeypatch):
 
     def flaky(self):
         calls.append(None)
-        return Run(FAILED) if len(calls) % 3 else run_once(self)
+        return EngineResult(FAILED) if len(calls) % 3 else run_once(self)
 
     monkeypatch.setattr(HighsEngine, "_run_once", flaky)
     assert train(*bakery(8), solver="highs", threads=1).bound == pytest.approx(25.3)
-    monkeypatch.setattr(HighsEngine, "_run_once", lambda self: Run(FAILED))
+    monkeypatch.setattr(HighsEngine, "_run_once", lambda self: EngineResult(FAILED))
     with pytest.raises(pc.ModelError, match=r"stage 0: the solver found no answer"):
         train(*bakery(8), solver="highs")
 
@@ -212,5 +212,5 @@ def test_a_ray_of_no_cost_stays_on_the_kernel():
     policy = train(staged(stage, 4), independent("need", *needs))
     peaks = np.maximum.reduce(np.meshgrid(*needs))
     assert policy.bound == pytest.approx(peaks.mean() + 2 * needs.mean(axis=1).sum())
-    tally = policy._rule.approximation.tally
-    assert tally.fell_back < 0.02 * tally.on_kernel
+    statistics = policy._rule.approximation.statistics
+    assert statistics.fell_back < 0.02 * statistics.on_kernel

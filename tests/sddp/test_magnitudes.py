@@ -12,7 +12,7 @@ import pyomo_covariate as pc
 from pyomo_covariate.sddp import approximation
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
-from pyomo_covariate.solvers.magnitudes.units import Units
+from pyomo_covariate.solvers.numerics.scaling import Units
 from tests.small_models import independent, staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")

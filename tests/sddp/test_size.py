@@ -9,10 +9,11 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp.finite import schedule as pacing
-from pyomo_covariate.sddp.finite.compiled_passes import CompiledPasses
-from pyomo_covariate.solvers import sleeping_rows
+from pyomo_covariate.sddp.adjustment import Adjustment
+from pyomo_covariate.sddp.rule import CutRule
+from pyomo_covariate.solvers import lazy_constraints
 from tests.sddp.endless import Shop, train
+from tests.tuned import tune
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 
@@ -74,12 +75,12 @@ def dams(count=5, stages=5, outcomes=12, caps=0, market=False, spill_price=0.0):
 
 
 def test_the_start_from_a_plan_leads_to_the_same_optimum(monkeypatch):
-    anchored = train(*dams())
-    monkeypatch.setattr(pacing, "_ANCHORED_STATES", 99)
+    regularized = train(*dams())
+    tune(monkeypatch, regularizes=False)
     plain = train(*dams())
-    assert anchored.status == plain.status == "converged"
-    assert anchored.bound == pytest.approx(plain.bound, rel=1e-3)
-    assert anchored.history["bound"][0] > plain.history["bound"][0]
+    assert regularized.status == plain.status == "converged"
+    assert regularized.bound == pytest.approx(plain.bound, rel=1e-3)
+    assert regularized.history["bound"][0] > plain.history["bound"][0]
 
 
 @pytest.mark.parametrize("weights", [pc.SAAWeights(), pc.KNNWeights(k=8)])
@@ -90,16 +91,16 @@ def test_compiled_passes_find_what_python_s_do_on_any_threads(weights, monkeypat
     tree.fit(X, {"inflow": 2 * np.exp(0.5 * X + 0.3 * rng.normal(size=(40, 4, 2)))})
     one, three = (train(model, tree, threads=threads, discount=0.9) for threads in (1, 3))
     assert list(one.history["bound"]) == list(three.history["bound"])
-    monkeypatch.setattr(CompiledPasses, "suits", lambda graph: False)
+    tune(monkeypatch, compiles_passes=False)
     assert one.bound == pytest.approx(train(model, tree, discount=0.9).bound, rel=1e-3)
 
 
-def test_rows_that_sleep_leave_the_optimum_as_it_is(monkeypatch):
-    built, reduce = [], sleeping_rows._Reduced.__init__
-    monkeypatch.setattr(sleeping_rows._Reduced, "__init__", lambda *given: built.append(given[2]) or reduce(*given))
+def test_lazy_constraints_leave_the_optimum_as_it_is(monkeypatch):
+    built, reduce = [], lazy_constraints._Reduced.__init__
+    monkeypatch.setattr(lazy_constraints._Reduced, "__init__", lambda *given: built.append(given[2]) or reduce(*given))
     case = dams(stages=3, outcomes=5, caps=100)
     assert train(*case).bound == pytest.approx(extensive_optimum(*case), rel=1e-6)
-    assert 0 < max(is_awake.sum() for is_awake in built) < 20
+    assert 0 < max(is_included.sum() for is_included in built) < 20
 
 
 def test_buying_and_selling_at_one_price_stays_on_the_kernel():
@@ -110,13 +111,14 @@ def test_buying_and_selling_at_one_price_stays_on_the_kernel():
     assert "fell back" in repr(policy)
 
 
-def test_a_leaning_breaks_ties_and_is_saved(tmp_path):
+def test_a_tie_break_acts_and_is_saved(tmp_path):
     model, tree = dams(count=1, stages=2, outcomes=2)
     policy = train(model, tree)
     given = {"y": {"inflow": [2]}, "state": {"water[0]": 30}}  # more than can ever be used
     before = policy.decide(0, **given)
     for sign, kept in ((-1, 20), (1, 12)):
-        policy._rule.approximation.lean(np.array([sign * 1e-6]))
+        policy._rule = CutRule(policy._rule.approximation, Adjustment(tie_break=np.array([sign * 1e-6])))
+        vars(policy).pop("_coverage", None)
         policy.save(tmp_path / "a.policy")
         for each in (policy, pc.Policy.load(tmp_path / "a.policy", model)):
             after = each.decide(0, **given)

@@ -5,9 +5,9 @@ import pytest
 from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from pyomo_covariate.sddp.finite import monitor as convergence
 from pyomo_covariate.solvers.dense import solver as dense
 from tests.small_models import bakery, short_inventory, staged, train
+from tests.tuned import tune
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_a_policy_trained_for_one_start_serves_the_others(large):
 def test_the_sampled_rule_ends_within_its_gap_and_its_bound_covers_the_optimum(weights, monkeypatch):
     model, tree, X, _ = short_inventory(stages=5, paths=8, weights=weights)
     optimum = train(model, tree, x0=X[0, 0]).bound
-    monkeypatch.setattr(convergence, "_WALKED_NODES", (0, 0))
+    tune(monkeypatch, exact_nodes=0)
     policy = train(model, tree, x0=X[0, 0])
     assert optimum * 0.999 <= policy.bound <= optimum * (1 + 1e-6)
     early = [train(model, tree, x0=X[0, 0], iteration_limit=2, seed=seed).history.iloc[-1] for seed in range(10)]
@@ -141,7 +141,7 @@ def test_what_follows_a_rare_and_costly_outcome_is_in_the_bound(monkeypatch):
         b.mend = pyo.Constraint(expr=b.repair >= b.damage.incoming - 1)
         b.cost = pyo.Objective(expr=1 + 1e6 * b.repair)
 
-    monkeypatch.setattr(convergence, "_WALKED_NODES", (0, 0))
+    tune(monkeypatch, exact_nodes=0)
     calm = [1 - 1e-6, 1e-6]
     tree = pc.CovariateScenarioTree.from_transitions([{"storm": [0, 2]}] * 3, [[calm], [calm, [1, 0]], [calm, [1, 0]]])
     assert train(staged(stage, 4), tree).bound == pytest.approx(6, rel=1e-3)

@@ -65,15 +65,15 @@ def random_program(rng, integers=0, size=6):
 
 
 def random_future(rng, states, samples=4):
-    future = Future.empty(samples, states, rng.choice([-np.inf, -5.0]), limit=64)
+    cost_to_go = Future.empty(samples, states, rng.choice([-np.inf, -5.0]), limit=64)
     owners = np.repeat(np.arange(samples), 12)
     points = rng.integers(-4, 5, (len(owners), states)).astype(float)
     offsets = points - rng.integers(-2, 3, (samples, states))[owners]
-    future.optimality.add(owners, points, (offsets**2).sum(axis=1) / 2, offsets)
+    cost_to_go.optimality.add(owners, points, (offsets**2).sum(axis=1) / 2, offsets)
     if rng.random() < 0.4:
         slopes = rng.choice([-1.0, 0.5, 1.0], (2, states))
-        future.feasibility.add(rng.integers(samples, size=2), 3 * slopes, np.ones(2), slopes)
-    return future
+        cost_to_go.feasibility.add(rng.integers(samples, size=2), 3 * slopes, np.ones(2), slopes)
+    return cost_to_go
 
 
 def random_nodes(rng, count=3, samples=4):
@@ -83,14 +83,14 @@ def random_nodes(rng, count=3, samples=4):
     return Nodes(data, data, Links.of(Transitions(csr_array(weights / weights.sum(1)[:, None]), np.arange(count))))
 
 
-def reference(program, future, nodes, node, state):
+def reference(program, cost_to_go, nodes, node, state):
     """The status and the optimal value, with one cost-to-go variable per child."""
     data, count = nodes.data[node], len(program.column_names)
     children, weights = nodes.links.children(node)
     matrix = np.zeros((len(program.row_names), count + len(children)))
     matrix[program.matrix_rows, program.matrix_columns] = program.matrix.at(data)
     rows, low, high = list(matrix), list(program.row_lower.at(data)), list(program.row_upper.at(data))
-    for pool, coefficient in ((future.optimality, 1), (future.feasibility, 0)):
+    for pool, coefficient in ((cost_to_go.optimality, 1), (cost_to_go.feasibility, 0)):
         for sample, intercept, slope, _ in zip(*pool.export(), strict=True):
             if sample in children:
                 row = np.zeros(count + len(children))
@@ -98,7 +98,7 @@ def reference(program, future, nodes, node, state):
                 rows.append(row)
                 low.append(intercept)
                 high.append(np.inf)
-    lower = np.append(program.lower.at(data), np.full(len(children), future.floor))
+    lower = np.append(program.lower.at(data), np.full(len(children), cost_to_go.floor))
     upper = np.append(program.upper.at(data), np.full(len(children), np.inf))
     lower[program.incoming] = upper[program.incoming] = state
     if (lower > upper).any() or (np.array(low) > high).any():

@@ -18,9 +18,11 @@ def random_case(seed, **shape):
     return program, random_future(rng, len(program.outgoing)), batch
 
 
-def compare_with_reference(program, future, batch, solutions):
+def compare_with_reference(program, cost_to_go, batch, solutions):
     """Check every answer that is given, and count the pairs of true and given status."""
-    expected = [reference(program, future, batch.nodes, *task) for task in zip(batch.node, batch.states, strict=True)]
+    expected = [
+        reference(program, cost_to_go, batch.nodes, *task) for task in zip(batch.node, batch.states, strict=True)
+    ]
     for task, (status, value) in enumerate(expected):
         assert solutions.status[task] in (status, FAILED)
         if solutions.status[task] != OPTIMAL:
@@ -48,8 +50,8 @@ def compare_with_reference(program, future, batch, solutions):
 def test_the_kernel_equals_highs_and_seldom_gives_up(size, seeds):
     seen = Counter()
     for seed in range(seeds):
-        program, future, batch = random_case(seed, size=size)
-        seen += compare_with_reference(program, future, batch, DenseSolver(program, future, 10**6).solve(batch))
+        program, cost_to_go, batch = random_case(seed, size=size)
+        seen += compare_with_reference(program, cost_to_go, batch, DenseSolver(program, cost_to_go, 10**6).solve(batch))
     assert seen[OPTIMAL, OPTIMAL] > 20 * seen[OPTIMAL, FAILED]
     assert seen[INFEASIBLE, INFEASIBLE] > 0.3 * seen[INFEASIBLE, FAILED] > 0
     assert seen[UNBOUNDED, FAILED] > 0
@@ -60,20 +62,20 @@ def test_the_kernel_equals_highs_and_seldom_gives_up(size, seeds):
 def test_every_task_gets_the_right_verdict(use_kernel, integers):
     seen = Counter()
     for seed in range(50):
-        program, future, batch = random_case(1000 + seed, integers=integers)
-        solver = SolverChoice(use_kernel, warm_bytes=10**7).make(program, future)
-        seen += compare_with_reference(program, future, batch, solver.solve(batch))
+        program, cost_to_go, batch = random_case(1000 + seed, integers=integers)
+        solver = SolverChoice(use_kernel, warm_bytes=10**7).make(program, cost_to_go)
+        seen += compare_with_reference(program, cost_to_go, batch, solver.solve(batch))
     assert set(seen) == {(status, status) for status in (OPTIMAL, INFEASIBLE, UNBOUNDED)}
 
 
 def test_a_damaged_warm_tableau_never_gives_a_wrong_answer():
     seen = Counter()
     for seed in range(0, 120, 2):
-        program, future, batch = random_case(seed)
-        solver = DenseSolver(program, future, 10**6)
+        program, cost_to_go, batch = random_case(seed)
+        solver = DenseSolver(program, cost_to_go, 10**6)
         solver.solve(batch)
         shape = solver.form.shape
         body_and_prices = solver._warm[0][:, : shape.width * (shape.height + 1)]
         body_and_prices += np.random.default_rng(seed).normal(0, 0.1, body_and_prices.shape)
-        seen += compare_with_reference(program, future, batch, solver.solve(batch))
+        seen += compare_with_reference(program, cost_to_go, batch, solver.solve(batch))
     assert seen[OPTIMAL, OPTIMAL] > 50

@@ -47,7 +47,7 @@ class _Texts:
     sums: dict[tuple[Any, ...], _Sum] = field(default_factory=dict)
 
 
-class Writer(ABC):
+class StageWriter(ABC):
     """A stage as text. The versions of the file format differ in how they write a formula."""
 
     def __init__(self, stage: StageAlgebra, known: _Texts | None = None) -> None:
@@ -128,7 +128,7 @@ class Writer(ABC):
         return "nonlinear()" if key == NONLINEAR else "*".join(sorted(self._names[column] for column in key))
 
 
-class _StructureWriter(Writer):
+class _StructureWriter(StageWriter):
     def __init__(self, stage: StageAlgebra, known: _Texts) -> None:
         super().__init__(stage, known)
         self._forms = normal_forms(self._steps, stage.owners, self._leaf_name)

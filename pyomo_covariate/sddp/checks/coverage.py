@@ -111,7 +111,7 @@ class Coverage:
             return StageCoverage(None, traits)
         nodes, states = (np.concatenate([trial[part] for trial, _ in steps]) for part in (1, 2))
         if not approximation.is_single_cut[t]:
-            pool, chances = approximation.stages[t].future.optimality, np.mean([own for _, own in steps], axis=0)
+            pool, chances = approximation.stages[t].cost_to_go.optimality, np.mean([own for _, own in steps], axis=0)
             values = pool.values(np.arange(samples), np.tile(states.mean(axis=0), (samples, 1)))
             traits = np.column_stack([np.nan_to_num(values, neginf=0.0), chances < _RARE_SAMPLE / samples])
         kept = spread(len(nodes), MOST_POINTS)

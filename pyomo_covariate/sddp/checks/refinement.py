@@ -122,7 +122,7 @@ class Refinement:
             if (found.status != OPTIMAL).any():
                 return Residuals(np.inf, 1.0, 1.0, steps, False)
             discount = approximation.problem.discounts[t]
-            later = np.maximum(found.cost_to_go, approximation.stages[after].future.floor)
+            later = np.maximum(found.cost_to_go, approximation.stages[after].cost_to_go.floor)
             values = discount * (found.cost + later)
             means, weights = self._weighed(probes, parents, weights, values)
             total, length = total + float(chances @ (means - probes.values)), length + float(chances.sum())

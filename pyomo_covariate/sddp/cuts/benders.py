@@ -124,7 +124,7 @@ def find_cuts(
     solves = Solves(children, children.stage, batch)
     found = [family(solves) for family in (families if children.stage.is_integer else (benders,))]
     cuts = [cut if discount == 1 else (discount * cut[0], discount * cut[1]) for cut in found if cut is not None]
-    added = _cut_off_infeasible_states(solves, approximation.stages[t].future.feasibility, owners)
+    added = _cut_off_infeasible_states(solves, approximation.stages[t].cost_to_go.feasibility, owners)
     if not is_summed:
         return FoundCuts(cuts, [], added)
     sums = [_summed(approximation.risk[t], samples, weights, own) for own in cuts]

@@ -12,7 +12,7 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.lower_bounds import Box
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, Batch, Nodes, Solutions
-from pyomo_covariate.solvers.magnitudes.easing import big_m_entries
+from pyomo_covariate.solvers.numerics.conditioning import big_m_entries
 from pyomo_covariate.solvers.stage import StageModel
 
 
@@ -30,7 +30,7 @@ class LagrangianSubproblem:
         self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
         # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.
         integer = before.integer[before.outgoing] & ((highest - lowest >= 2) | (box is not None)) & stage.is_integer
-        switches = program.matrix_columns[big_m_entries(program, stage.choice.easing.far)]
+        switches = program.matrix_columns[big_m_entries(program, stage.choice.conditioning.far)]
         for own, low, high, is_integer in zip(program.incoming, lowest, highest, integer, strict=True):
             if own in switches:  # a big-M on a fraction would hold nothing
                 program = program.with_domain(own, low, high, integer=True)

@@ -67,7 +67,7 @@ class CyclicSDDP:
         self._visits = self._go_round()
         if is_last or len(self._bounds) + 1 >= self._block_end:
             for stage, shift in zip(self._stages, self._find_shifts() or (), strict=False):
-                stage.future.optimality = stage.future.optimality.raised(np.maximum(shift, 0.0))
+                stage.cost_to_go.optimality = stage.cost_to_go.optimality.raised(np.maximum(shift, 0.0))
             self._take_snapshot()
         self._starts = solve_starts(self._graph, self._stages[0])
         self._bounds.append(max([self._graph.targets.mean(self._starts.value), *self._bounds[-1:]]))
@@ -106,8 +106,8 @@ class CyclicSDDP:
             self._go_round()
         shifts, self._snapshot = self._find_shifts(), None
         for t, stage in enumerate(self._stages):
-            pool = stage.future.optimality
-            stage.future.optimality = pool.emptied() if shifts is None else pool.raised(shifts[t])
+            pool = stage.cost_to_go.optimality
+            stage.cost_to_go.optimality = pool.emptied() if shifts is None else pool.raised(shifts[t])
 
     def _go_round(self) -> list[Visits]:
         visits = self._forward.run(self._starts)
@@ -131,14 +131,14 @@ class CyclicSDDP:
 
     def _measure(self, enough: float) -> Evaluation | None:
         """A first look costs little, and only a gap that looks small `enough` is measured in full."""
-        graph, tally, measured = self._graph, self._graph.approximation.tally, None
-        effort, surcharged, rng = graph.effort, tally.surcharged, self._rng_of(0)
+        graph, statistics, measured = self._graph, self._graph.approximation.statistics, None
+        effort, surcharged, rng = graph.effort, statistics.surcharged, self._rng_of(0)
         found = self._against_bound(self._stages, _FIRST_LOOK, rng)
         self._weak_spots, self._next_measure = found.trials, graph.effort + 4 * (graph.effort - effort)
         if enough == np.inf or found.relative(found.excess) <= enough:
             measured = found = self._against_bound(self._stages, 1.0, rng)
             self._weak_spots = self._weak_spots + found.trials
-        self._pays_penalty = tally.surcharged > surcharged
+        self._pays_penalty = statistics.surcharged > surcharged
         if self._rests_on_given_bound and found.gap < -10 * CLOSED_GAP:
             raise refuted_given_bound(graph.approximation.formulation.bound, "Give a looser one")
         return measured
@@ -175,8 +175,8 @@ class CyclicSDDP:
 
     def _count_solves(self) -> float:
         """Of a backward pass, for the average stage. Dear ones are never few."""
-        graph, futures = self._graph, [stage.future for stage in self._stages]
+        graph, costs_to_go = self._graph, [stage.cost_to_go for stage in self._stages]
         solves = [
-            len(own.optimality) * graph.samples(graph.order.after(t)) / own.samples for t, own in enumerate(futures)
+            len(own.optimality) * graph.samples(graph.order.after(t)) / own.samples for t, own in enumerate(costs_to_go)
         ]
         return float(np.mean(solves)) if graph.tuning.least_batch else np.inf

@@ -47,15 +47,15 @@ class BackwardPass:
         return not (self._met_floor or self._used_floor)
 
     def _recompute(self, t: int, visits: Visits, weak_spots: Sequence[Trial], needs_floor: bool) -> None:
-        graph, future, region = self._graph, self._graph.approximation.stages[t].future, self._regions[t]
-        old_owners, _, _, old_states = future.optimality.export()
+        graph, cost_to_go, region = self._graph, self._graph.approximation.stages[t].cost_to_go, self._regions[t]
+        old_owners, _, _, old_states = cost_to_go.optimality.export()
         led = [self._below(trial) for trial in (self._some(visits.trial, len(old_owners)), *weak_spots)]
         aside = self._aside(t, visits)
         owners = np.concatenate([old_owners, *(points.owners for points in (*led, aside))])
         new_states = np.vstack([points.states for points in (*led, aside)])
         new_states = region.jittered(new_states, self._rng) if graph.tuning.jitters else new_states
         states = np.vstack([region.pulled_in(old_states) if graph.tuning.pulls_in else old_states, new_states])
-        pool, first_aside = future.optimality.emptied(), len(owners) - len(aside.owners)
+        pool, first_aside = cost_to_go.optimality.emptied(), len(owners) - len(aside.owners)
         found = self._cuts(t, Points(owners, states), needs_floor) if len(owners) else []
         for part, gain in (
             (slice(first_aside), 1),
@@ -64,7 +64,7 @@ class BackwardPass:
             for values, slopes in found if len(owners[part]) else ():
                 run = graph.workers.run_compiled
                 pool.add(owners[part], states[part], values[part], slopes[part], run, gain * self._least_gain)
-        future.optimality = pool
+        cost_to_go.optimality = pool
         graph.effort += _OVERHEAD
 
     def _some(self, trial: Trial, old_points: int) -> Trial:
@@ -83,7 +83,7 @@ class BackwardPass:
     def _aside(self, t: int, visits: Visits) -> Points:
         """A state for every sample, since unseen covariates may give it weight in any situation."""
         approximation = self._graph.approximation
-        samples = approximation.stages[t].future.samples
+        samples = approximation.stages[t].cost_to_go.samples
         owners = np.arange(max(samples, 2) * (len(visits.everyone) > 0)) % samples
         states = visits.everyone[self._rng.integers(max(len(visits.everyone), 1), size=len(owners))]
         if not approximation.stages[approximation.order.after(t)].is_integer:
@@ -93,18 +93,18 @@ class BackwardPass:
 
     def _cuts(self, t: int, points: Points, needs_floor: bool) -> list[Cuts]:
         graph, after = self._graph, self._graph.order.after(t)
-        stage, future = graph.approximation.stages[after], graph.approximation.stages[after].future
-        # A convex solve shows whether it leaned on the floor. One with integers does not, so it must do without.
+        stage, cost_to_go = graph.approximation.stages[after], graph.approximation.stages[after].cost_to_go
+        # A convex solve shows whether it rested on the floor. One with integers does not, so it must do without.
         if stage.is_integer and tuple(self._families) != (benders,):
             self._used_floor |= needs_floor
-            future = future if needs_floor else replace(future, bound=-np.inf)
-        found = find_cuts(Children(graph, after, stage.afresh(future), self._solve), *points, self._families)
+            cost_to_go = cost_to_go if needs_floor else replace(cost_to_go, bound=-np.inf)
+        found = find_cuts(Children(graph, after, stage.afresh(cost_to_go), self._solve), *points, self._families)
         if t == 0:
             self.sums = found.sums
         return found.by_family
 
     def _solve(self, t: int, stage: StageModel, batch: Batch) -> Solutions:
-        solutions, floor = solve_bounded(self._graph, t, stage, batch), stage.future.floor
+        solutions, floor = solve_bounded(self._graph, t, stage, batch), stage.cost_to_go.floor
         clear = floor + 1e-9 * (1 + abs(floor)) if floor > -np.inf else floor
         self._met_floor |= bool((solutions.cost_to_go[solutions.status == OPTIMAL] <= clear).any())
         self._met_floor |= bool((solutions.status == UNBOUNDED).any())

@@ -84,17 +84,17 @@ def _cuts_of(
     approximation: Approximation, t: int, node: Transitions, states: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Its optimality and feasibility cuts, with its forecasts put in."""
-    future, units, own = approximation.stages[t].future, approximation.units, states.shape[1]
+    cost_to_go, units, own = approximation.stages[t].cost_to_go, approximation.units, states.shape[1]
     links = approximation.nodes(t, states[:1], states[:1], node).links
     working = approximation.to_working(states, node.forecasts)
-    cuts = np.array([future.cuts_at(links, 0, state)[1] for state in working])
-    samples, intercepts, slopes, _ = future.feasibility.export()
+    cuts = np.array([cost_to_go.cuts_at(links, 0, state)[1] for state in working])
+    samples, intercepts, slopes, _ = cost_to_go.feasibility.export()
     limits = np.column_stack([intercepts, slopes])[np.isin(samples, links.children(0)[0])]
     optimality, feasibility = (
         np.column_stack([rows[:, 0] + rows[:, 1 + own :] @ working[0, own:], rows[:, 1 : 1 + own] / units.states[:own]])
         for rows in (cuts, limits)
     )
-    floor = np.append(future.floor, np.zeros(own))
+    floor = np.append(cost_to_go.floor, np.zeros(own))
     return units.cost * np.unique(np.vstack([optimality, floor]), axis=0), np.unique(feasibility, axis=0)
 
 

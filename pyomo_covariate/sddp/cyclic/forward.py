@@ -31,7 +31,7 @@ class Visits(NamedTuple):
 def solve_bounded(graph: Graph, t: int, stage: StageModel, batch: Batch) -> Solutions:
     """With a floor on its cost-to-go, a stage that is unbounded is so by itself."""
     solutions = graph.solve_on(stage, batch)
-    if stage.future.floor > -np.inf and (solutions.status == UNBOUNDED).any():
+    if stage.cost_to_go.floor > -np.inf and (solutions.status == UNBOUNDED).any():
         task = int((solutions.status == UNBOUNDED).argmax())
         raise unbounded_stage(graph.approximation, t, batch, task, solutions.outgoing[task])
     return solutions

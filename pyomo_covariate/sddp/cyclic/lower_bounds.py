@@ -41,7 +41,7 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, terms: Sequence[Sums]) -> Snapshot:
-        owners, intercepts, slopes, _ = graph.approximation.stages[0].future.optimality.export()
+        owners, intercepts, slopes, _ = graph.approximation.stages[0].cost_to_go.optimality.export()
         if not (graph.approximation.is_single_cut[0] and len(owners)):
             return cls(owners, intercepts, np.arange(len(owners)), owners, np.ones(len(owners)), slopes)
         by_slope = {
@@ -76,10 +76,10 @@ def find_shifts(graph: Graph, snapshot: Snapshot, passes: int, box: Box) -> list
 def _least_rises(graph: Graph, snapshot: Snapshot, box: Box) -> FloatArray:
     approximation, after = graph.approximation, graph.order.after(0)
     stage, discount = approximation.stages[after], approximation.problem.discounts[0]
-    samples = approximation.stages[0].future.samples
+    samples = approximation.stages[0].cost_to_go.samples
     if len(np.unique(snapshot.owners)) < samples:
         return np.full(samples, -np.inf)
-    subproblem = LagrangianSubproblem(graph, after, stage.afresh(replace(stage.future, bound=-np.inf)), box)
+    subproblem = LagrangianSubproblem(graph, after, stage.afresh(replace(stage.cost_to_go, bound=-np.inf)), box)
     least = subproblem.least(graph.nodes[after], snapshot.children, snapshot.slopes / discount)
     rises = np.full(samples, np.inf)
     np.minimum.at(
@@ -93,9 +93,9 @@ class _Expectations:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        futures = [stage.future for stage in graph.approximation.stages]
+        costs_to_go = [stage.cost_to_go for stage in graph.approximation.stages]
         self._onward = [
-            _matrix(nodes.links, future.samples) for nodes, future in zip(graph.nodes, futures, strict=True)
+            _matrix(nodes.links, cost_to_go.samples) for nodes, cost_to_go in zip(graph.nodes, costs_to_go, strict=True)
         ]
 
     def by_stage(self, amounts: FloatArray) -> list[FloatArray]:
@@ -127,18 +127,18 @@ def _matrix(links: PackedTransitions, samples: int) -> csr_array:
 def set_floors(graph: Graph) -> bool:
     """Tell whether they rest on the user's `bound`, which is taken only where none can be derived."""
     approximation = graph.approximation
-    programs = [stage.eased_program for stage in approximation.stages]
+    programs = [stage.conditioned_program for stage in approximation.stages]
     for from_data in (False, True):
         boxes = incoming_boxes(programs, approximation.data, graph.order, approximation.initial, from_data)
         costs = [_least_cost(graph, t, box) for t, box in enumerate(with_forecast_ranges(approximation, boxes))]
         if min(costs) > _LOWEST_COST:
             for stage, floor in zip(approximation.stages, _for_ever(graph, costs), strict=True):
-                stage.future.bound = floor - 1.0  # so that cuts lie clearly above it
+                stage.cost_to_go.bound = floor - 1.0  # so that cuts lie clearly above it
             return False
     if approximation.formulation.bound is not None:
         return True
     stage, sign = approximation.stages[int(np.argmin(costs))], approximation.problem.program.sign
-    raise (NumericalError if stage.has_lifted_limits else ModelError)(
+    raise (NumericalError if stage.has_dropped_bounds else ModelError)(
         f"{stage.program.label}: no bound on the cost-to-go can be derived, since the objective has no usable "
         f"{'lower' if sign > 0 else 'upper'} limit over all incoming states. Give each State bounds that it can really "
         f"reach, or pass bound=, a number that the discounted total of all later stages is never "
@@ -148,7 +148,7 @@ def set_floors(graph: Graph) -> bool:
 
 def _least_cost(graph: Graph, t: int, box: Box) -> float:
     stage = graph.approximation.stages[t].relaxation
-    subproblem, least = LagrangianSubproblem(graph, t, stage.afresh(stage.future.feasibility_only()), box), np.inf
+    subproblem, least = LagrangianSubproblem(graph, t, stage.afresh(stage.cost_to_go.feasibility_only()), box), np.inf
     for nodes in np.split(np.arange(graph.samples(t)), [1]):  # showing that all are unbounded would be slow
         if len(nodes) and least > -np.inf:
             least = min(least, subproblem.least(graph.nodes[t], nodes, np.zeros((len(nodes), len(box[0])))).min())

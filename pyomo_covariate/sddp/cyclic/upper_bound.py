@@ -50,7 +50,7 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
         errors[path, probe] = own = _errors(graph, stages, trial)
         weak_spots.append(trial.only(np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))
     totals = weights.sum() * errors.mean(axis=1)
-    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].future.floor)) - promised
+    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].cost_to_go.floor)) - promised
     # Errors are skewed, so a sample that falls short also looks steady. Allow for one more like the largest seen.
     largest = weights.sum() * (errors.max() - errors.mean()) / errors.size if np.isfinite(errors).all() else 0.0
     size = size_of(np.repeat(weights[: len(costs)] / paths, paths), np.concatenate(costs))
@@ -75,8 +75,8 @@ def _errors(graph: Graph, stages: Sequence[StageModel], trial: Trial) -> FloatAr
     parents, children, _ = links.edges(nodes)
     stage, is_convex = stages[after], not any(stage.is_integer for stage in stages)
     batch = graph.batch(after, children, states[parents], warm=is_convex)  # there, no tie changes a value
-    solutions = graph.solve_on(stage.afresh(stage.future) if is_convex else stage, batch)
-    totals = solutions.cost + np.maximum(solutions.cost_to_go, stage.future.floor)
+    solutions = graph.solve_on(stage.afresh(stage.cost_to_go) if is_convex else stage, batch)
+    totals = solutions.cost + np.maximum(solutions.cost_to_go, stage.cost_to_go.floor)
     values = approximation.problem.discounts[t] * np.where(solutions.status == OPTIMAL, totals, np.inf)
     families = np.split(values, np.flatnonzero(np.diff(parents)) + 1)
     found = [

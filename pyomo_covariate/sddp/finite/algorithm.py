@@ -66,7 +66,7 @@ class FiniteSDDP:
 
     def judge(self, is_last: bool) -> Verdict:
         approximation, monitor = self._graph.approximation, self._monitor
-        if approximation.has_eased_prices and self._bound > approximation.units.highest_price / 4:
+        if approximation.has_capped_penalties and self._bound > approximation.units.highest_price / 4:
             return Verdict(pays_penalty=True)
         if not (is_last or self._schedule.should_measure):
             return Verdict()

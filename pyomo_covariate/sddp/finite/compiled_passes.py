@@ -11,13 +11,13 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.pool import NEAR
 from pyomo_covariate.native.records import RECORD_WORDS
+from pyomo_covariate.sddp.finite import compiled_loop as passes
 from pyomo_covariate.sddp.finite.regularization import Pull
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.solvers.base import OPTIMAL
-from pyomo_covariate.solvers.chaining import places_of
-from pyomo_covariate.solvers.dense import passes
 from pyomo_covariate.solvers.dense.kernel import Answers
 from pyomo_covariate.solvers.dense.solver import DenseSolver
+from pyomo_covariate.solvers.warm_start_order import places_of
 
 _MOST_EFFORT = 30  # of one evaluation; a larger stage could keep Python from the deadline for too long
 _THREADED_SAMPLES = 16
@@ -43,7 +43,10 @@ class CompiledPasses:
         # The tables hold only addresses, so these lists must live as long.
         self._steps = [self._step(t) for t in range(len(stages))]
         self._workspaces = [
-            [kernel.form.workspace(stage.future.samples) for kernel, stage in zip(self._kernels, stages, strict=True)]
+            [
+                kernel.form.workspace(stage.cost_to_go.samples)
+                for kernel, stage in zip(self._kernels, stages, strict=True)
+            ]
             for _ in range(self._threads)
         ]
         rows = np.zeros((1 + self._threads, len(stages), RECORD_WORDS), np.int64)
@@ -100,7 +103,7 @@ class CompiledPasses:
         if not self._graph.approximation.is_single_cut[t]:
             is_left = room.answers.status[:count] != OPTIMAL
             waiting = np.flatnonzero((room.is_waiting[:count] == 1) & ~is_left)
-            pool = self._graph.approximation.stages[t].future.optimality
+            pool = self._graph.approximation.stages[t].cost_to_go.optimality
             added = pool.add(nodes[waiting], states[waiting], room.answers.value[waiting], room.answers.slope[waiting])
         if is_left.any():
             cut_at(t, nodes[is_left], states[is_left])
@@ -115,7 +118,7 @@ class CompiledPasses:
         graph.workers.run_compiled(partial(passes.run_pass, self._tables, self._room, paths, trials, first), threads)
         found = counters.tolist()
         graph.effort += found[passes.EFFORT]
-        graph.approximation.tally.on_kernel += found[passes.SOLVES]
+        graph.approximation.statistics.on_kernel += found[passes.SOLVES]
         return found[passes.CURRENT], found[passes.LAST_TASKS], found[passes.CUTS]
 
     def _prepare(self, paths: int) -> None:
@@ -125,32 +128,32 @@ class CompiledPasses:
 
     def _refresh(self, stages: Sequence[int]) -> None:
         for t in stages:
-            future, step = self._graph.approximation.stages[t].future, self._steps[t]
-            pool = future.optimality
-            if step.ahead.optimality is not pool.cuts or step.ahead.feasibility is not future.feasibility.cuts:
+            cost_to_go, step = self._graph.approximation.stages[t].cost_to_go, self._steps[t]
+            pool = cost_to_go.optimality
+            if step.ahead.optimality is not pool.cuts or step.ahead.feasibility is not cost_to_go.feasibility.cuts:
                 ahead = self._kernels[t].ahead(step.ahead.links)
                 self._steps[t] = step._replace(ahead=ahead, trials=pool.stores.trials, limit=pool.limit)
                 passes.put_step(self._tables.steps[t], self._steps[t])
 
     def _step(self, t: int) -> passes.Step:
         graph, approximation, kernel = self._graph, self._graph.approximation, self._kernels[t]
-        nodes, pool, is_last = graph.nodes[t], approximation.stages[t].future.optimality, graph.order.is_last(t)
-        links, tour = nodes.links if is_last else graph.links[t], _NO_INTEGERS
+        nodes, pool, is_last = graph.nodes[t], approximation.stages[t].cost_to_go.optimality, graph.order.is_last(t)
+        links, child_order = nodes.links if is_last else graph.links[t], _NO_INTEGERS
         if not is_last and approximation.is_single_cut[t]:
-            tour = places_of(graph.nodes[t + 1].data)[links.children(0)[0]].argsort()
+            child_order = places_of(graph.nodes[t + 1].data)[links.children(0)[0]].argsort()
         return passes.Step(
             kernel.form.shape,
             kernel.form.varying,
             kernel.ahead(nodes.links),
             np.ascontiguousarray(nodes.data),
             *kernel.warm_tableaus(len(nodes.data)),
-            kernel.chaining is not None,
+            kernel.warm_start_order is not None,
             kernel.effort,
             pool.stores.trials,
             int(pool.limit),
             pool.selective,
             links,
-            tour,
+            child_order,
             0.0 if is_last else self._light[t],
             1.0 if is_last else approximation.problem.discounts[t],
         )

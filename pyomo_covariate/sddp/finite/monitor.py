@@ -67,7 +67,7 @@ class Monitor:
 
     def measure(self, bound: float, wanted_gap: float, cuts_added: int) -> Evaluation:
         """A few paths can miss a costly one, so a gap that looks small enough is measured again on more."""
-        graph, before, surcharged = self._graph, self._graph.effort, self._graph.approximation.tally.surcharged
+        graph, before, surcharged = self._graph, self._graph.effort, self._graph.approximation.statistics.surcharged
         if self.is_exact:
             routine = evaluate_exactly(graph, bound, graph.deciding)
         else:
@@ -85,7 +85,7 @@ class Monitor:
         found = self._confirmed(self._extra, wanted_gap) if found is routine else found
         if self.is_exact and cuts_added > self._cuts_added:  # on a small tree, wait until nothing is left to learn
             self._paying, self._cuts_added = [], cuts_added
-        if graph.approximation.tally.surcharged > surcharged and found.gap > self.tolerance:
+        if graph.approximation.statistics.surcharged > surcharged and found.gap > self.tolerance:
             self._paying.append(self.checks[-1])
         return found
 

@@ -83,7 +83,7 @@ class Passes:
                 self.cut_at(t, nodes, states)
                 continue
             # A child of little weight matters little, so it is solved only now and then.
-            light = 0.0 if every_child or self._stages[t].future.risk.kind else self._light[t]
+            light = 0.0 if every_child or self._stages[t].cost_to_go.risk.kind else self._light[t]
             samples, uniforms = self.graph.samples(self._after(t)), self._rng.random(len(nodes))
             self.cut_at(t, *self.graph.links[t].tasks(nodes, states, samples, light, uniforms))
 
@@ -115,23 +115,23 @@ class Passes:
         for trial in trials:
             by_stage[trial.stage].append(trial)
         for t in reversed(graph.order.leading):
-            future, after = self._stages[t].future, self._after(t)
-            owners, _, _, old = future.optimality.export()
+            cost_to_go, after = self._stages[t].cost_to_go, self._after(t)
+            owners, _, _, old = cost_to_go.optimality.export()
             nodes, states = (np.concatenate([trial[part] for trial in by_stage[t]]) for part in (1, 2))
             states = jittered(states, graph.approximation.boxes[after], self._rng) if graph.tuning.jitters else states
-            pool = future.optimality.emptied()
+            pool = cost_to_go.optimality.emptied()
             if not len(old) + len(states):
                 continue
             if not graph.approximation.is_single_cut[t]:
                 nodes, states = graph.links[t].tasks(nodes, states, graph.samples(after))
             self.cut_at(t, np.append(owners, nodes), np.vstack([old, states]), pool, least_gain)
-            future.optimality = pool
+            cost_to_go.optimality = pool
 
     def cut_at(
         self, t: int, samples: IntArray, states: FloatArray, fresh: CutPool | None = None, least_gain: float = 0.0
     ) -> None:
         """Cut each of these children of stage `t` at its own state; in a single-cut stage, all children at each."""
-        pool, known = self._stages[t].future.optimality if fresh is None else fresh, None
+        pool, known = self._stages[t].cost_to_go.optimality if fresh is None else fresh, None
         if self.graph.approximation.is_single_cut[t]:
             states = np.array(list({state.tobytes(): state for state in states}.values()))
             samples = np.zeros(len(states), np.int64)
@@ -159,14 +159,14 @@ class Passes:
 
     def stop_rays_at_other_starts(self) -> None:
         """The first pass does this for the samples of every later stage. A start that is truly unbounded is left so."""
-        graph, future = self.graph, self._stages[0].future
-        if graph.others is not None and future.floor == -np.inf:
-            reach, nodes = future.reach, graph.others.nodes
+        graph, cost_to_go = self.graph, self._stages[0].cost_to_go
+        if graph.others is not None and cost_to_go.floor == -np.inf:
+            reach, nodes = cost_to_go.reach, graph.others.nodes
             with suppress(NumericalError):
                 self._solve_bounded(
                     0, self._stages[0], graph.batch(0, nodes, graph.initial_states(len(nodes)), warm=True)
                 )
-            future.reach = reach
+            cost_to_go.reach = reach
 
     def bound(self) -> float:
         targets = self.graph.targets
@@ -177,15 +177,17 @@ class Passes:
         return float(targets.shares @ solutions.value)
 
     def _cut_every_sample(self, t: int, states: FloatArray) -> None:
-        samples = np.arange(self._stages[t].future.samples)
+        samples = np.arange(self._stages[t].cost_to_go.samples)
         self.cut_at(t, samples, states[samples % len(states)])
 
     def _solve_bounded(self, t: int, stage: StageModel, batch: Batch) -> Solutions:
         """Solve tasks of stage `t`. Where the cuts so far fall without end, first make cuts far along that ray."""
         solutions = self.graph.solve_on(stage, batch)
-        future, rounds, idle = stage.future, 0, 0
+        cost_to_go, rounds, idle = stage.cost_to_go, 0, 0
         while solutions.status.any() and len(tasks := np.flatnonzero(solutions.status == UNBOUNDED)):
-            is_hopeless = self.graph.order.is_last(t) or self.graph.order.repeats or future.reach > future.farthest
+            is_hopeless = (
+                self.graph.order.is_last(t) or self.graph.order.repeats or cost_to_go.reach > cost_to_go.farthest
+            )
             hopeless = tasks if is_hopeless else tasks[~solutions.has_state[tasks]]
             if len(hopeless):
                 task = int(hopeless[0])
@@ -195,7 +197,7 @@ class Passes:
             self._follow_rays(rays, deep=idle > 0 or rounds % 4 == 0)
             idle = idle + 1 if self.cuts_added == before else 0
             if idle == 3 or rounds % (20 + 10 * rays.states.shape[1]) == 0:
-                future.reach, idle = 10 * future.reach, 1
+                cost_to_go.reach, idle = 10 * cost_to_go.reach, 1
             solutions.overwrite(tasks, self.graph.solve_on(stage, replace(batch.only(tasks), known=None)))
         return solutions
 

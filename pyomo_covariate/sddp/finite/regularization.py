@@ -54,7 +54,7 @@ def fading_pulls(plan: FloatArray) -> Iterator[Pull]:
 def solve_expected_value_problem(graph: Graph) -> FloatArray | None:
     """What each stage but the last passes on, by its linear part. None if that LP has no optimum."""
     approximation, means = graph.approximation, _mean_data(graph)
-    stages = [stage.eased_program for stage in approximation.stages]
+    stages = [stage.conditioned_program for stage in approximation.stages]
     weights = [weight for _, weight in approximation.problem.weights_ahead()]
     weighed = [replace(stage, cost=stage.cost.times(weight)) for stage, weight in zip(stages, weights, strict=True)]
     whole = stack(weighed, [len(mean) for mean in means])

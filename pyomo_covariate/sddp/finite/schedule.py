@@ -21,7 +21,7 @@ _SHAPING_ITERATIONS = 7  # until the cuts have some shape, a sampled gap is cost
 _MOST_OPENING_PASSES = 15
 _MANY_STATES = 4
 _LONG_HORIZON = 32  # for one state. Each further state needs about three times the cuts, and so the stages
-_LEAST_GAIN, _COARSE_ITERATIONS = 1e-4, 12  # of a renewed cut, as a share of one stage's part of the bound
+_LEAST_GAIN, _COARSE_ITERATIONS = 1e-4, 12  # of a recomputed cut, as a share of one stage's part of the bound
 _STEEP_RISE = 0.02  # of the bound, over the last two fifths of the iterations
 _WAITING_ITERATIONS = 40
 

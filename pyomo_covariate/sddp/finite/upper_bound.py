@@ -124,7 +124,7 @@ class Sampler:
                 means = np.array([weighed(risk, *links.children(node), values[own]) for node, own in families])
             level.errors[level.going_on] += weight * (means[level.situation] - solutions.cost_to_go[level.going_on])
         else:
-            values = graph.approximation.stages[t].future.optimality.values(samples, states[parents])
+            values = graph.approximation.stages[t].cost_to_go.optimality.values(samples, states[parents])
         if risk.kind != MEAN and np.isfinite(values).all():
             # An error can change which children are the worst, so the others keep some weight.
             for node, own in families:

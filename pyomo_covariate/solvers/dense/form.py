@@ -16,7 +16,7 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import ChildScratch
 from pyomo_covariate.native.lanes import padded
-from pyomo_covariate.solvers.dense.merging import Merged, merge_parallel_columns
+from pyomo_covariate.solvers.dense.merging import MergedColumns, merge_parallel_columns
 
 
 class Shape(NamedTuple):
@@ -207,7 +207,7 @@ class DenseForm:
         return Varying(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _pieces(merged: Merged) -> list[tuple[float, float, float]]:
+def _pieces(merged: MergedColumns) -> list[tuple[float, float, float]]:
     pieces: list[tuple[float, float, float]] = []
     cost, points = merged.least_cost, merged.points.tolist()
     for begin, end, slope in zip(points, points[1:], merged.slopes.tolist(), strict=False):

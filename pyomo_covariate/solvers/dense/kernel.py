@@ -40,9 +40,9 @@ class Tasks(NamedTuple):
     data: FloatArray
     warm_floats: FloatArray  # a tableau for each of the first nodes; the other nodes start cold
     warm_integers: NDArray[np.int32]
-    # If not 0, so many tasks in a row start from each other. Each chain starts from the first warm tableau, and the
+    # If not 0, so many tasks in a row start from each other. Each sequence starts from the first warm tableau, and the
     # last leaves its own in the second.
-    chain: int
+    sequence: int
     counters: IntArray
 
 
@@ -77,7 +77,7 @@ def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
     post(as_spans(helpers))
     spans, own = as_spans(call), as_spans(workspace)
     tasks = spans.tasks
-    total, evaluations, claim = len(tasks.order), 0, tasks.chain if tasks.chain else CLAIM
+    total, evaluations, claim = len(tasks.order), 0, tasks.sequence if tasks.sequence else CLAIM
     while True:
         claimed = fetch_add(tasks.counters, NEXT_TASK, claim)
         if claimed >= total:
@@ -90,9 +90,9 @@ def solve_tasks(call: Call, workspace: Workspace, helpers: IntArray) -> None:
 
 @shared
 def solve_range(call: Call, workspace: Workspace, first: int, last: int) -> int:
-    """Those at these positions of the order, which are one chain if there are chains. It counts the evaluations."""
+    """Those at these positions of the order, which are one sequence if there are any. It counts the evaluations."""
     (shape, varying, ahead, tasks, answers), (numbers, scratch, children), evaluations = call, workspace, 0
-    if tasks.chain:
+    if tasks.sequence:
         copy(as_spans(tasks.warm_floats[0]), scratch.cold_floats)
         copy(as_spans(tasks.warm_integers[0]), scratch.cold_integers)
     for position in range(first, last):
@@ -100,23 +100,23 @@ def solve_range(call: Call, workspace: Workspace, first: int, last: int) -> int:
         node, answers.status[task] = tasks.node[task], FAILED
         if not _load(shape, varying, numbers, as_spans(tasks.data[node]), as_spans(tasks.states[task]), ahead.floor):
             continue
-        is_warm = node < len(tasks.warm_floats) and not tasks.chain
+        is_warm = node < len(tasks.warm_floats) and not tasks.sequence
         integers = as_spans(tasks.warm_integers[node]) if is_warm else scratch.cold_integers
         tableau = _tableau(shape, as_spans(tasks.warm_floats[node]) if is_warm else scratch.cold_floats, integers)
         known = tasks.known[task] if len(tasks.known) else np.nan
-        is_warm = (is_warm or tasks.chain > 0) and integers[len(integers) - 1] == 1
+        is_warm = (is_warm or tasks.sequence > 0) and integers[len(integers) - 1] == 1
         while True:
             if not is_warm:
                 start_cold(shape, numbers, tableau)
-            status, cost, future, rounds = _solve(shape, numbers, tableau, scratch, children, ahead, node, known)
+            status, cost, later, rounds = _solve(shape, numbers, tableau, scratch, children, ahead, node, known)
             evaluations += rounds
             if status != FAILED or not is_warm:
                 break
             is_warm = False  # round-off builds up in a tableau that is used again and again
         integers[len(integers) - 1], answers.status[task] = status == OPTIMAL, status
         if status == OPTIMAL:
-            _report(shape, numbers, scratch, cost, future, answers, task)
-    if tasks.chain and last == len(tasks.order):
+            _report(shape, numbers, scratch, cost, later, answers, task)
+    if tasks.sequence and last == len(tasks.order):
         copy(scratch.cold_floats, as_spans(tasks.warm_floats[1]))
         copy(scratch.cold_integers, as_spans(tasks.warm_integers[1]))
     return evaluations
@@ -131,7 +131,7 @@ def copy(source: Any, target: Any) -> None:
 @inner
 def _group_start(tasks: Tasks, position: int) -> int:
     """Move on to where a node's tasks begin, so that one thread has them all and the answers repeat exactly."""
-    while 0 < position < len(tasks.order) and not tasks.chain:
+    while 0 < position < len(tasks.order) and not tasks.sequence:
         node = tasks.node[tasks.order[position]]
         if node >= len(tasks.warm_floats) or node != tasks.node[tasks.order[position - 1]]:
             break
@@ -205,14 +205,14 @@ def _solve(
             continue
         coefficient = 0.0
         if worst_violation(ahead.feasibility, samples, scratch.state, scratch.cut) == 0.0:
-            future = cost_to_go(ahead.optimality, ahead.risk, samples, weights, scratch.state, children, scratch.cut)
+            later = cost_to_go(ahead.optimality, ahead.risk, samples, weights, scratch.state, children, scratch.cut)
             modelled, coefficient = scratch.values[shape.width - 1], 1.0
             allowed = VALUE_TOLERANCE * (2.0 + abs(modelled)) + 2.0 * RELATIVE_TOLERANCE * abs(scratch.cut[0])
             if abs(known) < np.inf and not is_far:
                 gain = cost + modelled - known
                 allowed = max(allowed - min(gain, 0.0), gain * (1.0 / SUFFICIENT_GAIN - 1.0))
-            if future - modelled <= allowed:
-                return OPTIMAL if proves_optimal(shape, numbers, tableau, scratch) else FAILED, cost, future, rounds
+            if later - modelled <= allowed:
+                return OPTIMAL if proves_optimal(shape, numbers, tableau, scratch) else FAILED, cost, later, rounds
         if not install_cut(shape, numbers, tableau, scratch, coefficient):
             break
     return FAILED, 0.0, 0.0, most_rounds
@@ -248,11 +248,11 @@ def _report(
     numbers: Numbers,
     scratch: Scratch,
     cost: float,
-    future: float,
+    later: float,
     answers: Answers,
     task: int,
 ) -> None:
-    answers.cost[task], answers.cost_to_go[task] = cost, future
+    answers.cost[task], answers.cost_to_go[task] = cost, later
     answers.value[task] = cost + scratch.values[shape.width - 1]
     for i in range(len(numbers.state_cost)):
         answers.slope[task, i] = numbers.state_cost[i]

@@ -16,7 +16,7 @@ _LARGEST_ANCHOR = 1e4  # a part is measured from its lower end, which costs digi
 
 
 @dataclass(frozen=True)
-class Merged:
+class MergedColumns:
     """The variable is the sum of its parts, `ratio * column`, which fill up in order of cost."""
 
     columns: IntArray
@@ -41,7 +41,7 @@ class _Column(NamedTuple):
     cost: float
 
 
-def merge_parallel_columns(program: StageProgram) -> list[Merged]:
+def merge_parallel_columns(program: StageProgram) -> list[MergedColumns]:
     """Stages mostly differ in a few numbers, so both steps remember their last answers."""
     alone = {*program.incoming.tolist(), *program.outgoing.tolist()}
     for part in (program.cost, program.lower, program.upper):
@@ -79,7 +79,7 @@ def _parallel_columns(
 
 
 @lru_cache(maxsize=1024)
-def _merge(group: tuple[_Column, ...]) -> Merged:
+def _merge(group: tuple[_Column, ...]) -> MergedColumns:
     first = group[0]
     ordered = sorted(group, key=lambda column: column.cost / (column.lead / first.lead))
     columns, leads, lower, upper, cost = map(np.array, zip(*ordered, strict=True))
@@ -87,4 +87,4 @@ def _merge(group: tuple[_Column, ...]) -> Merged:
     ends = lower * ratios, upper * ratios
     lowest, slopes = np.minimum(*ends), cost / ratios
     points = np.cumsum(np.concatenate([[lowest.sum()], np.maximum(*ends) - lowest]))
-    return Merged(columns, ratios, lowest, points, slopes, float(slopes @ lowest), first.position)
+    return MergedColumns(columns, ratios, lowest, points, slopes, float(slopes @ lowest), first.position)

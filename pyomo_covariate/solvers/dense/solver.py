@@ -14,9 +14,9 @@ from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.solvers.base import Batch, Solutions
-from pyomo_covariate.solvers.chaining import Chaining, chain_length
 from pyomo_covariate.solvers.dense.form import DenseForm
 from pyomo_covariate.solvers.dense.kernel import EVALUATIONS, Ahead, Answers, Call, Tasks, solve_tasks
+from pyomo_covariate.solvers.warm_start_order import WarmStartOrder, sequence_length
 
 _SECONDS_PER_CALL = 0.1  # Python sees Ctrl-C and the deadline only between calls
 _SECONDS_PER_THREAD = 6e-5  # less work than this is done before a helper has joined in
@@ -26,13 +26,13 @@ _NO_FLOATS, _NO_INTEGERS, _EXACT = np.zeros((0, 1)), np.zeros((0, 1), np.int32),
 class DenseSolver:
     """Gives `OPTIMAL` or `INFEASIBLE` only with a proof that passed its check, and `FAILED` for all else."""
 
-    def __init__(self, program: StageProgram, future: CostToGo, warm_bytes: int) -> None:
-        self._program, self._future, self._warm_bytes = program, future, warm_bytes
+    def __init__(self, program: StageProgram, cost_to_go: CostToGo, warm_bytes: int) -> None:
+        self._program, self._cost_to_go, self._warm_bytes = program, cost_to_go, warm_bytes
         self.form = DenseForm(program)
         self.effort = 1 + self.form.shape.width * self.form.shape.height // 1000  # of one evaluation of the cuts
         # A tableau holds the matrix, the costs and the cuts, so nodes can share one only if they agree in all three.
-        is_shared = future.samples == 1 and not (len(program.matrix.where) or len(program.cost.where))
-        self.chaining = Chaining() if is_shared and warm_bytes else None
+        is_shared = cost_to_go.samples == 1 and not (len(program.matrix.where) or len(program.cost.where))
+        self.warm_start_order = WarmStartOrder() if is_shared and warm_bytes else None
         self._warm: tuple[Any, Any] | None = None
         self._workspaces: SimpleQueue[Any] = SimpleQueue()
         self._seconds_per_task = {True: 2e-5, False: 2e-5}  # warm and cold; it paces the calls and changes no answer
@@ -42,10 +42,10 @@ class DenseSolver:
         solutions = Solutions.failed(batch, len(shape.outgoing), shape.width)
         answers = Answers(*solutions.arrays)
         ahead = self.ahead(batch.nodes.links)
-        if batch.warm and self.chaining and count:
-            order, chain = self.chaining.order(batch), chain_length(count)
+        if batch.warm and self.warm_start_order and count:
+            order, sequence = self.warm_start_order.order(batch), sequence_length(count)
         else:
-            order, chain = batch.node.argsort(kind="stable") if batch.warm else np.arange(count), 0
+            order, sequence = batch.node.argsort(kind="stable") if batch.warm else np.arange(count), 0
         # Any other layout would have the kernel compiled again.
         states, data = np.ascontiguousarray(batch.states), np.ascontiguousarray(batch.nodes.data)
         known = _EXACT if batch.known is None else batch.known
@@ -54,16 +54,16 @@ class DenseSolver:
         while done < count:
             batch.workers.check_deadline()
             pace, started = self._seconds_per_task[batch.warm], time.perf_counter()
-            step = chain * batch.workers.threads or 1  # a call takes whole chains
+            step = sequence * batch.workers.threads or 1  # a call takes whole sequences
             part = order[done : done + step * (1 + int(_SECONDS_PER_CALL / pace / step))]
-            tasks = Tasks(part, batch.node, states, known, data, floats, integers, chain, np.zeros(2, np.int64))
+            tasks = Tasks(part, batch.node, states, known, data, floats, integers, sequence, np.zeros(2, np.int64))
             threads = min(batch.workers.threads, 1 + int(len(part) * pace / _SECONDS_PER_THREAD))
             batch.workers.run_compiled(
                 partial(self._work, Call(shape, self.form.varying, ahead, tasks, answers)), threads
             )
             self._seconds_per_task[batch.warm] = min((time.perf_counter() - started) * threads / len(part), 10 * pace)
             done, evaluations = done + len(part), evaluations + int(tasks.counters[EVALUATIONS])
-        if chain:
+        if sequence:
             floats[0], integers[0] = floats[1], integers[1]
         solutions.effort = 50 + evaluations * self.effort
         if batch.with_columns:
@@ -71,20 +71,20 @@ class DenseSolver:
         return solutions
 
     def ahead(self, links: PackedTransitions) -> Ahead:
-        future = self._future
-        return Ahead(future.optimality.cuts, future.feasibility.cuts, future.risk, links, future.floor)
+        cost_to_go = self._cost_to_go
+        return Ahead(cost_to_go.optimality.cuts, cost_to_go.feasibility.cuts, cost_to_go.risk, links, cost_to_go.floor)
 
     def _work(self, call: Call, helpers: IntArray) -> None:
         try:
             workspace = self._workspaces.get_nowait()
         except Empty:
-            workspace = self.form.workspace(self._future.samples)
+            workspace = self.form.workspace(self._cost_to_go.samples)
         solve_tasks(call, workspace, helpers)
         self._workspaces.put(workspace)
 
     def warm_tableaus(self, nodes: int) -> tuple[Any, Any]:
         if self._warm is None:
             floats, integers = self.form.tableau_sizes
-            kept = 2 if self.chaining else min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
+            kept = 2 if self.warm_start_order else min(nodes, self._warm_bytes // (8 * floats + 4 * integers))
             self._warm = np.zeros((kept, floats)), np.zeros((kept, integers), np.int32)
         return self._warm

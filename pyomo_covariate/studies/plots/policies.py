@@ -122,7 +122,7 @@ def _trained_box(policy: Policy, t: int, x: Any, usual: FloatArray) -> tuple[Flo
     approximation = cast(CutRule, policy._rule).approximation
     if policy._problem.order.is_last(t):  # its end value is exact for this model
         return np.full(len(usual), -np.inf), np.full(len(usual), np.inf)
-    samples, _, _, trials = approximation.stages[t].future.optimality.export()
+    samples, _, _, trials = approximation.stages[t].cost_to_go.optimality.export()
     if not approximation.is_single_cut[t]:
         weights = policy._transitions(t, policy._covariates(t, x, None))
         trials = trials[np.isin(samples, weights.rows[[weights.row_of[0]]].indices)]

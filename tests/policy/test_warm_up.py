@@ -9,7 +9,7 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.native import compiling
 from pyomo_covariate.native.caching import PACKAGE
-from pyomo_covariate.policy import rehearsal
+from pyomo_covariate.policy import warm_up as warm_up
 from tests.small_models import bakery, short_inventory, train
 
 COMMAND = """
@@ -66,7 +66,7 @@ def test_no_later_use_needs_other_machine_code(rehearsed, tmp_path):
 
 
 def test_the_first_use_rehearses_once_and_an_interrupted_one_again(monkeypatch):
-    tries, use = [], rehearsal._use
+    tries, use = [], warm_up._use
 
     def stop_the_first(model, **options):
         tries.append(options)
@@ -76,7 +76,7 @@ def test_the_first_use_rehearses_once_and_an_interrupted_one_again(monkeypatch):
 
     monkeypatch.setattr(compiling, "_has_compiled_everything", False)
     monkeypatch.setattr(compiling, "cache_folder", lambda: None)
-    monkeypatch.setattr(rehearsal, "_use", stop_the_first)
+    monkeypatch.setattr(warm_up, "_use", stop_the_first)
     with pytest.raises(KeyboardInterrupt):
         train(*bakery(oven=15))
     assert train(*bakery(oven=15)).status == "converged"

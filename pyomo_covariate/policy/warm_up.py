@@ -16,10 +16,10 @@ from pyomo_covariate.risk import CVaR, Expectation
 def compile_if_needed() -> None:
     """Call it before any use of the kernel. Numba would else compile each part when a run first needs it."""
     if needs_compiling():
-        rehearse()
+        warm_up()
 
 
-def rehearse() -> None:
+def warm_up() -> None:
     """It must reach every `entry`."""
     from pyomo_covariate.tree import CovariateScenarioTree  # a saved policy does without it and its scikit-learn
 

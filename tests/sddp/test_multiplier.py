@@ -8,9 +8,9 @@ from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.core import workers
-from pyomo_covariate.sddp import adjustment as emphasis
-from pyomo_covariate.sddp.finite import algorithm as training
+from pyomo_covariate.sddp import evaluation, training
 from tests.small_models import staged, train
+from tests.tuned import tune
 
 
 def short_lot_sizing(stages, paths, k):
@@ -24,7 +24,7 @@ def short_lot_sizing(stages, paths, k):
 def test_an_open_gap_ends_with_a_cheaper_policy_than_the_cuts_alone_give(monkeypatch):
     model, tree, x0 = short_lot_sizing(7, 40, 8)
     policy = train(model, tree, x0=x0, cuts="benders")
-    monkeypatch.setattr(emphasis, "WEIGHTS", ())
+    tune(monkeypatch, searches_multiplier=False)
     plain = train(model, tree, x0=x0, cuts="benders")
     assert policy.status == "gap_open"
     assert policy.bound == plain.bound
@@ -51,13 +51,13 @@ def test_on_a_small_tree_the_gap_is_that_of_the_final_policy_and_holds_the_optim
 )
 def test_other_stops_make_up_for_the_open_gap_too(option, monkeypatch):
     ticks = itertools.count()
-    for module in (workers, training, emphasis):  # a clock that counts its readings
+    for module in (workers, training, evaluation):  # a clock that counts its readings
         monkeypatch.setattr(module, "clock", lambda: next(ticks) / 100)
     monkeypatch.setattr("pyomo_covariate.building.sddp.clock", training.clock)
     model, tree, x0 = short_lot_sizing(7, 40, 8)
     policy = train(model, tree, x0=x0, cuts="benders", **option)
     assert policy.status in option
     assert training.clock() < option.get("time_limit", np.inf) + 0.1
-    monkeypatch.setattr(emphasis, "WEIGHTS", ())
+    tune(monkeypatch, searches_multiplier=False)
     plain = train(model, tree, x0=x0, cuts="benders", iteration_limit=len(policy.history))
     assert policy.sample(500).mean < 0.97 * plain.sample(500).mean

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import warn
-from pyomo_covariate.solvers.magnitudes.easing import FAR, big_m_entries
-from pyomo_covariate.solvers.magnitudes.fitting import typical
-from pyomo_covariate.solvers.magnitudes.units import WIDEST_RANGE
+from pyomo_covariate.solvers.numerics.conditioning import FAR, big_m_entries
+from pyomo_covariate.solvers.numerics.scaling import WIDEST_RANGE
+from pyomo_covariate.solvers.numerics.scaling_fit import typical
 
 
 def warn_of_wide_ranges(scaled: Sequence[StageProgram], data: Sequence[FloatArray]) -> bool:

@@ -1,8 +1,8 @@
 """The units of a model's quantities, taken from the numbers that can bind.
 
 The matrix ties the units of rows and columns to each other, and so splits them into groups. Right-hand sides, bounds
-and the coefficients of integers then anchor each group. A unit that is too small costs a little speed, while one that
-is too large hides the real data under the tolerances. So an anchor far above its group's data is left out: it is
+and the coefficients of integers then set each group's size. A unit that is too small costs a little speed, while one
+too large hides the real data under the tolerances. So a size far above its group's data is left out: it is
 most likely a stand-in for "no limit", or a big-M.
 """
 
@@ -10,21 +10,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import cg
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, MultistageProgram, StageProgram
-from pyomo_covariate.solvers.magnitudes.log_fit import ONE, Part, Wishes
 
 _HEADROOM_BITS = 10
 _COST = 1  # the unknown that ties the prices together
-# The kinds of wish. From `_MARGIN` on they are anchors, by how much they say of the size of a solution. A margin is a
+# The kinds of term. From `_MARGIN` on they set sizes, by how much they say of the size of a solution. A margin is a
 # bound that only keeps a column off 0, a limit allows 0, a given number does not, and a demand is such a one from data.
 _ENTRY, _PRICE, _MARGIN, _LIMIT, _GIVEN, _DEMAND = range(6)
+ONE = 0  # the unknown that stays 1
+_OUTLIER_BITS = 5.0  # a number this many powers of 2 from its fit counts half
 
 
 def typical(coefficients: Coefficients, data: FloatArray) -> FloatArray:
@@ -41,7 +43,7 @@ def typical(coefficients: Coefficients, data: FloatArray) -> FloatArray:
 def fit_quantities(
     program: MultistageProgram, data: Sequence[FloatArray], more_bits: int
 ) -> tuple[FloatArray, list[FloatArray], list[FloatArray]]:
-    """The units of the states, and of each stage's columns and rows. `more_bits` lets in larger anchors."""
+    """The units of the states, and of each stage's columns and rows. `more_bits` lets in larger sizes."""
     count = _COST + 1 + len(program.initial)
     states = np.arange(_COST + 1, count)
     for stage in program.stages:
@@ -56,13 +58,13 @@ def fit_quantities(
         columns.append(column)
         rows.append(row)
     start = Part(0.3, [program.initial], ONE, states, _GIVEN)
-    wishes = Wishes.of([start, *_wishes_of(program.stages, data, columns, rows)])
-    exponents, is_idle = _find_idle_anchors(wishes, count, _HEADROOM_BITS + more_bits)
-    unit = 2 ** np.round(wishes.only(~is_idle).fit(count, exponents))
+    terms = Terms.of([start, *_terms_of(program.stages, data, columns, rows)])
+    exponents, is_idle = _find_idle_sizes(terms, count, _HEADROOM_BITS + more_bits)
+    unit = 2 ** np.round(terms.only(~is_idle).fit(count, exponents))
     return unit[states], [unit[column] for column in columns], [unit[row] for row in rows]
 
 
-def _wishes_of(
+def _terms_of(
     stages: Sequence[StageProgram], data: Sequence[FloatArray], columns: list[IntArray], rows: list[IntArray]
 ) -> list[Part]:
     """For all stages at once, since there may be thousands of tiny ones."""
@@ -94,26 +96,26 @@ def _kinds_if_forced(certain: int, ends: Coefficients, data: FloatArray) -> IntA
     return kinds
 
 
-def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[FloatArray, BoolArray]:
-    """Exponents that put each group's data near 1, and the wishes that lie more than `headroom` bits above that."""
-    entries = wishes.only(wishes.kind == _ENTRY)
+def _find_idle_sizes(terms: Terms, count: int, headroom: float) -> tuple[FloatArray, BoolArray]:
+    """Exponents that put each group's data near 1, and the terms that lie more than `headroom` bits above that."""
+    entries = terms.only(terms.kind == _ENTRY)
     exponents = entries.fit(count)
     group = connected_components(csr_array((entries.weight, (entries.times, entries.over)), (count, count)))[1]
-    bits, is_anchor = wishes.misfit(exponents), (wishes.kind >= _MARGIN) & (wishes.over != ONE)
+    bits, sets_size = terms.misfit(exponents), (terms.kind >= _MARGIN) & (terms.over != ONE)
 
     def least(values: FloatArray, owners: IntArray, which: BoolArray) -> FloatArray:
         found = np.full(count, np.inf)
         np.minimum.at(found, group[owners[which]], values[which])
         return found
 
-    is_demand = is_anchor & (wishes.kind == _DEMAND)
-    demanded = _lower_medians(bits[is_demand], group[wishes.over[is_demand]], count)
-    level = np.where(np.isfinite(demanded), demanded, least(bits, wishes.over, is_anchor & (wishes.kind == _GIVEN)))
+    is_demand = sets_size & (terms.kind == _DEMAND)
+    demanded = _lower_medians(bits[is_demand], group[terms.over[is_demand]], count)
+    level = np.where(np.isfinite(demanded), demanded, least(bits, terms.over, sets_size & (terms.kind == _GIVEN)))
     # A group with nothing but limits is as large as the least of them, or as its prices make it beside the others.
-    cheapest = least(bits, wishes.times, (wishes.kind == _PRICE) & (wishes.times != ONE))
+    cheapest = least(bits, terms.times, (terms.kind == _PRICE) & (terms.times != ONE))
     is_priced = np.isfinite(level + cheapest)
-    by_limits = least(bits, wishes.over, is_anchor & (wishes.kind == _LIMIT))
-    by_limits = np.where(np.isfinite(by_limits), by_limits, least(bits, wishes.over, is_anchor))
+    by_limits = least(bits, terms.over, sets_size & (terms.kind == _LIMIT))
+    by_limits = np.where(np.isfinite(by_limits), by_limits, least(bits, terms.over, sets_size))
     if is_priced.any():
         by_price = np.median((level + cheapest)[is_priced]) - cheapest
         by_limits = np.where(np.isfinite(by_price) & (by_limits > by_price + headroom), by_price, by_limits)
@@ -121,9 +123,9 @@ def _find_idle_anchors(wishes: Wishes, count: int, headroom: float) -> tuple[Flo
 
     exponents += level[group]
     exponents[ONE] = 0.0
-    prices = wishes.only(wishes.kind == _PRICE)
+    prices = terms.only(terms.kind == _PRICE)
     exponents[_COST] += np.median(prices.misfit(exponents)) if len(prices.bits) else 0.0
-    return exponents, is_anchor & (wishes.misfit(exponents) > headroom)
+    return exponents, sets_size & (terms.misfit(exponents) > headroom)
 
 
 def _lower_medians(values: FloatArray, groups: IntArray, count: int) -> FloatArray:
@@ -131,3 +133,58 @@ def _lower_medians(values: FloatArray, groups: IntArray, count: int) -> FloatArr
     medians, (present, sizes) = np.full(count, np.inf), np.unique(groups, return_counts=True)
     medians[present] = values[np.lexsort((values, groups))][np.cumsum(sizes) - sizes + (sizes - 1) // 2]
     return medians
+
+
+class Part(NamedTuple):
+    """Like `Terms`, with numbers in place of their bits. An int stands for them all."""
+
+    weight: float
+    numbers: list[FloatArray]  # by stage
+    times: IntArray | int
+    over: IntArray | int
+    kind: IntArray | int
+
+
+class Terms(NamedTuple):
+    """Each asks that `2 ** bits * unit[times] / unit[over]` be near 1."""
+
+    weight: FloatArray
+    bits: FloatArray
+    times: IntArray
+    over: IntArray
+    kind: IntArray  # a label, which the fit does not read
+
+    @classmethod
+    def of(cls, parts: Sequence[Part]) -> Terms:
+        """Zeros and infinities ask nothing."""
+        tables, stages = [], []
+        for weight, numbers, *rest in parts:
+            tables.append(np.array(np.broadcast_arrays(weight, np.abs(np.concatenate(numbers)), *rest)))
+            stages.append(np.repeat(np.arange(len(numbers)), list(map(len, numbers))))
+        table = np.hstack(tables)[:, np.concatenate(stages).argsort(kind="stable")]  # the order can settle a rounding
+        table = table[:, (table[1] > 0) & (table[1] < np.inf)]
+        times, over, kind = table[2:].astype(np.int64)
+        return cls(table[0], np.log2(table[1]), times, over, kind)
+
+    def only(self, which: BoolArray) -> Terms:
+        return Terms(*(part[which] for part in self))  # type: ignore[arg-type]
+
+    def misfit(self, exponents: FloatArray) -> FloatArray:
+        return self.bits + exponents[self.times] - exponents[self.over]
+
+    def fit(self, count: int, start: FloatArray | None = None) -> FloatArray:
+        """The exponents of `count` units. Terms that are far off at `start` count for little from the first."""
+        times, over, every = self.times, self.over, np.arange(count)
+        positions = np.concatenate([times, over, times, over, every]), np.concatenate([times, over, over, times, every])
+        ridge = np.where(every == ONE, 1.0, 1e-9)
+        exponents = np.zeros(count) if start is None else start
+        reliance = self.weight if start is None else self.weight / (1 + (self.misfit(start) / _OUTLIER_BITS) ** 2)
+        for _ in range(3):
+            normal = csr_array((np.concatenate([reliance, reliance, -reliance, -reliance, ridge]), positions))
+            pull = np.bincount(over, reliance * self.bits, count) - np.bincount(times, reliance * self.bits, count)
+            exponents, _ = cg(normal, pull, exponents, rtol=1e-5, maxiter=500, M=diags_array(1 / normal.diagonal()))
+            misfit = self.misfit(exponents) / _OUTLIER_BITS
+            if np.abs(misfit).max(initial=0.0) < 1:
+                break
+            reliance = self.weight / (1 + misfit**2)
+        return exponents - exponents[ONE]

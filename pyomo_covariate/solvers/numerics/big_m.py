@@ -14,18 +14,20 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Nodes, Solutions, StageSolver
-from pyomo_covariate.solvers.magnitudes.easing import FAR
-from pyomo_covariate.solvers.magnitudes.implied_bounds import ImpliedBounds
+from pyomo_covariate.solvers.numerics.conditioning import FAR
 
 _MOST_EFFORT = 30_000_000  # of one task
 _BRANCH_EFFORT = 50
 _MOST_LPS = 32  # of one task at a time
 _ROUND_OFF = 1e-9
+_ROUNDS = 4
+_SAFETY = 1e-9  # of a row's terms, against round-off
 
 
 class _Branch(NamedTuple):
@@ -135,9 +137,9 @@ class BigMSolver:
         found.outgoing[found.status == OPTIMAL] = found.columns[found.status == OPTIMAL][:, program.outgoing]
         terms = self._rest.matrix.at(data) * found.columns[:, program.matrix_columns]
         levels, sizes = (self._implied.row_sums(part)[:, self._rows] for part in (terms, np.abs(terms)))
-        breaches = levels * self._way - (ends - self._sum_by_row(self._big_ms * whole[:, self._column_of]))
+        violations = levels * self._way - (ends - self._sum_by_row(self._big_ms * whole[:, self._column_of]))
         urgency = np.where(np.abs(values - whole) > _ROUND_OFF, np.abs(values - whole), 0.0)
-        broken = np.where(breaches > _ROUND_OFF * (1 + sizes), breaches, 0.0)
+        broken = np.where(violations > _ROUND_OFF * (1 + sizes), violations, 0.0)
         np.maximum.at(urgency.T, self._column_of, broken[:, self._row_of].T)
         # A ray may run through a row that was left out.
         is_ray = (found.status == UNBOUNDED)[:, None] & np.isin(np.arange(len(self._columns)), self._column_of)
@@ -205,3 +207,58 @@ def _pop(queue: list[_Branch], ceiling: float, most: int) -> list[_Branch]:
     while queue and len(branches) < most and queue[0].bound < _just_under(ceiling):
         branches.append(heapq.heappop(queue))
     return branches
+
+
+class ImpliedBounds:
+    """All arrays have a row for each task."""
+
+    def __init__(self, program: StageProgram, rows: IntArray) -> None:
+        self._program, self._rows = program, rows
+        width, height = len(program.column_names), len(program.row_names)
+        # The cost is one more row.
+        self._entry_row = np.append(program.matrix_rows, np.full(width, height))
+        self._entry_column = np.append(program.matrix_columns, np.arange(width))
+        entries = np.arange(len(self._entry_row))
+        adder = csr_array((np.ones(len(entries)), (self._entry_row, entries)), (height + 1, len(entries)))
+        self._adders = {size: adder[:, :size] for size in (len(entries), len(entries) - width)}
+
+    def own(self, data: FloatArray, states: FloatArray) -> tuple[FloatArray, FloatArray]:
+        program = self._program
+        lower, upper = program.lower.at(data), program.upper.at(data)
+        lower[:, program.incoming] = upper[:, program.incoming] = states
+        return lower, upper
+
+    def row_sums(self, terms: FloatArray) -> FloatArray:
+        """Of a number for each entry of the matrix, with or without those of the cost."""
+        return (self._adders[terms.shape[1]] @ terms.T).T
+
+    def activities(
+        self, data: FloatArray, lower: FloatArray, upper: FloatArray, ceilings: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The least and the most of each of the rows, where the stage costs at most `ceilings`."""
+        program, lower, upper = self._program, lower.copy(), upper.copy()
+        factors = np.hstack([program.matrix.at(data), program.cost.at(data)])
+        is_known = np.isfinite(ceilings) & (program.nonlinear_objective is None)  # a convex square is never negative
+        ceilings = np.where(is_known, ceilings - program.offset.at(data)[:, 0], np.inf)
+        floors = np.column_stack([program.row_lower.at(data), np.full(len(data), -np.inf)])
+        tops = np.column_stack([program.row_upper.at(data), ceilings])
+        floors[:, self._rows], tops[:, self._rows] = -np.inf, np.inf
+        for _ in range(_ROUNDS):
+            for signed, ends in ((factors, tops), (-factors, -floors)):
+                room = ends[:, self._entry_row] - self._least_of_others(self._least_terms(signed, lower, upper))
+                limits = room / np.where(signed == 0, 1.0, signed)
+                np.minimum.at(upper.T, self._entry_column, np.where(signed > 0, limits, np.inf).T)
+                np.maximum.at(lower.T, self._entry_column, np.where(signed < 0, limits, -np.inf).T)
+        least, most = (way * self.row_sums(self._least_terms(way * factors, lower, upper)) for way in (1, -1))
+        return least[:, self._rows], most[:, self._rows]
+
+    def _least_terms(self, factors: FloatArray, lower: FloatArray, upper: FloatArray) -> FloatArray:
+        ends = np.where(factors > 0, lower[:, self._entry_column], upper[:, self._entry_column])
+        return factors * np.where(factors == 0, 0.0, ends)
+
+    def _least_of_others(self, terms: FloatArray) -> FloatArray:
+        """For each entry, the least that the rest of its row adds up to."""
+        is_open = np.isinf(terms)
+        finite = np.where(is_open, 0.0, terms)
+        sums = self.row_sums(finite - _SAFETY * np.abs(finite))[:, self._entry_row] - finite
+        return np.where(self.row_sums(is_open * 1.0)[:, self._entry_row] > is_open, -np.inf, sums)

@@ -14,8 +14,8 @@ from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
 from pyomo_covariate.native.compiling import entry
 from pyomo_covariate.solvers.base import OPTIMAL, Batch, Solutions
-from pyomo_covariate.solvers.magnitudes.easing import FAR, whole_columns
-from pyomo_covariate.solvers.magnitudes.fitting import typical
+from pyomo_covariate.solvers.numerics.conditioning import FAR, whole_columns
+from pyomo_covariate.solvers.numerics.scaling_fit import typical
 
 _NOISE = 1e-9  # times the model's smallest number; data below this are not taken to mean anything
 
@@ -23,9 +23,9 @@ _NOISE = 1e-9  # times the model's smallest number; data below this are not take
 class Findings(NamedTuple):
     """By task, the row or bound that is broken most."""
 
-    culprit: IntArray  # a row, or the number of rows plus a column; -1 if the answer passes
+    worst: IntArray  # a row, or the number of rows plus a column; -1 if the answer passes
     size: FloatArray  # of its terms
-    is_slight: BoolArray  # whether the breach would be round-off beside the model's smallest number
+    is_slight: BoolArray  # whether the violation would be round-off beside the model's smallest number
 
 
 class _Stage(NamedTuple):
@@ -44,13 +44,13 @@ class _Stage(NamedTuple):
 
 
 def smallest_number(stages: Sequence[StageProgram], data: Sequence[FloatArray]) -> float:
-    """The least typical right-hand side, or 1. It tells a breach from round-off in a row whose terms are all near 0."""
+    """The least typical right-hand side, or 1. It tells a violation from round-off in a row whose terms are near 0."""
     pairs = zip(stages, data, strict=True)
     sizes = np.abs(np.concatenate([typical(side, rows) for s, rows in pairs for side in (s.row_lower, s.row_upper)]))
     return float(sizes[sizes > 0].min(initial=1.0))
 
 
-class Audit:
+class FeasibilityCheck:
     def __init__(self, program: StageProgram, tolerance: float, smallest: float) -> None:
         self._program = program
         parts: tuple[Coefficients, ...] = (
@@ -83,16 +83,16 @@ class Audit:
         findings = Findings(np.full(count, -1), np.zeros(count), np.zeros(count, bool))
         scratch = np.empty((3, len(self._program.row_names) + len(stage.is_integer)))
         given = map(np.ascontiguousarray, (batch.nodes.data, batch.node, batch.states, solutions.columns))
-        _audit(stage, stage.numbers.copy(), *given, solutions.status, solutions.cost, scratch, findings)
+        _check(stage, stage.numbers.copy(), *given, solutions.status, solutions.cost, scratch, findings)
         return findings
 
-    def name(self, culprit: int) -> str:
+    def name(self, worst: int) -> str:
         rows, columns = self._program.row_names, self._program.column_names
-        return f"'{rows[culprit]}'" if culprit < len(rows) else f"the domain of '{columns[culprit - len(rows)]}'"
+        return f"'{rows[worst]}'" if worst < len(rows) else f"the domain of '{columns[worst - len(rows)]}'"
 
 
 @entry
-def _audit(
+def _check(
     stage: _Stage,
     numbers: FloatArray,
     data: FloatArray,
@@ -134,14 +134,14 @@ def _audit(
                 costs[task] += numbers[first_price + column] * levels[rows + column]
         worst, is_slight = 1.0, True
         for i in range(count):
-            breach = max(numbers[i] - switched[i] - levels[i], levels[i] - (numbers[count + i] - switched[i]))
+            violation = max(numbers[i] - switched[i] - levels[i], levels[i] - (numbers[count + i] - switched[i]))
             if i >= rows and stage.is_integer[i - rows] and levels[i] != np.floor(levels[i]):
-                breach = np.inf
-            if breach <= 0.0:
+                violation = np.inf
+            if violation <= 0.0:
                 continue
-            size = sizes[i] + min(breach, 1e300)
-            is_slight &= breach <= stage.tolerance * (size + stage.smallest)
-            excess = breach / (stage.tolerance * (size + smallest))
+            size = sizes[i] + min(violation, 1e300)
+            is_slight &= violation <= stage.tolerance * (size + stage.smallest)
+            excess = violation / (stage.tolerance * (size + smallest))
             if not excess <= worst:
-                worst, findings.culprit[task], findings.size[task] = excess, i, size
+                worst, findings.worst[task], findings.size[task] = excess, i, size
         findings.is_slight[task] = is_slight

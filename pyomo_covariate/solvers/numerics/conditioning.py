@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
-from pyomo_covariate.solvers.magnitudes.fitting import typical
+from pyomo_covariate.solvers.numerics.scaling_fit import typical
 
 FAR = 2.0**20  # in scaled units; a limit or a big-M beyond it is not expected to bind
 _SIDES = {"lower": -1, "row_lower": -1, "upper": 1, "row_upper": 1}
@@ -23,27 +23,29 @@ _UNPAID = 1e-7  # less of a penalised column than this is within the solvers' to
 
 
 @dataclass(frozen=True)
-class Easing:
+class Conditioning:
     """It goes by position, so it also fits a stage's variants, whose own rows and columns come last."""
 
     far: float = FAR
-    idle: dict[str, IntArray] = field(default_factory=dict)  # by side, the limits to lift
+    dropped: dict[str, IntArray] = field(default_factory=dict)  # by side, the limits to leave out
     penalised: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
-    discounts: FloatArray = field(default_factory=lambda: np.zeros(0))  # the share of each penalty that is kept
+    kept_shares: FloatArray = field(default_factory=lambda: np.zeros(0))  # the share of each penalty that is kept
 
     def apply(self, program: StageProgram) -> StageProgram:
-        lifted = {side: getattr(program, side).overwritten(at, _SIDES[side] * np.inf) for side, at in self.idle.items()}
+        changed = {
+            side: getattr(program, side).overwritten(at, _SIDES[side] * np.inf) for side, at in self.dropped.items()
+        }
         if len(self.penalised):
             shares = np.ones(len(program.column_names))
-            shares[self.penalised] = self.discounts
-            lifted["cost"] = program.cost.times(shares)
-        return replace(program, **lifted) if lifted else program
+            shares[self.penalised] = self.kept_shares
+            changed["cost"] = program.cost.times(shares)
+        return replace(program, **changed) if changed else program
 
-    def with_every_limit(self) -> Easing:
-        return replace(self, far=np.inf, idle={})
+    def with_every_limit(self) -> Conditioning:
+        return replace(self, far=np.inf, dropped={})
 
     def surcharges(self, program: StageProgram, data: FloatArray, columns: FloatArray, smallest: float) -> FloatArray:
-        """What each answer costs beyond its eased cost. `smallest` is the model's least right-hand side.
+        """What each answer costs beyond its capped cost. `smallest` is the model's least right-hand side.
 
         A penalised column that is all but 0 is set to 0, or its penalty would make a real cost of round-off.
         """
@@ -52,27 +54,29 @@ class Easing:
         columns[:, self.penalised], amounts = amounts, np.nan_to_num(amounts)
         if not amounts.any():
             return np.zeros(len(columns))
-        return (program.cost.at(data)[:, self.penalised] * amounts) @ (1 - self.discounts)
+        return (program.cost.at(data)[:, self.penalised] * amounts) @ (1 - self.kept_shares)
 
 
-def ease(stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float, highest_price: float) -> list[Easing]:
+def condition(
+    stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float, highest_price: float
+) -> list[Conditioning]:
     """All stages lower a penalty alike, or paying it now and paying it later would not compare."""
     pairs = list(zip(stages, data, strict=True))
     penalties = [_penalties(stage, samples, highest_price) for stage, samples in pairs]
     least = min(prices.min(initial=np.inf) for _, prices in penalties)
     reaches = {side: [_nearest(getattr(s, side), rows, way) for s, rows in pairs] for side, way in _SIDES.items()}
     far_sides = [side for side, sizes in reaches.items() if len(_beyond(np.concatenate(sizes), far))]
-    easings = []
+    found = []
     for t, (stage, (columns, prices)) in enumerate(zip(stages, penalties, strict=True)):
-        idle = {side: _beyond(reaches[side][t], far) for side in far_sides}
-        for side in idle.keys() & {"row_lower", "row_upper"}:  # `M * (1 - z)` puts an M on the right too
+        dropped = {side: _beyond(reaches[side][t], far) for side in far_sides}
+        for side in dropped.keys() & {"row_lower", "row_upper"}:  # `M * (1 - z)` puts an M on the right too
             if len(switched := stage.matrix_rows[big_m_entries(stage, far**0.5)]):
-                idle[side] = np.setdiff1d(idle[side], switched)
-        discounts = (
+                dropped[side] = np.setdiff1d(dropped[side], switched)
+        kept_shares = (
             highest_price / least * np.minimum(_KEPT_SPREAD * least / prices, 1.0) ** 0.9 if len(prices) else prices
         )
-        easings.append(Easing(far, {side: at for side, at in idle.items() if len(at)}, columns, discounts))
-    return easings
+        found.append(Conditioning(far, {side: at for side, at in dropped.items() if len(at)}, columns, kept_shares))
+    return found
 
 
 def _nearest(limits: Coefficients, data: FloatArray, way: int) -> FloatArray:

@@ -16,16 +16,16 @@ from pyomo_covariate.native.handoff import collect, fetch_add, give_way, post
 from pyomo_covariate.native.records import get, put
 from pyomo_covariate.native.spans import as_spans
 from pyomo_covariate.solvers.base import OPTIMAL
-from pyomo_covariate.solvers.chaining import chain_length
 from pyomo_covariate.solvers.dense.form import Shape, Varying, Workspace
 from pyomo_covariate.solvers.dense.kernel import CLAIM, Ahead, Answers, Call, Tasks, copy, solve_range
+from pyomo_covariate.solvers.warm_start_order import sequence_length
 
 # The counters of a call. The threads that join in take their numbers from JOINED, and work on the trial at CURRENT.
 JOINED, CURRENT, IS_OVER, EFFORT, SOLVES, CUTS, LAST_TASKS = range(7)
 # The counters of each trial. TOTAL is set last, and opens it to the helpers.
 _TOTAL, _CLAIMED, _DONE = range(3)
 _MOST_EFFORT = 100_000  # of a call, since Python sees Ctrl-C and the deadline only between calls
-_chain_length = inner(chain_length)
+_sequence_length = inner(sequence_length)
 
 
 class Step(NamedTuple):
@@ -37,13 +37,13 @@ class Step(NamedTuple):
     data: FloatArray
     warm_floats: FloatArray
     warm_integers: NDArray[np.int32]
-    is_chained: bool
+    is_sequenced: bool
     effort: int  # of one evaluation
     trials: Trials  # with the limit and the flag below, of the pool of `ahead.optimality`
     limit: int
     selective: bool
     links: PackedTransitions
-    tour: IntArray  # if the children's cuts are summed, their order in a chain; else empty
+    child_order: IntArray  # if the children's cuts are summed, their order in a sequence; else empty
     light: float
     discount: float
 
@@ -152,17 +152,17 @@ def _step(tables: Tables, t: int) -> Step:
 
 
 @inner
-def _call(step: Step, room: Room, count: int, chain: int, has_known: bool) -> Call:
+def _call(step: Step, room: Room, count: int, sequence: int, has_known: bool) -> Call:
     order, known = room.order[:count], room.known[: count * has_known]
     warm_floats, warm_integers = step.warm_floats, step.warm_integers
-    tasks = Tasks(order, room.node, room.states, known, step.data, warm_floats, warm_integers, chain, room.counters)
+    tasks = Tasks(order, room.node, room.states, known, step.data, warm_floats, warm_integers, sequence, room.counters)
     return Call(step.shape, step.varying, step.ahead, tasks, room.answers)
 
 
 @inner
 def _end_batch(step: Step, room: Room, count: int) -> bool:
     """Tell whether all tasks were solved."""
-    if step.is_chained and count:
+    if step.is_sequenced and count:
         copy(as_spans(step.warm_floats[1]), as_spans(step.warm_floats[0]))
         copy(as_spans(step.warm_integers[1]), as_spans(step.warm_integers[0]))
     solved = 0
@@ -181,7 +181,7 @@ def _forward(tables: Tables, room: Room, paths: Paths, first: int) -> None:
         for path in range(count):
             room.node[path] = paths.nodes[t, path]
             copy(as_spans(paths.states[t - 1, path]) if t else paths.initial, as_spans(room.states[path]))
-        call = _call(step, room, count, count * step.is_chained, False)
+        call = _call(step, room, count, count * step.is_sequenced, False)
         workspace = get(as_spans(tables.workspaces[0, t]), tables.workspace)
         room.counters[EFFORT] += step.effort * solve_range(call, workspace, np.int64(0), count)
         if not _end_batch(step, room, count):
@@ -206,17 +206,17 @@ def _forward(tables: Tables, room: Room, paths: Paths, first: int) -> None:
 def _list(step: Step, after: Step, room: Room, trials: Ragged, position: int) -> int:
     """Write the trial's tasks, and count them."""
     first, last, count = trials.start[position], trials.start[position + 1], 0
-    if len(step.tour):
+    if len(step.child_order):
         samples = children_of(step.links, 0)[0]
         for row in range(first, first + 1 if trials.every_sample else last):
             if not _is_repeat(trials.states, first, row):
                 room.offsets[count] = row - first
                 count += 1
-        laps, count = count, count * len(samples)
-        for lap in range(laps):
+        trial_count, count = count, count * len(samples)
+        for trial_number in range(trial_count):
             for j in range(len(samples)):
-                task = _place(step, after, laps, lap, j)
-                room.node[task], room.parents[task] = samples[step.tour[j]], room.offsets[lap]
+                task = _place(step, after, trial_count, trial_number, j)
+                room.node[task], room.parents[task] = samples[step.child_order[j]], room.offsets[trial_number]
     elif trials.every_sample:
         count = len(after.data)
         for sample in range(count):
@@ -242,18 +242,18 @@ def _is_repeat(states: FloatArray, first: int, row: int) -> bool:
 
 
 @inner
-def _place(step: Step, after: Step, laps: int, lap: int, j: int) -> int:
-    """The task of the tour's child `j` at the trial state `lap`: along the tour and back, or else child by child."""
-    if after.is_chained:
-        return lap * len(step.tour) + (len(step.tour) - 1 - j if lap & 1 else j)
-    return j * laps + lap
+def _place(step: Step, after: Step, trial_count: int, trial_number: int, j: int) -> int:
+    """The task of child `j` at one trial state: along the children and back, or else child by child."""
+    if after.is_sequenced:
+        return trial_number * len(step.child_order) + (len(step.child_order) - 1 - j if trial_number & 1 else j)
+    return j * trial_count + trial_number
 
 
 @inner
 def _work(step: Step, after: Step, workspace: Workspace, room: Room, counters: IntArray, total: int) -> None:
-    """Unless the tasks are chained, one thread has all those of a sample, and can add its cuts at once."""
-    chain, is_summed = _chain_length(total) * after.is_chained, len(step.tour) > 0
-    call, claim = _call(after, room, total, chain, not is_summed), chain if chain else CLAIM
+    """Unless the tasks are in sequences, one thread has all those of a sample, and can add its cuts at once."""
+    sequence, is_summed = _sequence_length(total) * after.is_sequenced, len(step.child_order) > 0
+    call, claim = _call(after, room, total, sequence, not is_summed), sequence if sequence else CLAIM
     evaluations = done = kept = 0
     while True:
         first = fetch_add(counters, _CLAIMED, claim)
@@ -261,13 +261,13 @@ def _work(step: Step, after: Step, workspace: Workspace, room: Room, counters: I
             break
         last = min(first + claim, total)
         done += last - first
-        if not chain:
+        if not sequence:
             first, last = _next_sample(room, first, total), _next_sample(room, last, total)
         for task in range(first, first if is_summed else last):
             value = highest_cut(step.ahead.optimality, room.node[task], as_spans(room.states[task]))[0]
             room.known[task] = value / step.discount
         evaluations += solve_range(call, workspace, first, last)
-        if not chain and not is_summed:
+        if not sequence and not is_summed:
             kept += _add_each(step, room, first, last)
     fetch_add(room.counters, EFFORT, evaluations * after.effort)
     fetch_add(room.counters, CUTS, kept)
@@ -303,22 +303,31 @@ def _add_each(step: Step, room: Room, first: int, last: int) -> int:
 @inner
 def _finish(step: Step, after: Step, room: Room, total: int) -> bool:
     """Add the cuts that are left, and tell whether that was all."""
-    is_done, children = _end_batch(after, room, total), len(step.tour)
+    is_done, children = _end_batch(after, room, total), len(step.child_order)
     if not children:
-        room.counters[CUTS] += _add_each(step, room, 0, total * after.is_chained)
+        room.counters[CUTS] += _add_each(step, room, 0, total * after.is_sequenced)
         for task in range(total):
             is_done &= room.is_waiting[task] == 0
-    laps = total // children if children and is_done else 0
-    for lap in range(laps):
+    trial_count = total // children if children and is_done else 0
+    for trial_number in range(trial_count):
         weights, value = children_of(step.links, 0)[1], 0.0
         for i in range(len(room.slope)):
             room.slope[i] = 0.0
         for j in range(children):
-            task, weight = _place(step, after, laps, lap, j), step.discount * weights[step.tour[j]]
+            task, weight = (
+                _place(step, after, trial_count, trial_number, j),
+                step.discount * weights[step.child_order[j]],
+            )
             value += weight * room.answers.value[task]
             for i in range(len(room.slope)):
                 room.slope[i] += weight * room.answers.slope[task, i]
-        outcome = _add(step, np.int64(0), as_spans(room.states[_place(step, after, laps, lap, 0)]), value, room.slope)
+        outcome = _add(
+            step,
+            np.int64(0),
+            as_spans(room.states[_place(step, after, trial_count, trial_number, 0)]),
+            value,
+            room.slope,
+        )
         room.counters[CUTS] += outcome == KEPT
         is_done &= outcome != FULL
     room.counters[LAST_TASKS] = total * (not is_done)

@@ -1,7 +1,7 @@
 """The order in which tasks with one future start from each other's answers.
 
 Another sample at the same state is a far better start than the same sample at an earlier state and with older cuts.
-Every chain begins where the last batch ended, so the chains can be solved side by side.
+Every sequence begins where the last batch ended, so the sequences can be solved side by side.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.solvers.base import Batch
 
-_SHORTEST, _MOST_CHAINS = 5, 8
+_SHORTEST, _MOST_SEQUENCES = 5, 8
 
 
-def chain_length(tasks: int) -> int:
-    return -(-tasks // min(max(tasks // _SHORTEST, 1), _MOST_CHAINS))
+def sequence_length(tasks: int) -> int:
+    return -(-tasks // min(max(tasks // _SHORTEST, 1), _MOST_SEQUENCES))
 
 
-class Chaining:
+class WarmStartOrder:
     def __init__(self) -> None:
         self._data: FloatArray | None = None
 
