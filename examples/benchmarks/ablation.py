@@ -23,7 +23,7 @@ from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.sddp import tuning
 from pyomo_covariate.sddp.training import Training
 
-MOST_WORK = 12_000_000
+MOST_WORK, EARLY_WORK = 12_000_000, 800_000
 LINE = "repeats_full_passes", "waits_while_climbing", "breaks_ties"
 CYCLE = "jitters", "aside_gain", "even_draws", "pulls_in", "refines"
 
@@ -48,6 +48,17 @@ def work(train, seed):
     return train_within(train, MOST_WORK, seed)[1]
 
 
+@cache
+def early_bound(train):
+    """It is first asked for with all heuristics on."""
+    return train_within(train, EARLY_WORK, seed=99)[0].bound
+
+
+def work_to_an_early_bound(train, seed):
+    bound = early_bound(train)
+    return train_within(partial(train, stop=lambda last: last.bound >= bound), 4 * EARLY_WORK, seed)[1]
+
+
 def seconds(train, seed):
     started = time.process_time()
     train(seed=seed, threads=1)
@@ -55,8 +66,8 @@ def seconds(train, seed):
 
 
 def gap(train, seed):
-    """The policy's sampled cost less the bound, after a third of the most work."""
-    policy = train_within(train, MOST_WORK / 3, seed)[0]
+    """The policy's sampled cost less the bound, after a sixth of the most work."""
+    policy = train_within(train, MOST_WORK / 6, seed)[0]
     return abs(policy.sample(150).mean - policy.bound)
 
 
@@ -102,12 +113,13 @@ MODELS = {
     "inventory, timed": (seconds, made(cases.generated_inventory, 200), ("compiles_passes",)),
     "storage, 24 stages, timed": (seconds, made(cases.storage, 24), ("compiles_passes",)),
     "hydro, timed": (seconds, partial(made(cases.hydro), iteration_limit=40), ("compiles_passes",)),
-    "portfolio": (work, made(cases.portfolio), LINE[:2]),
-    "weekly": (work, made(cases.weekly), LINE[:2]),
+    "portfolio": (work_to_an_early_bound, made(cases.portfolio), LINE[:2]),
+    "weekly": (work_to_an_early_bound, made(cases.weekly), LINE[:2]),
+    "20 reservoirs, bound": (work_to_an_early_bound, made(cases.cascade, 20), ("regularizes", *LINE[:2])),
     "storage, 200 stages": (work, made(cases.storage, 200), ("recomputes_cuts", "jitters")),
-    "hydro": (gap, made(cases.hydro), ("regularizes", *LINE[:2])),
+    "hydro": (work_to_an_early_bound, made(cases.hydro), ("regularizes", *LINE[:2])),
     "20 reservoirs": (gap, made(cases.cascade, 20), ("regularizes", *LINE[:2])),
-    "20 reservoirs, idle limits": (gap, made(cases.cascade, 20, 12, 240), ("lazy_constraints",)),
+    "20 reservoirs, idle limits": (work_to_an_early_bound, made(cases.cascade, 20, 12, 240), ("lazy_constraints",)),
     "MSPLib 14": (work, made(cases.msplib, 14), ("regularizes", *LINE)),
     "rare regimes": (wrong_intervals, None, ("seeks_rare_errors",)),
     "inventory with a forecast": (seconds_to_decide, with_forecast, ("explores_forecasts",)),

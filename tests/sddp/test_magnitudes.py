@@ -10,6 +10,7 @@ from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import approximation
+from pyomo_covariate.sddp.finite.passes import Passes
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.numerics.scaling import Units
@@ -208,6 +209,13 @@ def test_a_penalty_that_is_paid_counts_in_full(chance, penalty, tmp_path):
     assert policy.bound == pytest.approx(making + chance * penalty * (40 - 7.7 - 0.97 * stocks[-1]), rel=2e-6)
     policy.save(tmp_path / "plant.policy")
     assert pc.Policy.load(tmp_path / "plant.policy", plant(penalty)).decide(0) == policy.decide(0)
+
+
+def test_training_that_goes_on_with_a_higher_penalty_compiles_its_passes_again(monkeypatch):
+    compiled, compile_passes = [], Passes.compile
+    monkeypatch.setattr(Passes, "compile", lambda passes: compiled.append(passes) or compile_passes(passes))
+    train(plant(1e8), independent("need", [5], [5], [5], [5, 40]))
+    assert len(set(compiled)) > 1
 
 
 @pytest.mark.parametrize("options", [{}, {"iteration_limit": 6}])

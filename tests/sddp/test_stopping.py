@@ -8,7 +8,6 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.files import checkpoint
 from pyomo_covariate.sddp.evaluation import MultiplierSearch
-from pyomo_covariate.sddp.finite.passes import Passes
 from tests.sddp.endless import Shop, series, train
 
 
@@ -86,12 +85,3 @@ def test_ctrl_c_in_that_search_stops_a_backtest(monkeypatch):
     model, data = Shop([2], fixed=12.0).model(), series(np.random.default_rng(0), 30)
     with pytest.raises(KeyboardInterrupt):
         pc.backtest(model, *data, {"SAA": pc.SAAWeights()}, start=20, discount=0.8, iteration_limit=3)
-
-
-def test_training_that_goes_on_with_a_higher_penalty_compiles_its_passes_again(monkeypatch):
-    compiled, compile_passes = [], Passes.compile
-    monkeypatch.setattr(Passes, "compile", lambda passes: compiled.append(passes) or compile_passes(passes))
-    tree = pc.CovariateScenarioTree.from_transitions([{"demand": [5, 20]}] * 2, [[[0.5, 0.5]]] * 2)
-    model = Shop([2, 3, 1], shortage=1e12).model()
-    model.stage[0].demand.set_value(0)
-    assert train(model, tree).bound > 1e12 and len(set(compiled)) > 1
