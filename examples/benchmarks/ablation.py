@@ -25,7 +25,7 @@ from pyomo_covariate.sddp.training import Training
 
 MOST_WORK, EARLY_WORK = 12_000_000, 800_000
 LINE = "repeats_full_passes", "waits_while_climbing", "breaks_ties"
-CYCLE = "jitters", "aside_gain", "even_draws", "pulls_in", "refines"
+CYCLE = "jitters", "thins_scattered_cuts"
 
 
 def train_within(train, most, seed):

@@ -36,11 +36,8 @@ class Tuning:
     explores_forecasts: bool = True  # beyond those in the data
     searches_multiplier: bool = True
     jitters: bool = True  # trial states whose cuts are made again
-    lazy_constraints: bool = True
-    aside_gain: bool = True
-    even_draws: bool = True
-    pulls_in: bool = True
-    refines: bool = True
+    lazy_constraints: bool = True  # leave out inequalities that have never been tight
+    thins_scattered_cuts: bool = True  # of a cycle, which lie where no path led
 
 
 CHEAP_SOLVES = Tuning()

@@ -13,7 +13,7 @@ def assert_valid_cuts(case, policy):
     """No cut is over the true cost-to-go at any state, and no feasibility cut rules out a feasible state."""
     approximation, values = policy._rule.approximation, case.brute_force()[1]
     for t in range(case.horizon):
-        truth = values[t].mean(axis=0, keepdims=True) if approximation.is_aggregated[t] else values[t]
+        truth = values[t].mean(axis=0, keepdims=True) if approximation.is_single_cut[t] else values[t]
         optimality, feasibility = approximation.export_cuts(t)
         assert len(optimality.samples)
         assert (

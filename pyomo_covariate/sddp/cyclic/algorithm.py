@@ -25,7 +25,6 @@ from pyomo_covariate.solvers.stage import StageModel
 
 _LEAST_GAIN = 0.3  # of a cut, as a share of the gap that is allowed for one stage
 _FEW_CUTS = 2000  # under so many, keeping them all costs nothing
-_FINEST = 1 / 16
 _SETTLED_GAP = 5e-3
 _PATIENCE = 5  # times the effort that it took to settle, for the bound to follow
 _LEAST_PATIENCE = 5_000_000
@@ -53,7 +52,6 @@ class CyclicSDDP:
         ]
         self._forward, self._backward = ForwardPaths(graph, self._rng), BackwardPass(graph, self._regions, self._rng)
         self._bounds: list[float] = []
-        self._fineness = 1.0
         self._snapshot: Snapshot | None = None
         self._decisions: Decisions | None = None
         self._weak_spots: list[Trial] = []
@@ -114,7 +112,7 @@ class CyclicSDDP:
         for region, own in zip(self._regions, visits, strict=True):
             region.visit(own.everyone)
         allowed = min(self._stopping.gap or CLOSED_GAP, CLOSED_GAP) * self._forward.usual_cost
-        least_gain = _LEAST_GAIN * allowed * self._fineness * min(self._count_solves() / _FEW_CUTS, 1.0)
+        least_gain = _LEAST_GAIN * allowed * min(self._count_solves() / _FEW_CUTS, 1.0)
         is_pure = self._backward.run(visits, self._weak_spots, self.cuts.families, least_gain)
         self._weak_spots, self._since_snapshot = [], self._since_snapshot + 1
         if not is_pure or self._snapshot is None:
@@ -155,7 +153,6 @@ class CyclicSDDP:
             return None
         if has_settled:
             self._settled_at = self._settled_at or effort
-            self._fineness = max(self._fineness / 2, _FINEST) if self._graph.tuning.refines else 1.0
         # Decisions also hold still while the cuts have not yet seen what an order or an investment brings.
         if has_settled and stopping.settle and measured and measured.gap <= _SETTLED_GAP:
             return "settled"

@@ -54,12 +54,12 @@ class BackwardPass:
         owners = np.concatenate([old_owners, *(points.owners for points in (*led, aside))])
         new_states = np.vstack([points.states for points in (*led, aside)])
         new_states = region.jittered(new_states, self._rng) if graph.tuning.jitters else new_states
-        states = np.vstack([region.pulled_in(old_states) if graph.tuning.pulls_in else old_states, new_states])
+        states = np.vstack([old_states, new_states])
         pool, first_aside = cost_to_go.optimality.emptied(), len(owners) - len(aside.owners)
         found = self._cuts(t, Points(owners, states), needs_floor) if len(owners) else []
         for part, gain in (
             (slice(first_aside), 1),
-            (slice(first_aside, None), _ASIDE_GAIN if graph.tuning.aside_gain else 1),
+            (slice(first_aside, None), _ASIDE_GAIN if graph.tuning.thins_scattered_cuts else 1),
         ):
             for values, slopes in found if len(owners[part]) else ():
                 run = graph.workers.run_compiled

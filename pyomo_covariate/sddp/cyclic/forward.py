@@ -17,7 +17,6 @@ from pyomo_covariate.solvers.stage import StageModel
 _MOST_PATHS = 4096
 _TASKS_PER_SAMPLE = 8  # that the paths can supply
 _LEAST_STEPS = 4  # in an iteration
-_EVEN_DRAWS = 0.05
 _EXPLORING_SHARE = 0.15
 
 
@@ -89,9 +88,7 @@ class ForwardPaths:
         graph, after, going = self._graph, self._graph.order.after(t), np.flatnonzero(~self._is_lost)
         if not len(going):
             return np.zeros(0)
-        nodes = graph.draw_children(
-            Trial(t, self._nodes[going], self._states[going]), self._rng, _EVEN_DRAWS * graph.tuning.even_draws
-        )
+        nodes = graph.draw_children(Trial(t, self._nodes[going], self._states[going]), self._rng)
         batch = graph.batch(after, nodes, self._states[going], warm=False)
         solutions = solve_bounded(graph, after, graph.approximation.stages[after], batch)
         is_solved = solutions.status == OPTIMAL

@@ -11,7 +11,7 @@ from pyomo_covariate.sddp.lower_bounds import Box
 
 _FORECAST_STRETCH = 10.0
 _UNBOUNDED_WIDTHS = 1e3  # of the visited range; so far out, a state with no bound is taken to end
-_MARGIN, _ASTRAY = 0.25, 1.5  # in those widths
+_MARGIN = 0.25  # in those widths
 
 
 def with_forecast_ranges(approximation: Approximation, boxes: list[Box]) -> list[Box]:
@@ -62,12 +62,6 @@ class Region:
 
     def jittered(self, states: FloatArray, rng: np.random.Generator) -> FloatArray:
         return np.where(self._is_continuous, jittered(states, self._box, rng), states)
-
-    def pulled_in(self, states: FloatArray) -> FloatArray:
-        """A lone cut far out would be made again from itself, and take as long to settle as the discount allows."""
-        low, high = self._around(_ASTRAY)
-        is_astray = ((states < low) | (states > high)) & self._is_continuous
-        return np.where(is_astray, np.clip(states, *self._around(2 * _MARGIN)), states)
 
     def _around(self, widths: float) -> Box:
         seen = _extremes(self._earlier, self._recent)
