@@ -7,7 +7,10 @@ from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the tr
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
 
 if TYPE_CHECKING:
-    from pyomo_covariate.data import cut_paths, read_paths, read_series, split
+    from pyomo_covariate.data.readers.paths import read_paths
+    from pyomo_covariate.data.readers.series import read_series
+    from pyomo_covariate.data.readers.splitting import split
+    from pyomo_covariate.data.readers.windows import cut_paths
     from pyomo_covariate.interchange import read_mspformat, read_stochoptformat, write_stochoptformat
     from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
     from pyomo_covariate.policy import Policy
@@ -81,7 +84,10 @@ __all__ = [
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
     "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
-    "data": ["read_paths", "cut_paths", "read_series", "split"],
+    "data.readers.paths": ["read_paths"],
+    "data.readers.series": ["read_series"],
+    "data.readers.splitting": ["split"],
+    "data.readers.windows": ["cut_paths"],
     "interchange": ["read_stochoptformat", "write_stochoptformat", "read_mspformat"],
     "studies.backtesting": ["backtest"],
     "weights.auto": ["AutoWeights"],

@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.arranging import (
+from pyomo_covariate.chains.expansion import MAX_NODES, expand_from
+from pyomo_covariate.chains.fitting import Fitted, ForecastFit, learn_chain
+from pyomo_covariate.chains.forecast import warn_of_limits
+from pyomo_covariate.chains.known import KnownChain, flat_names, known_chain
+from pyomo_covariate.chains.learned import History, LearnedChain
+from pyomo_covariate.checks import number_between
+from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
+from pyomo_covariate.core.names import Names
+from pyomo_covariate.data.time.calendar import position_among, shift_to_names, stage_names_of
+from pyomo_covariate.datasets.alignment import (
     arrange,
     columns_in_order,
     forecast_in_order,
@@ -18,22 +27,10 @@ from pyomo_covariate.chains.arranging import (
     names_of,
     path_labels,
 )
-from pyomo_covariate.chains.counting import MAX_NODES
-from pyomo_covariate.chains.forecast import warn_of_limits
-from pyomo_covariate.chains.forecast_fit import ForecastFit
-from pyomo_covariate.chains.known import KnownChain, known_chain
-from pyomo_covariate.chains.learned import History, LearnedChain
-from pyomo_covariate.chains.learning import Fitted, learn_chain
-from pyomo_covariate.chains.noise import flat_names
-from pyomo_covariate.chains.paths import check_stage
-from pyomo_covariate.chains.phases import shift_to_names
-from pyomo_covariate.chains.series import Series
-from pyomo_covariate.chains.stage_names import position_among, stage_names_of
-from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
-from pyomo_covariate.core.names import Names
+from pyomo_covariate.datasets.paths import check_stage
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.notebook import as_html, shortened
-from pyomo_covariate.weights.checks import number_between
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -239,8 +236,6 @@ class CovariateScenarioTree:
         Raises:
             DataError: If the tree has more than `max_nodes` nodes.
         """
-        from pyomo_covariate.chains.expansion import expand_from  # networkx is slow to import
-
         chain = chain_of(self)
         number_between(max_nodes, "max_nodes", or_high=True)
         return expand_from(chain, x0, max_nodes)

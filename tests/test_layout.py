@@ -72,8 +72,8 @@ def test_an_unknown_name_is_an_attribute_error():
 
 
 # Each may import only those before it.
-ORDER = "errors arrays notebook risk native core cuts data weights forecasts chains tree modeling solvers sddp"
-ORDER = [*ORDER.split(), "basestock", "files", "policy", "building", "plugins", "interchange", "studies"]
+ORDER = "errors arrays checks notebook risk native core cuts data datasets weights forecasts chains tree modeling"
+ORDER = f"{ORDER} solvers sddp basestock files policy building plugins interchange studies".split()
 
 
 def parts_imported_by(path):

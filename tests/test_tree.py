@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import pyomo_covariate as pc
-from pyomo_covariate.chains.counting import count_nodes
+from pyomo_covariate.chains.expansion import count_nodes
 from pyomo_covariate.tree import chain_of
 from tests.weights.families import InverseDistance, dense, linear_paths
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_covariate.chains.stage_names import stage_at_end
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
+from pyomo_covariate.data.time.calendar import stage_at_end
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.policy import Policy
 

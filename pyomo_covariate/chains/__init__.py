@@ -1,1 +1,1 @@
-"""The chains behind a scenario tree: learned from paths or known, and counted, expanded, summarised and stored."""
+"""The Markov chains behind a scenario tree: known, learned from paths, or moved by a forecast."""

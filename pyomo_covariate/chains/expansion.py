@@ -1,17 +1,46 @@
-"""The scenario tree as a graph."""
+"""The scenario tree written out as a graph, and its size found without that."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.counting import count_nodes, format_count
 from pyomo_covariate.core.markov_chain import Chain, Transitions, step_to
 from pyomo_covariate.errors import DataError
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+MAX_NODES = 200_000
+
+
+def count_nodes(chain: Chain, first: Transitions) -> int:
+    """The exact number of nodes over positive weights, with one root for each start in `first`."""
+    # The nodes of this stage by sample, in Python's integers: the counts soon pass 2**63.
+    nodes = np.ones(len(first.row_of), dtype=object)
+    total = len(nodes)
+    for t in range(len(chain.outcomes)):
+        step = first if t == 0 else chain.transitions(t)
+        rows = step.rows
+        parents = np.zeros(rows.shape[0], dtype=object)
+        np.add.at(parents, step.row_of, nodes)
+        nodes = np.zeros(rows.shape[1], dtype=object)
+        for row in np.flatnonzero(parents):
+            nodes[rows.indices[rows.indptr[row] : rows.indptr[row + 1]]] += parents[row]
+        total += nodes.sum()
+    return int(total)
+
+
+def format_count(count: int) -> str:
+    """For messages. A count can be too large for a float, and for `str`."""
+    if count < 10**15:
+        return f"{count:,}"
+    exponent = int(math.log10(count))
+    return f"about {count / 10**exponent:.1f}e{exponent}"
 
 
 def expand_from(chain: Chain, x0: Any, max_nodes: float) -> nx.DiGraph:
@@ -27,6 +56,8 @@ def expand_from(chain: Chain, x0: Any, max_nodes: float) -> nx.DiGraph:
 
 def expand(chain: Chain, first: Transitions, max_nodes: float, shares: FloatArray | None = None) -> nx.DiGraph:
     """Nodes are numbered stage by stage, from the root at 0. With `shares`, stage 0's samples are the roots."""
+    import networkx as nx  # slow to import
+
     roots = [None] if shares is None else np.flatnonzero(shares).tolist()
     first = first if shares is None else first.only(np.flatnonzero(shares))
     count = count_nodes(chain, first)

@@ -10,12 +10,11 @@ import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.checks import located
 from pyomo_covariate.core.markov_chain import Chain, Entry, Outcomes, Transitions
 from pyomo_covariate.errors import warn
-from pyomo_covariate.forecasts.errors import Form
-from pyomo_covariate.forecasts.limits import is_notably_below, lagging, lags, raised
 from pyomo_covariate.forecasts.predictors import Predictor
-from pyomo_covariate.weights.checks import located
+from pyomo_covariate.forecasts.residuals import ResidualForm, is_notably_below, lagging, lags, raised
 
 # What a value does with its forecast: it follows it at every stage, is re-centred on one start, or ignores it.
 FOLLOWS, CENTRED, IGNORES = "follows", "centred", "ignores"
@@ -28,7 +27,7 @@ class ForecastChain(LearnedChain):
     real_outcomes: Sequence[Outcomes]
     entries: Sequence[Entry]  # those that have a forecast
     roles: Sequence[str]
-    form: Form
+    form: ResidualForm
     predictors: Sequence[Predictor]
     floors: FloatArray  # of the forecasts
     centres: FloatArray  # what the start forecast for each later stage

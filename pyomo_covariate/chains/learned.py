@@ -10,8 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
-from pyomo_covariate.chains.arranging import as_in_training
-from pyomo_covariate.chains.paths import (
+from pyomo_covariate.checks import as_table, located
+from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
+from pyomo_covariate.core.names import Names
+from pyomo_covariate.data.covariates import Encoding, encoding_of
+from pyomo_covariate.data.spacing import Spacing
+from pyomo_covariate.data.time.calendar import Moment
+from pyomo_covariate.datasets.alignment import as_in_training
+from pyomo_covariate.datasets.paths import (
     check_stage,
     fills_first_stage,
     read_point,
@@ -19,15 +25,9 @@ from pyomo_covariate.chains.paths import (
     split_like,
     split_outcomes,
 )
-from pyomo_covariate.chains.phases import Moment
-from pyomo_covariate.chains.series import Series
-from pyomo_covariate.core.markov_chain import Motion, Outcomes, Transitions
-from pyomo_covariate.core.names import Names
-from pyomo_covariate.data.covariates import Encoding, encoding_of
-from pyomo_covariate.data.spacing import Spacing
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import as_table, located
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.uniform import Uniform
 
 

@@ -17,6 +17,11 @@ LEAPS = {"29 February": (DAY_MS, 365 * DAY_MS), "ISO week 53": (WEEK_MS, 52 * WE
 _LEAST_GAPS = 3  # at one time of the day or the week, before it counts as closed
 _CHANCE = 0.01  # that rows lost at random pass for a closed time
 _MOST_MISSING = 50  # steps for each row, beyond which no pattern is looked for
+# Spelt out, because the names in `calendar` change with the locale.
+MONTHS = "January February March April May June July August September October November December"
+WEEKDAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
+SHORT_MONTHS = tuple(name[:3] for name in MONTHS.split())
+SHORT_WEEKDAYS = tuple(name[:3] for name in WEEKDAYS.split())
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 
 from pyomo_covariate.basestock.ordering import Lever, ordering_stages
 from pyomo_covariate.basestock.rule import BasestockRule, Curves
+from pyomo_covariate.checks import located, require
 from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
-from pyomo_covariate.weights.checks import located, require
 
 
 def dump_rule(rule: BasestockRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

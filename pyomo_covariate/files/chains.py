@@ -1,4 +1,4 @@
-"""A chain as JSON and plain arrays, for policy files. Nothing is pickled."""
+"""A chain as JSON and plain arrays. Nothing is pickled, and the keys here are part of the file format."""
 
 from __future__ import annotations
 
@@ -9,28 +9,31 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.forecast import ForecastChain
+from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.phases import Moment
-from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.checks import located, require
+from pyomo_covariate.core.markov_chain import Chain, Motion, Outcomes, with_columns
+from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.data.spacing import LEAPS, WEEK_MS, Spacing
+from pyomo_covariate.data.time.calendar import Moment
+from pyomo_covariate.datasets.paths import entries_of
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.files.fields import entry
-from pyomo_covariate.files.forecasts import dump_forecast, load_forecast
-from pyomo_covariate.files.names import dump_names, load_names
+from pyomo_covariate.files.fields import entry, load_finite
 from pyomo_covariate.files.user_objects import UnavailableTypeError
-from pyomo_covariate.files.weighers import TABLE, TRIED_ROWS, VECTOR, Reader, Writer
-from pyomo_covariate.weights.checks import located, require
+from pyomo_covariate.files.weighers import TABLE, TRIED_ROWS, VECTOR, ChainReader, ChainWriter
+from pyomo_covariate.forecasts.residuals import ResidualForm
 from pyomo_covariate.weights.fitted.predicted import Predicted
+
+_LINES = "base", "slope", "next_base", "next_slope"
 
 
 def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A description that `json.dumps` takes, and the arrays it names: float64, int32 or uint8, keyed `chain_<n>`."""
     if not isinstance(chain, KnownChain | LearnedChain):
         raise DataError(f"a {type(chain).__name__} cannot be saved")
-    writer = Writer()
+    writer = ChainWriter()
     stages = []
     for t, outcomes in enumerate(chain.outcomes):
         stage: dict[str, Any] = {"outcomes": _dump_outcomes(writer, outcomes)}
@@ -56,11 +59,11 @@ def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return meta, writer.arrays
 
 
-def _dump_outcomes(writer: Writer, outcomes: Outcomes) -> list[dict[str, str]]:
+def _dump_outcomes(writer: ChainWriter, outcomes: Outcomes) -> list[dict[str, str]]:
     return [{"name": name, "values": writer.array(values)} for name, values in outcomes.items()]
 
 
-def _dump_extras(writer: Writer, chain: KnownChain | LearnedChain) -> dict[str, Any]:
+def _dump_extras(writer: ChainWriter, chain: KnownChain | LearnedChain) -> dict[str, Any]:
     """Each is left out where it does not apply, as it is in the versions before 3."""
     extras: dict[str, Any] = {"repeats": True} if chain.repeats else {}
     if chain.first is not None and not chain.repeats:
@@ -89,7 +92,7 @@ def load_chain(meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[st
 def _load_chain(
     meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type]
 ) -> KnownChain | LearnedChain:
-    reader = Reader(arrays, [trusted] if isinstance(trusted, str | type) else list(trusted))
+    reader = ChainReader(arrays, [trusted] if isinstance(trusted, str | type) else list(trusted))
     try:
         kind, stages = entry(meta, "kind", str), entry(meta, "stages", list)
         require(kind in ("known", "learned", "forecast") and stages, "it has no stages, or is of an unknown kind")
@@ -107,14 +110,14 @@ def _load_chain(
         raise DataError(f"the saved scenario tree is damaged, or from a newer release: {error}") from error
 
 
-def _load_outcomes(reader: Reader, stage: Any, n_samples: int) -> Outcomes:
+def _load_outcomes(reader: ChainReader, stage: Any, n_samples: int) -> Outcomes:
     saved = entry(stage, "outcomes", list)
     outcomes = {entry(item, "name", str): reader.array(item, "values", TABLE) for item in saved}
     require(all(len(values) == n_samples for values in outcomes.values()), "the outcomes differ in number")
     return outcomes
 
 
-def _load_known(reader: Reader, meta: Any, stages: list[Any]) -> KnownChain:
+def _load_known(reader: ChainReader, meta: Any, stages: list[Any]) -> KnownChain:
     repeats = _repeats(meta)
     shares = reader.array(meta, "first_shares", VECTOR) if repeats or "first" in meta else None
     require(shares is None or (shares.min(initial=0) >= 0 and np.isclose(shares.sum(), 1)), "the starts are impossible")
@@ -133,7 +136,7 @@ def _load_known(reader: Reader, meta: Any, stages: list[Any]) -> KnownChain:
 
 
 def _load_learned(
-    reader: Reader, meta: Any, stages: list[Any], static: bool, features: list[FloatArray] | None = None
+    reader: ChainReader, meta: Any, stages: list[Any], static: bool, features: list[FloatArray] | None = None
 ) -> LearnedChain:
     covariates, repeats = [reader.array(stage, "covariates", TABLE) for stage in stages], _repeats(meta)
     outcomes, encodings, weighers = [], [], []
@@ -175,3 +178,89 @@ def _load_calendar(meta: Any, period: int) -> list[Moment] | None:
     require(len(saved) == period and isinstance(saved[0], dict), "the calendar does not fit the stages")
     fields = [name for name in ("month", "weekday", "minute", "number") if name in saved[0]]
     return [{name: entry(moment, name, int) for name in fields} for moment in saved]
+
+
+def dump_forecast(chain: ForecastChain, writer: ChainWriter) -> dict[str, Any]:
+    entries = [
+        {"name": name, "position": position, "role": role, "positive": positive, "scaled": scaled, "offset": offset}
+        for (name, position), role, positive, scaled, offset in zip(
+            chain.entries, chain.roles, *(part.tolist() for part in chain.form), strict=True
+        )
+    ]
+    stages = []
+    for t, predictor in enumerate(chain.predictors):
+        arrays = {
+            "predicted": predictor.predict(chain.covariates[t][:TRIED_ROWS]),
+            "floors": np.where(chain.form.is_positive, chain.floors[t], 0.0),
+            "centres": chain.centres[t],
+            "real": np.column_stack([chain.real_outcomes[t][name][:, position] for name, position in chain.entries]),
+        }
+        if chain.motions:
+            arrays |= {name: getattr(chain.motions[t], name) for name in (*_LINES, "seen")}
+        with located(f"stage {t}"):
+            stages.append({"predictor": writer.record(predictor)} | {k: writer.array(v) for k, v in arrays.items()})
+    return {"entries": entries, "stages": stages}
+
+
+def load_forecast(meta: Any, reader: ChainReader, learned: LearnedChain, features: list[FloatArray]) -> ForecastChain:
+    saved, stages = entry(meta, "entries", list), entry(meta, "stages", list)
+    entries = [(entry(item, "name", str), entry(item, "position", int)) for item in saved]
+    roles = tuple(entry(item, "role", str) for item in saved)
+    is_positive, is_scaled = (np.array([entry(item, flag, bool) for item in saved]) for flag in ("positive", "scaled"))
+    form = ResidualForm(is_positive, is_scaled, np.array([load_finite(item, "offset") for item in saved]))
+    is_known = all(set(entries) <= set(entries_of(outcomes)) for outcomes in learned.outcomes)
+    require(is_known and len(set(entries)) == len(entries) > 0, "the forecast is of values that the tree lacks")
+    require(set(roles) <= {FOLLOWS, CENTRED, IGNORES} and len(stages) == len(features), "the forecast does not fit")
+    following = tuple(own for own, role in zip(entries, roles, strict=True) if role == FOLLOWS)
+    width = len(entries)
+
+    def array(stage: Any, name: str, *shape: int) -> FloatArray:
+        values = reader.array(stage, name, TABLE if len(shape) == 2 else VECTOR)
+        require(values.shape == shape, f"the forecast's {name!r} has the wrong shape")
+        return values
+
+    predictors, motions, real_outcomes = [], [], []
+    for stage, covariates, outcomes in zip(stages, learned.covariates, learned.outcomes, strict=True):
+        count = len(next(iter(outcomes.values())))
+        predicted = array(stage, "predicted", min(len(covariates), TRIED_ROWS), width)
+        predictors.append(reader.predictor(stage.get("predictor"), covariates, predicted))
+        real_outcomes.append(with_columns(outcomes, entries, array(stage, "real", count, width)))
+        if following:
+            lines = [array(stage, name, count, len(following)) for name in _LINES]
+            motions.append(Motion(following, *[*lines, array(stage, "seen", 3, len(following))]))
+    floors, centres = (np.array([array(stage, name, width) for stage in stages]) for name in ("floors", "centres"))
+    chain = ForecastChain(
+        **vars(replace(learned, motions=motions)),
+        real_outcomes=real_outcomes,
+        entries=entries,
+        roles=roles,
+        form=form,
+        predictors=predictors,
+        floors=np.where(form.is_positive, floors, -np.inf),
+        centres=centres,
+        features=features,
+    )
+    for covariates, own in zip(learned.covariates, features, strict=True):
+        expected = len(covariates), covariates.shape[1] * chain.sees_x + roles.count(CENTRED)
+        require(own.shape == expected, "the weights are for other features")
+    return chain
+
+
+def dump_names(names: Names) -> dict[str, Any]:
+    return asdict(names)
+
+
+def load_names(saved: Any) -> Names:
+    """Older files have none."""
+    match saved:
+        case None:
+            return Names()
+        case {"model_stages": own, "indexes": dict(indexes), "stages": dict(stages), "columns": dict(columns)}:
+            lists = [own, saved.get("moved"), *stages.values(), *columns.values()]
+            if all(isinstance(each, list) and all(map(_is_texts, each)) for each in [lists, *indexes.values()]):
+                return Names(own, indexes, stages, columns, saved["moved"])
+    raise DataError("the saved names of stages and columns are not lists of text")
+
+
+def _is_texts(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, str) for item in value)

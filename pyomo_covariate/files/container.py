@@ -19,9 +19,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from pyomo_covariate.checks import require
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.atomic import explained, replacing
-from pyomo_covariate.weights.checks import require
 
 Arrays = Mapping[str, np.ndarray]
 

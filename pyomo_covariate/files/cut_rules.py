@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate import risk
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import warn
 from pyomo_covariate.files.container import Arrays
@@ -19,7 +20,6 @@ from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of
 from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE, Thresholds
 from pyomo_covariate.solvers.outside import OutsideSolver
-from pyomo_covariate.weights.checks import require
 
 _MEASURES: dict[str, type[risk.RiskMeasure]] = {
     "expectation": risk.Expectation,

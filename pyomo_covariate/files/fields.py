@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.training_report import WORK, TrainingReport
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.container import Arrays
-from pyomo_covariate.weights.checks import require
 
 _LARGEST = 1e100  # far beyond any solver's range, yet products of such numbers are finite
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.chains.labels import AGREES, match_stages
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes
 from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.data.covariates import name_as_text
+from pyomo_covariate.datasets.matching import AGREES, match_stages
 from pyomo_covariate.errors import DataError, ModelError, warn
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import entry, load_array
@@ -21,7 +22,6 @@ from pyomo_covariate.modeling.compile import compile_checked
 from pyomo_covariate.modeling.compile.checked import check_model
 from pyomo_covariate.modeling.layout import read_layout, stage_names
 from pyomo_covariate.notebook import shortened
-from pyomo_covariate.weights.checks import require
 
 _POOLS = "optimality", "feasibility"
 

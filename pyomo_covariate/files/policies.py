@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
@@ -28,7 +29,6 @@ from pyomo_covariate.files.version_1 import fits_last_stage
 from pyomo_covariate.modeling.layout import find_stages
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, OutsideSolver, outside_solver
-from pyomo_covariate.weights.checks import require
 
 
 class PolicyWriter:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.fitted.predicted import Predicted
 
 MOST_BYTES = 2**31

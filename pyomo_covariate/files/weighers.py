@@ -13,12 +13,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry
 from pyomo_covariate.files.user_objects import check_predictions, check_unchanged, dump_object, load_object
 from pyomo_covariate.forecasts.predictors import Affine, Given
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.fitted.custom import Custom
 from pyomo_covariate.weights.fitted.kernel import Kernel
 from pyomo_covariate.weights.fitted.leaves import Leaves
@@ -53,7 +53,7 @@ TRIED_ROWS = 20  # whose predictions are stored, to try a loaded regressor on
 MOST_OUTCOMES = 10_000_000  # of one stage of a known chain: the one size that no stored array has to back
 
 
-class Writer:
+class ChainWriter:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
@@ -81,7 +81,7 @@ class Writer:
         return self.record(value) if isinstance(form, list) else self.array(value)
 
 
-class Reader:
+class ChainReader:
     """Trusts nothing that it reads: SciPy's sparse routines do not check their indices."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.weights.checks import require
+from pyomo_covariate.checks import require
 from pyomo_covariate.weights.fitted.predicted import Linear, Regressor
 
 

@@ -11,6 +11,7 @@ from pyomo.core import Block, ConcreteModel, Constraint, Integers, Objective, Re
 from scipy.sparse import csr_array
 
 from pyomo_covariate.chains.known import KnownChain, known_chain
+from pyomo_covariate.checks import located
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.interchange.documents import require_within, shown
 from pyomo_covariate.interchange.layers import Layers, merge, sort_into_layers
@@ -32,7 +33,6 @@ from pyomo_covariate.interchange.policy_graph import (
 )
 from pyomo_covariate.modeling import Decision, Stage, State, Uncertain
 from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located
 
 _COST_WEIGHT = Symbol(ADDED, "cost_weight")
 _ENDS = {AT_LEAST: (0.0, None), AT_MOST: (None, 0.0), EQUAL: (0.0, 0.0)}

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyomo_covariate.checks import located
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.interchange.documents import checked, member, require_within, shown
 from pyomo_covariate.interchange.policy_graph import (
@@ -22,7 +23,6 @@ from pyomo_covariate.interchange.policy_graph import (
     plus,
     times,
 )
-from pyomo_covariate.weights.checks import located
 
 _PLAIN_SETS = {
     "Integer": Domain(integer=True),

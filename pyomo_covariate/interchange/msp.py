@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from pyomo_covariate.checks import located
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.interchange.assembly import assemble
@@ -29,7 +30,6 @@ from pyomo_covariate.interchange.policy_graph import (
     times,
 )
 from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located
 
 _RELATIONS = {"GEQ": AT_LEAST, "LEQ": AT_MOST, "EQ": EQUAL}
 _DOMAINS = {"CONTINUOUS": Domain(), "INTEGER": Domain(integer=True), "BINARY": Domain(0.0, 1.0, integer=True)}

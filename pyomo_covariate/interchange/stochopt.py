@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any, NamedTuple
 
+from pyomo_covariate.checks import located
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.interchange.assembly import assemble
@@ -22,7 +23,6 @@ from pyomo_covariate.interchange.policy_graph import (
     Symbol,
 )
 from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located
 
 
 class _Stated(NamedTuple):

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pyomo_covariate.chains.arranging import arrange
 from pyomo_covariate.core.names import Names, title_of
 from pyomo_covariate.data.covariates import name_as_text
+from pyomo_covariate.datasets.alignment import arrange
 from pyomo_covariate.modeling.components import Uncertain
 from pyomo_covariate.modeling.layout import find_stages, stage_names, walk
 from pyomo_covariate.tree import CovariateScenarioTree, for_moved_columns

@@ -10,10 +10,10 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.phases import stages_at
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.labelled import values_along
+from pyomo_covariate.data.time.calendar import stages_at
 from pyomo_covariate.errors import warn
 
 _WELL_OUTSIDE = 0.05  # of the range's width

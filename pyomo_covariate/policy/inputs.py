@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.arranging import outcome_in_order
+from pyomo_covariate.checks import located
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.datasets.alignment import outcome_in_order
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import located
 
 
 class State(dict[str, float]):

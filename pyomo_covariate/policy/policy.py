@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.arranging import path_labels
 from pyomo_covariate.core.compiled_model import EndValue, StageProgram
 from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
@@ -20,6 +19,7 @@ from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.names import Position
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.datasets.alignment import path_labels
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.arranging import as_in_training
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.chains.learned import LearnedChain
-from pyomo_covariate.chains.phases import NO_STAGE, stages_at, warn_if_guessed
-from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.decision_rule import Choices, Situations
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
 from pyomo_covariate.core.markov_chain import Chain, Transitions
+from pyomo_covariate.data.time.calendar import NO_STAGE, stages_at, warn_if_guessed
+from pyomo_covariate.datasets.alignment import as_in_training
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.policy.records import add_labels
 from pyomo_covariate.policy.rollout import Decider

@@ -11,13 +11,13 @@ from joblib import effective_n_jobs
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.checks import located
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.cluster import Cluster
 from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located
 from pyomo_covariate.weights.fitted.custom import require_estimator
 
 _TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_covariate.chains.series import Series
-from pyomo_covariate.chains.stage_names import position_among
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.core.names import warn_if_named
 from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.data.covariates import name_as_text
+from pyomo_covariate.data.time.calendar import position_among
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.studies import arguments

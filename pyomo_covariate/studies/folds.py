@@ -12,13 +12,13 @@ import pandas as pd
 from sklearn.model_selection import GroupKFold, check_cv
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.paths import fills_first_stage, split_covariates, split_outcomes
+from pyomo_covariate.checks import located, require_finite
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.data.covariates import Covariates
 from pyomo_covariate.data.labelled import values_along
+from pyomo_covariate.datasets.paths import fills_first_stage, split_covariates, split_outcomes
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.tree import CovariateScenarioTree
-from pyomo_covariate.weights.checks import located, require_finite
 
 
 class Fold(NamedTuple):

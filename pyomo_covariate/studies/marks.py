@@ -13,16 +13,16 @@ from sklearn.preprocessing import StandardScaler
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.learned import History
-from pyomo_covariate.chains.paths import as_matrix
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.datasets.paths import as_matrix
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.folds import Fold, Paths
 from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin, within_range
 from pyomo_covariate.studies.planning import Planner
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
-from pyomo_covariate.weights.rounding import without_rounding
 from pyomo_covariate.weights.saa import SAAWeights
+from pyomo_covariate.weights.scaling import without_rounding
 
 _PENALTIES = np.logspace(-3, 5, 17)
 _TUNING_PATHS = 40

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.learned import History
-from pyomo_covariate.chains.paths import as_matrix, entries_of
 from pyomo_covariate.core.markov_chain import Outcomes, with_columns
+from pyomo_covariate.datasets.paths import as_matrix, entries_of
 from pyomo_covariate.errors import warn
 from pyomo_covariate.forecasts.forecasters import Predictor, fit_direct, fit_next, forecast_columns
 

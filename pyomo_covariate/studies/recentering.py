@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.building.sddp import train_problem
-from pyomo_covariate.chains.forecast_fit import ForecastFit
+from pyomo_covariate.chains.fitting import ForecastFit
 from pyomo_covariate.chains.learned import History
-from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.markov_chain import Entry, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.covariates import encoding_of
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError, ModelError
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.plugins.sddp import SDDP

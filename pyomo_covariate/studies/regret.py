@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from pyomo_covariate.checks import number_between, whole_number
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import number_between, whole_number
-from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
+from pyomo_covariate.weights.base import chosen_size, neighbor_exponent
 
 
 def regret_bound(

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.series import Series
+from pyomo_covariate.checks import whole_number
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.forecasts.forecasters import LEAST_PATHS
-from pyomo_covariate.weights.checks import whole_number
 
 INFEASIBLE_ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give the row an infinite cost"
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.learned import History
-from pyomo_covariate.chains.paths import as_matrix
-from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.core.markov_chain import Outcomes
+from pyomo_covariate.datasets.paths import as_matrix
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin
 from pyomo_covariate.studies.planning import Planner

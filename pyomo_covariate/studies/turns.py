@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from pyomo.core.base.transformation import TransformationFactory
 
-from pyomo_covariate.chains.paths import entries_of
-from pyomo_covariate.chains.series import Series
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.core.names import Position
+from pyomo_covariate.datasets.paths import entries_of
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.forecasts.forecasters import forecast_columns
 from pyomo_covariate.modeling.compile import compile_checked

@@ -9,16 +9,14 @@ from dataclasses import replace
 from sklearn.base import clone
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.custom import fit_copy
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.base import Weights, fit_copy, rate
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.neighbors import Neighbors
 from pyomo_covariate.weights.fitted.predicted import Predicted
 from pyomo_covariate.weights.forest import ForestWeights
 from pyomo_covariate.weights.kernel import KernelWeights, default_bandwidth
 from pyomo_covariate.weights.knn import KNNWeights
 from pyomo_covariate.weights.prediction import PredictionWeights
-from pyomo_covariate.weights.rates import rate
 from pyomo_covariate.weights.saa import SAAWeights
 from pyomo_covariate.weights.scaling import varying
 from pyomo_covariate.weights.scoring import CrossValidation, gain_over

@@ -6,16 +6,18 @@ weights. Trees and policy files keep only weighers, so they do not depend on sci
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeVar
 
 from scipy.sparse import csr_array
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import as_floats, as_table, number_between, whole_number
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import as_floats, as_table
-from pyomo_covariate.weights.fitted.base import Weigher
-from pyomo_covariate.weights.rounding import without_rounding
+from pyomo_covariate.weights.fitted import Weigher
+from pyomo_covariate.weights.fitted.custom import Custom, require_estimator
+from pyomo_covariate.weights.scaling import without_rounding
 
 Self = TypeVar("Self", bound="Weights")
 
@@ -71,3 +73,42 @@ class Weights(BaseEstimator):
     def _require_outcomes(self, outcomes: FloatArray) -> None:
         if not outcomes.shape[1]:
             raise DataError(f"{type(self).__name__} learns from the outcomes; call fit(X, y)")
+
+
+def fit_copy(estimator: Any, covariates: FloatArray, outcomes: FloatArray) -> tuple[Any, Weigher]:
+    """Fit a clone of the estimator, and return it with its weigher."""
+    require_estimator(estimator)
+    fitted = clone(estimator, safe=False)
+    fitted.fit(covariates.copy(), outcomes.copy())
+    # A user's subclass of a built-in family may weigh in its own way.
+    if getattr(type(fitted), "weights", None) is Weights.weights:
+        return fitted, fitted._weigher
+    return fitted, Custom(fitted, len(covariates))
+
+
+def rate(n_samples: int, factor: float, exponent: float) -> int:
+    """`min(ceil(factor * N ** exponent), N - 1)`, and at least 1."""
+    size = min(factor * n_samples**exponent, n_samples - 1)
+    return max(1, math.ceil(size - 1e-9))  # 32 ** 0.4 is 4, and a rounding error
+
+
+def neighbor_exponent(dimension: int) -> float:
+    """The exponent that is best for Theorem 4, held at 0.4 past three covariates, where it would leave too few."""
+    return 2 / (2 + min(max(dimension, 1), 3))
+
+
+def chosen_size(
+    name: str, given: int | None, n_samples: int, factor: float, exponent: float | None, default_exponent: float
+) -> int:
+    """The size that the user gave under `name`, or else the one that the rate gives."""
+    factor = number_between(factor, "size_factor")
+    exponent = default_exponent if exponent is None else number_between(exponent, "size_exponent", high=1)
+    if given is None:
+        return rate(n_samples, factor, exponent)
+    if whole_number(given, name) > n_samples:
+        raise DataError(f"{name}={given} is more than the {n_samples} samples; lower {name}, or leave it at None")
+    return int(given)
+
+
+def neighbor_limit(max_neighbors: int | None, n_samples: int) -> int:
+    return n_samples if max_neighbors is None else min(whole_number(max_neighbors, "max_neighbors"), n_samples)

@@ -5,14 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.checks import random_generator
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.checks import random_generator
+from pyomo_covariate.weights.base import Weights, chosen_size, neighbor_exponent
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.uniform import Uniform
-from pyomo_covariate.weights.honest import HonestGrower, honest_leaf_size
-from pyomo_covariate.weights.leaves import grow_greedy, join_trees, tree_scaling
-from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
 from pyomo_covariate.weights.scaling import standardized
+from pyomo_covariate.weights.trees import HonestGrower, grow_greedy, honest_leaf_size, join_trees, tree_scaling
 
 
 class CARTWeights(Weights):

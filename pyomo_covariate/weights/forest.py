@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import number_between, random_generator, whole_number
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.checks import number_between, random_generator, whole_number
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.base import Weights, chosen_size, neighbor_limit, rate
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.uniform import Uniform
-from pyomo_covariate.weights.honest import HonestGrower, honest_leaf_size
-from pyomo_covariate.weights.leaves import grow_greedy, join_trees, tree_scaling
-from pyomo_covariate.weights.rates import chosen_size, neighbor_limit, rate
 from pyomo_covariate.weights.scaling import standardized
+from pyomo_covariate.weights.trees import HonestGrower, grow_greedy, honest_leaf_size, join_trees, tree_scaling
 
 LEAF_EXPONENT = 0.2  # half of a single tree's, because the average over trees smooths too
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.checks import number_between
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.checks import number_between
+from pyomo_covariate.weights.base import Weights, neighbor_limit
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.kernel import Kernel
 from pyomo_covariate.weights.fitted.uniform import Uniform
-from pyomo_covariate.weights.rates import neighbor_limit
 from pyomo_covariate.weights.scaling import Scaling
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.base import Weights, chosen_size, neighbor_exponent
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.neighbors import Neighbors
 from pyomo_covariate.weights.fitted.uniform import Uniform
-from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
 from pyomo_covariate.weights.scaling import Scaling
 
 

@@ -12,12 +12,11 @@ from sklearn.utils import get_tags
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.base import Weights, chosen_size, neighbor_exponent
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.neighbors import Neighbors
 from pyomo_covariate.weights.fitted.predicted import Linear, Predicted, Regressor
 from pyomo_covariate.weights.fitted.uniform import Uniform
-from pyomo_covariate.weights.rates import chosen_size, neighbor_exponent
 from pyomo_covariate.weights.scaling import Scaling, standardized, varying
 
 RIDGE_PENALTIES = np.logspace(-4, 1, 6)  # per sample, on standardised columns

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array, issparse, vstack
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
+from pyomo_covariate.checks import as_floats
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import as_floats
 
 BLOCK_ENTRIES = 1_000_000  # the most entries of a dense (queries, samples) block
 SUM_TOLERANCE = 1e-6  # wide enough for single precision

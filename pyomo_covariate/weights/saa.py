@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.weights.base import Weights
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.fitted.uniform import Uniform
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.weights.custom import fit_copy
-from pyomo_covariate.weights.fitted.base import Weigher
+from pyomo_covariate.weights.base import fit_copy
+from pyomo_covariate.weights.fitted import Weigher
 from pyomo_covariate.weights.scaling import standardized
 
 N_FOLDS = 5

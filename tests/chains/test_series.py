@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import pyomo_covariate as pc
-from pyomo_covariate.chains.series import Series
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.forecasting import check_against_tree
 from pyomo_covariate.tree import chain_of
 from tests.chains.test_arranging import DAYS, MONTHS, WATER_YEAR, toll

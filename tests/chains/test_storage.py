@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -128,3 +129,15 @@ def test_damage_gives_our_error_or_usable_weights(label):
         for t in range(len(loaded.outcomes)):
             np.testing.assert_allclose(node_rows(loaded.transitions(t)).sum(axis=1), 1)
     assert refused > 50
+
+
+def test_the_types_that_a_users_class_may_hold_keep_their_modules():
+    """A file names them where a user's class wraps or extends a built-in family."""
+    held = """
+        auto.AutoWeights cart.CARTWeights forest.ForestWeights kernel.KernelWeights knn.KNNWeights saa.SAAWeights
+        prediction.PredictionWeights scaling.Scaling fitted.kernel.Kernel fitted.leaves.Leaves fitted.uniform.Uniform
+        fitted.neighbors.Neighbors fitted.predicted.Linear fitted.predicted.Predicted fitted.predicted.Regressor
+    """
+    for name in (f"pyomo_covariate.weights.{each}" for each in held.split()):
+        found = pkgutil.resolve_name(name)
+        assert f"{found.__module__}.{found.__name__}" == name

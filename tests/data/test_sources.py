@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from pyomo_covariate import CovariateWarning, DataError, cut_paths, read_paths
-from pyomo_covariate.data import sources
 from pyomo_covariate.data.covariates import encoding_of
+from pyomo_covariate.data.tables import sources
 
 COLUMNS = {"path": "year", "stage": "month", "covariates": ["Preço", "city"], "uncertain": ["demand"]}
 COLUMNS["first_stage"] = False

@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyomo_covariate import DataError, cut_paths, read_series
-from pyomo_covariate.data import split
+from pyomo_covariate import DataError, cut_paths, read_series, split
 from pyomo_covariate.data.covariates import encoding_of, rows_of
 from pyomo_covariate.data.labelled import labels_of
 

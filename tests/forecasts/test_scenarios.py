@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import pyomo_covariate as pc
-from pyomo_covariate.forecasts.ridge import fit_ridge, fit_stages
+from pyomo_covariate.forecasts.forecasters import fit_ridge, fit_stages
 from tests.forecasts.shops import fitted, growth
 
 LEVELS = np.linspace(20, 100, 60)

@@ -4,7 +4,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 import pyomo_covariate as pc
-from pyomo_covariate.weights.rounding import without_rounding
+from pyomo_covariate.weights.scaling import without_rounding
 from tests.weights.families import dense, each_family, linear_data
 
 ROWS = 60

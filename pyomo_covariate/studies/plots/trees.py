@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.counting import count_nodes
+from pyomo_covariate.chains.expansion import count_nodes, expand
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.checks import whole_number
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.names import title_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.studies.plots.canvas import GREY, axes, describe, legend, name_stage, stages_along_x, text_of
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
-from pyomo_covariate.weights.checks import whole_number
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -37,7 +37,6 @@ def plot_tree(tree: CovariateScenarioTree, x0: Any = None, *, max_nodes: int = 3
         max_nodes: As many whole stages are drawn as fit in this many nodes, and always stage 1.
         ax: The Axes to draw on and return. By default, a new figure's.
     """
-    from pyomo_covariate.chains.expansion import expand  # networkx is slow to import
 
     chain: Any = _finite_chain(tree)
     most, first = whole_number(max_nodes, "max_nodes"), chain.transitions_at(0, chain.read_covariates(0, x0))

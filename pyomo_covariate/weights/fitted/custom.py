@@ -8,9 +8,9 @@ from typing import Any
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import as_distributions, share_equal_rows, weigh_distinct
 
 

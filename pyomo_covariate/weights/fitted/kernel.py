@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import from_entries, keep_heaviest, support, weigh_distinct
 from pyomo_covariate.weights.scaling import Scaling, check_points
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import BLOCK_ENTRIES, keep_heaviest, weigh_distinct
 from pyomo_covariate.weights.scaling import Scaling
 

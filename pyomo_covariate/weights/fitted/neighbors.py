@@ -10,8 +10,8 @@ import scipy
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.weights.checks import require
 from pyomo_covariate.weights.rows import from_entries, support, weigh_distinct
 from pyomo_covariate.weights.scaling import Scaling, check_points
 

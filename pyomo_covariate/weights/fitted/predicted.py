@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import as_table, require
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.weights.checks import as_table, require
 from pyomo_covariate.weights.fitted.neighbors import Neighbors
 from pyomo_covariate.weights.scaling import Scaling
 

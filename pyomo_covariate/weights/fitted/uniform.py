@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.markov_chain import Transitions
-from pyomo_covariate.weights.checks import require
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The order of rows in time, and the place of stages in the calendar."""
