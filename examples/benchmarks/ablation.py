@@ -14,9 +14,8 @@ from unittest.mock import patch
 import cases
 import lot_sizing
 import numpy as np
+import pyomo.environ as pyo
 import rare_regimes
-import repeating
-from any_state import Case
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.workers import OutOfTime
@@ -25,7 +24,6 @@ from pyomo_covariate.sddp.training import Training
 
 MOST_WORK, EARLY_WORK = 12_000_000, 800_000
 LINE = "repeats_full_passes", "waits_while_climbing", "breaks_ties"
-CYCLE = "jitters", "thins_scattered_cuts"
 
 
 def train_within(train, most, seed):
@@ -77,30 +75,28 @@ def wrong_intervals(_, seed):
     return 1 + sum(run["status"] == "converged" and not run["holds"] for run in runs)
 
 
-def seconds_to_decide(train, seed):
-    """Training, and 40 decisions for covariates beyond those in the data."""
-    started, policy = time.process_time(), train(seed=seed, threads=1)
-    for level in np.linspace(3, 6, 40):
-        policy.decide(1, x=[level] * 3, y=50, state=policy.decide(0).state)
-    return time.process_time() - started
+def cost_above_foresight(_, seed):
+    """Of a policy that is stopped before it is measured, and so is not checked in use, once demand has doubled."""
 
+    def day(b, t):
+        b.stock, b.demand = pc.State(initial=0, bounds=(0, None)), pc.Uncertain(default=0)
+        b.order, b.rush = pc.Decision(bounds=(0, 115)), pc.Decision(bounds=(0, None))
+        left = b.stock.incoming + b.rush - b.demand
+        b.serve, b.refill = pyo.Constraint(expr=left >= 0), pyo.Constraint(expr=b.stock.outgoing == left + b.order)
+        b.cost = pyo.Objective(expr=b.order + 4 * b.rush + 0.1 * left)
 
-def with_forecast(**options):
-    case = cases.generated_inventory(60)
-    tree = pc.CovariateScenarioTree(pc.KNNWeights(8), forecast=True).fit(case.X, case.Y)
-    return cases.Fitted(case.model, tree).train(x0=case.x0, **options)
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(seed)
+    m.stage = pc.Stage(range(5), rule=day)
+    levels = np.append(np.linspace(20, 60, 60), np.linspace(90, 110, 30))[:, None]
+    X, demand = levels * rng.normal(1, 0.02, (90, 4)), levels * [0.6, 0.8, 1, 1.5] * rng.normal(1, 0.1, (90, 4))
+    trees, split = {"": pc.CovariateScenarioTree(pc.SAAWeights(), forecast=True)}, [(range(60), range(60, 90))]
+    options = {"perfect_foresight": True, "stop": lambda last: last.iteration == 7, "threads": 1}
+    return np.ptp(pc.cross_validate(m, X, {"demand": demand}, trees, split, **options)["mean"])
 
 
 def lots(**options):
     case = cases.Case(lot_sizing.build_model(), *lot_sizing.generate_paths(30, seed=1), np.zeros(3), k=6)
     return case.train(cuts="benders", iteration_limit=10, **options)
-
-
-def random_cycles(_, seed):
-    """The work of the first twelve cycles among the models of `any_state.py`."""
-    cycles = [case for case in map(cache(Case), range(30)) if case.repeats][:12]
-    fitted = [partial(cases.Fitted(case.model(), case.tree).train, discount=case.discount) for case in cycles]
-    return geometric_mean(work(train, seed) for train in fitted)
 
 
 def made(build, *arguments):
@@ -115,18 +111,15 @@ MODELS = {
     "hydro, timed": (seconds, partial(made(cases.hydro), iteration_limit=40), ("compiles_passes",)),
     "portfolio": (work_to_an_early_bound, made(cases.portfolio), LINE[:2]),
     "weekly": (work_to_an_early_bound, made(cases.weekly), LINE[:2]),
-    "20 reservoirs, bound": (work_to_an_early_bound, made(cases.cascade, 20), ("regularizes", *LINE[:2])),
-    "storage, 200 stages": (work, made(cases.storage, 200), ("recomputes_cuts", "jitters")),
+    "80 reservoirs": (work_to_an_early_bound, made(cases.cascade, 80, 12), ("regularizes",)),
+    "storage, 200 stages": (work, made(cases.storage, 200), ("recomputes_cuts",)),
     "hydro": (work_to_an_early_bound, made(cases.hydro), ("regularizes", *LINE[:2])),
     "20 reservoirs": (gap, made(cases.cascade, 20), ("regularizes", *LINE[:2])),
     "20 reservoirs, idle limits": (work_to_an_early_bound, made(cases.cascade, 20, 12, 240), ("lazy_constraints",)),
     "MSPLib 14": (work, made(cases.msplib, 14), ("regularizes", *LINE)),
     "rare regimes": (wrong_intervals, None, ("seeks_rare_errors",)),
-    "inventory with a forecast": (seconds_to_decide, with_forecast, ("explores_forecasts",)),
+    "a forecast beyond the data": (cost_above_foresight, None, ("explores_forecasts",)),
     "lot sizing": (gap, lots, ("searches_multiplier",)),
-    "cycle, discount 0.99": (work, partial(repeating.train_repeating, 500, discount=0.99), CYCLE),
-    "cycle, discount 0.999": (work, partial(repeating.train_repeating, 500, discount=0.999), CYCLE),
-    "random cycles": (random_cycles, None, CYCLE),
 }
 
 

@@ -35,9 +35,7 @@ class Tuning:
     seeks_rare_errors: bool = True  # when it samples the gap
     explores_forecasts: bool = True  # beyond those in the data
     searches_multiplier: bool = True
-    jitters: bool = True  # trial states whose cuts are made again
     lazy_constraints: bool = True  # leave out inequalities that have never been tight
-    thins_scattered_cuts: bool = True  # of a cycle, which lie where no path led
 
 
 CHEAP_SOLVES = Tuning()

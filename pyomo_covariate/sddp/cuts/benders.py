@@ -18,11 +18,8 @@ from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
 from pyomo_covariate.sddp.cuts.subproblem import LagrangianSubproblem
 from pyomo_covariate.sddp.diagnosis import uncuttable_state
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.lower_bounds import Box
 from pyomo_covariate.solvers.base import INFEASIBLE, Batch, Solutions
 from pyomo_covariate.solvers.stage import Distances, StageModel
-
-_JITTER = 1e-4
 
 Cuts = tuple[FloatArray, FloatArray]  # per task, the value at the trial state and the slope; NaN means no cut
 
@@ -146,13 +143,6 @@ def has_binary_states(graph: Graph, t: int) -> bool:
     """Whether all that stage `t` can receive is 0 or 1."""
     before, (lowest, highest) = graph.approximation.stages[graph.order.before(t)].program, graph.approximation.boxes[t]
     return bool((before.integer[before.outgoing] & (lowest > -1) & (highest < 2)).all())
-
-
-def jittered(states: FloatArray, box: Box, rng: np.random.Generator) -> FloatArray:
-    """Policies stop at kinks, where a cut that is made again might take the other side's slope each time."""
-    moves = _JITTER * rng.uniform(-1, 1, states.shape)
-    is_inside = (box[0] <= states + moves) & (states + moves <= box[1])
-    return np.clip(states + np.where(is_inside, moves, -moves), *box)
 
 
 def _cut_off_infeasible_states(solves: Solves, pool: CutPool, owners: IntArray) -> int:

@@ -21,7 +21,6 @@ from pyomo_covariate.sddp.tuning import NEW_TRIAL_SHARE
 from pyomo_covariate.solvers.base import OPTIMAL, UNBOUNDED, Batch, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
-_ASIDE_GAIN = 30  # times the least gain, for a cut where the paths did not lead
 _OVERHEAD = 3000  # the effort of remaking a pool, beside its solves
 
 
@@ -47,23 +46,13 @@ class BackwardPass:
         return not (self._met_floor or self._used_floor)
 
     def _recompute(self, t: int, visits: Visits, weak_spots: Sequence[Trial], needs_floor: bool) -> None:
-        graph, cost_to_go, region = self._graph, self._graph.approximation.stages[t].cost_to_go, self._regions[t]
+        graph, cost_to_go = self._graph, self._graph.approximation.stages[t].cost_to_go
         old_owners, _, _, old_states = cost_to_go.optimality.export()
         led = [self._below(trial) for trial in (self._some(visits.trial, len(old_owners)), *weak_spots)]
-        aside = self._aside(t, visits)
-        owners = np.concatenate([old_owners, *(points.owners for points in (*led, aside))])
-        new_states = np.vstack([points.states for points in (*led, aside)])
-        new_states = region.jittered(new_states, self._rng) if graph.tuning.jitters else new_states
-        states = np.vstack([old_states, new_states])
-        pool, first_aside = cost_to_go.optimality.emptied(), len(owners) - len(aside.owners)
-        found = self._cuts(t, Points(owners, states), needs_floor) if len(owners) else []
-        for part, gain in (
-            (slice(first_aside), 1),
-            (slice(first_aside, None), _ASIDE_GAIN if graph.tuning.thins_scattered_cuts else 1),
-        ):
-            for values, slopes in found if len(owners[part]) else ():
-                run = graph.workers.run_compiled
-                pool.add(owners[part], states[part], values[part], slopes[part], run, gain * self._least_gain)
+        parts = [Points(old_owners, old_states), *led, self._aside(t, visits)]
+        points, pool = Points(*map(np.concatenate, zip(*parts, strict=True))), cost_to_go.optimality.emptied()
+        for values, slopes in self._cuts(t, points, needs_floor) if len(points.owners) else ():
+            pool.add(*points, values, slopes, graph.workers.run_compiled, self._least_gain)
         cost_to_go.optimality = pool
         graph.effort += _OVERHEAD
 

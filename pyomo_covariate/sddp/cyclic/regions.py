@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.cuts.benders import jittered
 from pyomo_covariate.sddp.lower_bounds import Box
 
 _FORECAST_STRETCH = 10.0
@@ -59,9 +58,6 @@ class Region:
         """With the continuous ones drawn anew, in and around the visited range."""
         low, high = self._around(_MARGIN)
         return np.where(self._is_continuous, low + rng.random(states.shape) * (high - low), states)
-
-    def jittered(self, states: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return np.where(self._is_continuous, jittered(states, self._box, rng), states)
 
     def _around(self, widths: float) -> Box:
         seen = _extremes(self._earlier, self._recent)

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.cuts.pool import CutPool
 from pyomo_covariate.native.handoff import alone
-from pyomo_covariate.sddp.cuts.benders import Children, Family, benders, find_cuts, jittered
+from pyomo_covariate.sddp.cuts.benders import Children, Family, benders, find_cuts
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.finite.compiled_passes import CompiledPasses
 from pyomo_covariate.sddp.finite.regularization import NO_PULL, Pull
@@ -118,7 +118,6 @@ class Passes:
             cost_to_go, after = self._stages[t].cost_to_go, self._after(t)
             owners, _, _, old = cost_to_go.optimality.export()
             nodes, states = (np.concatenate([trial[part] for trial in by_stage[t]]) for part in (1, 2))
-            states = jittered(states, graph.approximation.boxes[after], self._rng) if graph.tuning.jitters else states
             pool = cost_to_go.optimality.emptied()
             if not len(old) + len(states):
                 continue
