@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.pages import ROOT, python_blocks
+from tests.support.pages import ROOT, python_blocks
 
 MANUAL = sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md"))
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from pyomo_covariate.native.compiling import cache_folder
-from pyomo_covariate.policy.warm_up import rehearse
-from tests.pages import ROOT, python_blocks
+from pyomo_covariate.policy.warm_up import warm_up
+from tests.support.pages import ROOT, python_blocks
 
 NOTICE = "compiling the LP kernel"
 PIP = sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet"
@@ -80,6 +80,6 @@ def test_a_git_url_installs_and_takes_a_cache_that_was_copied_beside_it(source, 
         run(*git, *arguments, cwd=source)
 
     package = install(f"git+{source.as_uri()}", tmp_path)
-    rehearse()
+    warm_up()
     shutil.copytree(cache_folder(), package / "__pycache__" / cache_folder().name)
     assert NOTICE not in run_the_readme_model(package, tmp_path / "home").stderr

@@ -5,7 +5,7 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.files.basestock_rules import dump_rule, load_rule
-from tests.basestock.shops import BASESTOCK, LEVER, knn, paths, shop
+from tests.support.basestock_shop import BASESTOCK, LEVER, knn, paths, shop
 
 
 @pytest.fixture(scope="module")

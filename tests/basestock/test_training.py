@@ -3,8 +3,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.basestock.shops import BASESTOCK, LEVER, knn, paths, shop
-from tests.sddp.switching import extensive_optimum
+from tests.support.basestock_shop import BASESTOCK, LEVER, knn, paths, shop
+from tests.support.extensive_forms import solve_extensive_form
 
 
 def value_on_tree(policy, tree, X, Y, x, t=0, y=None, state=None):
@@ -35,7 +35,7 @@ def test_one_order_is_the_newsvendors_quantile_in_any_units(unit):
 )
 def test_the_policy_is_near_the_optimum_where_basestock_is(options):
     tree, model, sign = knn(k=3), shop(**options), options.get("sign", 1)
-    optimum = extensive_optimum(model, tree=tree, x0=[0.5])
+    optimum = solve_extensive_form(model, tree=tree, x0=[0.5])
     policy = BASESTOCK.apply_to(model, tree=tree, x0=[0.5], **LEVER)
     value = value_on_tree(policy, tree, *paths(12), [0.5])
     assert -1e-6 <= sign * (value - optimum) <= 0.02 * abs(optimum)
@@ -87,7 +87,7 @@ def test_an_order_that_arrives_at_once_may_stop_short_of_the_stages_own_best():
         model, tree=tree, x0=[0.5], order=lambda b: b.order, level=lambda b: b.stock.outgoing + 5
     )
     assert policy.target(1, [0.5]) == pytest.approx(5, abs=0.5)
-    optimum = extensive_optimum(model, tree=tree, x0=[0.5])
+    optimum = solve_extensive_form(model, tree=tree, x0=[0.5])
     assert value_on_tree(policy, tree, *paths(12, horizon=2), [0.5]) <= 1.02 * optimum
 
 
@@ -98,7 +98,7 @@ def test_stages_with_a_fixed_order_are_stocked_for_earlier(rush):
     model.stage[2].order.fix(0)
     policy = BASESTOCK.apply_to(model, tree=tree, x0=[0.5], **LEVER)
     assert np.isnan(policy.target(1, [0.5]))
-    assert value_on_tree(policy, tree, *paths(12), [0.5]) <= 1.02 * extensive_optimum(model, tree=tree, x0=[0.5])
+    assert value_on_tree(policy, tree, *paths(12), [0.5]) <= 1.02 * solve_extensive_form(model, tree=tree, x0=[0.5])
 
 
 def test_a_known_chain_has_a_target_for_each_outcome():

@@ -9,7 +9,7 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.building.fidelity import PastPaths, unchecked
-from tests.small_models import staged, train
+from tests.support.training import staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 HOURS = 8

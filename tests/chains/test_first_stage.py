@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from tests.small_models import staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 known = pc.CovariateScenarioTree.from_transitions

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from tests.modeling.stages import shop
-from tests.small_models import staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.stages import shop
+from tests.support.training import staged, train
 
 known = pc.CovariateScenarioTree.from_transitions
 STATES = [{"level": [10, 20, 30]}] * 2

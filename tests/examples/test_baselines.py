@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import real_series
 import yardstick
-from benchmarks.soak import solve_extensive_form
 
-from tests.pages import ROOT
-from tests.small_models import train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.pages import ROOT
+from tests.support.training import train
 
 
 def test_a_small_cascade_needs_no_data_and_trains_to_its_extensive_form():

@@ -2,12 +2,12 @@ import re
 
 import hydrothermal
 import numpy as np
-import pyomo.environ as pyo
 import pytest
 import yardstick
 from scipy.optimize import linprog
 
 import pyomo_covariate as pc
+from tests.support.extensive_forms import solve_extensive_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_covariate.CovariateWarning")
 
@@ -46,10 +46,7 @@ def test_it_is_the_yardsticks_problem(folder):
     m, total = hydrothermal.build_model(system), case.Y.sum(axis=(1, 2))
     for year in case.Y[[total.argmin(), total.argmax()]]:
         tree = pc.CovariateScenarioTree.from_transitions([{"inflow": [y]} for y in year], [[[1.0]]] * 11)
-        ef = pyo.TransformationFactory("covariate.extensive_form").create_using(m, tree=tree)
-        pyo.SolverFactory("highs").solve(ef)
-        (objective,) = ef.component_data_objects(pyo.Objective, active=True)
-        assert pyo.value(objective) == pytest.approx(cost_of_a_known_year(case, year), rel=1e-7)
+        assert solve_extensive_form(m, tree=tree) == pytest.approx(cost_of_a_known_year(case, year), rel=1e-7)
 
 
 def test_a_short_run_reports_a_valid_bound_and_a_paired_interval(folder, capsys):

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
-from tests.small_models import staged
+from tests.support.training import staged
 
 
 def shop(stages=4, capacity=None, rush_limit=None):

@@ -5,7 +5,7 @@ import pytest
 
 import pyomo_covariate as pc
 from tests.forecasts.shops import battery, fitted, shop
-from tests.small_models import train
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 RNG = np.random.default_rng(0)

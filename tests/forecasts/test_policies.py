@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
 from tests.forecasts.shops import battery, fitted, growth, shop, swings
-from tests.small_models import staged, train
+from tests.support.training import staged, train
 from tests.weights.families import InverseDistance
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")

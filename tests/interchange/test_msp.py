@@ -1,9 +1,9 @@
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
-from tests.interchange.documents import stored
-from tests.small_models import train
+from tests.support.documents import stored
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import train
 
 
 def variable(name, stage, obj, ub="inf", kind="CONTINUOUS"):

@@ -5,13 +5,13 @@ from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.documents import LIMITS
-from tests.interchange.documents import affine, bounded, graph, shop, stored, value_by_recursion
-from tests.pages import ROOT
-from tests.small_models import train
+from tests.support.documents import affine, bounded, graph, shop, stored, value_by_recursion
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.pages import ROOT
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 LINE = {"a": 1}, {"a": {"b": 1}, "b": {"c": 1}, "c": {}}

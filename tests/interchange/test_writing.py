@@ -4,19 +4,20 @@ import json
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 from pyomo.gdp import Disjunction
 from random_models import build_model, random_stage, random_trees, with_switches
 
 import pyomo_covariate as pc
 from pyomo_covariate.interchange.documents import LIMITS
 from pyomo_covariate.tree import discount_of
-from tests.interchange.documents import graph, stored, value_by_recursion
 from tests.interchange.test_stochopt import CYCLIC
-from tests.modeling.stages import model_of, printed, shop_with, uniform_tree
 from tests.modeling.test_linking import TREE, depots
-from tests.sddp.endless import Shop, learned_tree, series
-from tests.small_models import bakery, short_inventory, train
+from tests.support.documents import graph, stored, value_by_recursion
+from tests.support.endless_shop import Shop, learned_tree, series
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import bakery, short_inventory
+from tests.support.stages import model_of, printed, shop_with, uniform_tree
+from tests.support.training import train
 
 
 def random_case(seed):

@@ -14,8 +14,10 @@ from pyomo.gdp.plugins.bigm_mixin import _BigM_MixIn
 import pyomo_covariate as pc
 from pyomo_covariate.modeling import pyomo_internals
 from pyomo_covariate.modeling.frozen_defaults import disjunctions, mending, reads, self_check
-from tests.modeling.stages import extensive_form, optimum, uniform_tree
-from tests.modeling.test_frozen import DEFAULT, NEEDS, TREE, built, curve, fine, fixed, market, train, true_optimum
+from tests.modeling.test_frozen import DEFAULT, NEEDS, TREE, built, curve, fine, fixed, market, true_optimum
+from tests.support.extensive_forms import extensive_form, optimum
+from tests.support.stages import uniform_tree
+from tests.support.training import staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 
@@ -56,9 +58,9 @@ IN_SOME_MODELS = [
 def test_only_a_model_that_needs_the_renamed_part_is_refused(rename, function, name, cost, transformation):
     rename(function, name)
     model = built(cost, transformation)
-    for route in (train, lambda model: extensive_form(model, TREE)):
+    for route in (train, extensive_form):
         with pytest.raises(pc.ModelError, match=r"Pyomo \S+ has changed internals"):
-            route(model)
+            route(model, TREE)
     assert optimum(extensive_form(built(plain), TREE)) == pytest.approx(true_optimum(plain, None))
 
 
@@ -92,8 +94,7 @@ def two_uncertains(b, t):
 
 
 def test_the_last_fix_counts_also_in_a_model_from_another_process(monkeypatch):
-    model = pyo.ConcreteModel()
-    model.stage = pc.Stage(range(2), rule=two_uncertains)
+    model = staged(two_uncertains, 2)
     stored = pickle.dumps(model)
     monkeypatch.setattr(reads, "_turns", count())
     model = pickle.loads(stored)

@@ -11,7 +11,7 @@ from pyomo.gdp import Disjunction
 
 import pyomo_covariate as pc
 from pyomo_covariate.modeling.compile import compile_model, linear_form, load_solution
-from tests.modeling.stages import model_of, outcomes_of, printed, shop, shop_with
+from tests.support.stages import model_of, outcomes_of, printed, shop, shop_with
 
 DEMAND = outcomes_of(demand=[1, 2])
 

@@ -9,7 +9,7 @@ from pyomo.util.check_units import assert_units_consistent
 
 import pyomo_covariate as pc
 from pyomo_covariate.modeling.compile import compile_model
-from tests.modeling.stages import model_of, outcomes_of, printed, shop
+from tests.support.stages import model_of, outcomes_of, printed, shop
 
 
 def capacity(b, region):

@@ -6,7 +6,7 @@ import pyomo_covariate as pc
 from pyomo_covariate.files.version_1 import probed_fingerprint
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.modeling.compile.checked import check_model
-from tests.modeling.stages import model_of, outcomes_of, shop_with
+from tests.support.stages import model_of, outcomes_of, shop_with
 
 
 def fingerprints(model, outcomes=None):

@@ -11,7 +11,9 @@ from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_covariate as pc
 from pyomo_covariate.modeling.compile import compile_model
-from tests.modeling.stages import extensive_form, model_of, optimum, printed, uniform_tree
+from tests.support.extensive_forms import extensive_form, optimum
+from tests.support.stages import model_of, printed, uniform_tree
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 DEFAULT, NEEDS = 10, [4, 20, 50]
@@ -48,10 +50,6 @@ def known_cost(cost, transformation, need):
 def true_optimum(cost, transformation):
     later = sum(known_cost(cost, transformation, need) for need in NEEDS) / len(NEEDS)
     return known_cost(cost, transformation, DEFAULT) + later
-
-
-def train(model, tree=TREE):
-    return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, threads=1)
 
 
 def is_on(disjunction, position):
@@ -155,7 +153,7 @@ def test_what_pyomo_froze_follows_the_data(cost, transformation):
         form = extensive_form(model, TREE)
         assert printed(model) == before
         assert optimum(form) == pytest.approx(expected)
-        policy = train(model)
+        policy = train(model, TREE)
         assert policy.bound == pytest.approx(expected)
     unseen = policy.decide(1, y={"need": 65}, state={"stock": 0})
     assert unseen.cost == pytest.approx(known_cost(cost, transformation, 65))
@@ -176,13 +174,13 @@ def joined(cost, transformation):
 @pytest.mark.parametrize(("cost", "transformation"), [(fine, "gdp.bigm"), (market, "gdp.hull"), (fixed, None)])
 def test_copies_remember(cost, transformation):
     model = pickle.loads(pickle.dumps(joined(cost, transformation).clone()))
-    assert train(model).bound == pytest.approx(true_optimum(cost, transformation))
+    assert train(model, TREE).bound == pytest.approx(true_optimum(cost, transformation))
 
 
 def test_create_using_mends_the_copy_only():
     model = model_of(fine_rule)
     copy = pyo.TransformationFactory("gdp.bigm").create_using(model)
-    assert train(copy).bound == pytest.approx(true_optimum(fine, "gdp.bigm"))
+    assert train(copy, TREE).bound == pytest.approx(true_optimum(fine, "gdp.bigm"))
     assert not model.stage[1].need._reads.notes
 
 
@@ -190,7 +188,7 @@ def test_a_default_that_changes_at_stage_0_is_followed():
     model = built(fine, "gdp.bigm")
     model.stage[0].need = 50
     change = known_cost(fine, "gdp.bigm", 50) - known_cost(fine, "gdp.bigm", DEFAULT)
-    assert train(model).bound == pytest.approx(true_optimum(fine, "gdp.bigm") + change)
+    assert train(model, TREE).bound == pytest.approx(true_optimum(fine, "gdp.bigm") + change)
 
 
 def test_the_last_fix_counts():
@@ -308,7 +306,7 @@ def test_a_curve_that_cannot_be_redrawn_is_refused():
         return b.paid
 
     with pytest.raises(pc.ModelError, match=r"stage 1: Piecewise 'curve' .* Uncertain 'need'"):
-        train(built(cost))
+        train(built(cost), TREE)
 
 
 def test_harmless_reads_are_let_be(tmp_path):
@@ -334,7 +332,7 @@ def test_harmless_reads_are_let_be(tmp_path):
     stage.make.fix(stage.need)
     pyo.SolverFactory("highs").solve(stage)
     stage.make.unfix()
-    assert train(model).bound == pytest.approx(expected)
+    assert train(model, TREE).bound == pytest.approx(expected)
     model.pprint(io.StringIO())
     model.display(ostream=io.StringIO())
     model.stage[0].cost.deactivate()
@@ -342,15 +340,15 @@ def test_harmless_reads_are_let_be(tmp_path):
         model.write(str(tmp_path / f"model.{kind}"))
     model.stage[0].cost.activate()
     seen = [pyo.value(stage.need), stage.need.value, stage.guess.ub]
-    assert train(model).bound == pytest.approx(expected) and seen == [10, 10, 20]
+    assert train(model, TREE).bound == pytest.approx(expected) and seen == [10, 10, 20]
 
 
 def test_reports_on_a_solution_are_harmless_even_if_the_model_then_changes():
     model = built(lambda b, need: need * b.make)
-    train(model)
+    train(model, TREE)
     stage = model.stage[1]
     pyo.SolverFactory("highs").solve(stage)
     spent = pyo.value(stage.cost)
     print(pyo.value(stage.need))
     stage.make.setlb(1)
-    assert train(model).bound == pytest.approx(spent + 1.01 * sum(NEEDS) / 3)
+    assert train(model, TREE).bound == pytest.approx(spent + 1.01 * sum(NEEDS) / 3)

@@ -1,11 +1,11 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.modeling.forecasting import check_against_tree
-from tests.small_models import independent, staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import independent, staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 TREE = independent("need", *[[2, 7]] * 4)

@@ -1,8 +1,8 @@
-import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.basestock.shops import BASESTOCK, LEVER, knn, paths, shop
+from tests.support.basestock_shop import BASESTOCK, LEVER, knn, paths, shop
+from tests.support.training import train
 
 
 def test_it_claims_nothing_and_without_one_start_loads_nothing():
@@ -22,7 +22,7 @@ def test_it_claims_nothing_and_without_one_start_loads_nothing():
 
 def test_only_basestock_has_targets():
     with pytest.raises(pc.ModelError, match="basestock"):
-        pyo.TransformationFactory("covariate.sddp").apply_to(shop(), tree=knn(), iteration_limit=1).target(0, [0.5])
+        train(shop(), knn(), iteration_limit=1).target(0, [0.5])
 
 
 @pytest.mark.parametrize(

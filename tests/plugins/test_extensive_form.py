@@ -7,7 +7,8 @@ import pytest
 from pyomo.gdp import Disjunction
 
 import pyomo_covariate as pc
-from tests.modeling.stages import extensive_form, model_of, optimum, printed, shop, shop_with, uniform_tree
+from tests.support.extensive_forms import extensive_form, optimum
+from tests.support.stages import model_of, printed, shop, shop_with, uniform_tree
 
 TREE = uniform_tree(demand=[1, 2, 3, 4])
 

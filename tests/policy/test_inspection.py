@@ -5,7 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.sddp.endless import Shop, known_tree, train
+from tests.support.endless_shop import Shop, known_tree
+from tests.support.training import train
 
 Tree = pc.CovariateScenarioTree
 

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 from scipy import stats
 
 import pyomo_covariate as pc
-from tests.small_models import bakery, independent, short_inventory, staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import independent, staged, train
 
 
 @pytest.mark.parametrize("static", [False, True])

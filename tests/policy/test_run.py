@@ -4,9 +4,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import train
 
 DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-SDDP = pyo.TransformationFactory("covariate.sddp")
 
 
 def shop(names, sense=pyo.minimize):
@@ -30,7 +31,7 @@ def weekly():
     table = pd.DataFrame({"date": dates, "demand": rng.poisson(4 + dates.day_of_week), "heat": rng.normal(size=160)})
     X, Y = pc.read_series(table, time="date", uncertain=["demand"], covariates=["heat"])
     tree = pc.CovariateScenarioTree(pc.KNNWeights(k=5)).fit_series(X, Y, period=7)
-    return SDDP.apply_to(shop(DAYS), tree=tree, discount=0.95), X, Y
+    return train(shop(DAYS), tree, discount=0.95), X, Y
 
 
 def rows(X, Y, which):
@@ -107,12 +108,8 @@ def test_data_at_stage_0_and_discounts_agree_with_the_extensive_form(kind, disco
         X, Y = None, {"demand": rng.choice([2, 12], (6, 3))}
     else:
         tree = pc.CovariateScenarioTree(pc.KNNWeights(k=2)).fit(X, Y)
-    whole = pyo.TransformationFactory("covariate.extensive_form").create_using(
-        shop(range(3)), tree=tree, discount=discount
-    )
-    pyo.SolverFactory("appsi_highs").solve(whole)
-    policy = SDDP.apply_to(shop(range(3)), tree=tree, discount=discount)
-    assert policy.bound == pytest.approx(pyo.value(next(whole.component_data_objects(pyo.Objective, active=True))))
+    policy = train(shop(range(3)), tree, discount=discount)
+    assert policy.bound == pytest.approx(solve_extensive_form(shop(range(3)), tree=tree, discount=discount))
     low, high = policy.sample(3000).interval(0.999)
     assert low < policy.bound < high
     policy.save(tmp_path / "a.policy")
@@ -125,7 +122,7 @@ def test_data_at_stage_0_and_discounts_agree_with_the_extensive_form(kind, disco
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_a_simulation_gives_quantiles_and_the_mean_of_its_worst_paths(sense):
     Y = {"demand": np.random.default_rng(2).uniform(0, 15, (20, 2))}
-    policy = SDDP.apply_to(shop(range(3), sense), tree=pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y))
+    policy = train(shop(range(3), sense), pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y))
     simulation = policy.simulate(None, Y)
     worst = np.array(sorted(simulation.costs, key=abs, reverse=True))
     assert simulation.quantile([0.1, 0.5]) == pytest.approx(np.quantile(worst, [0.1, 0.5]))
@@ -141,7 +138,7 @@ def test_a_simulation_gives_quantiles_and_the_mean_of_its_worst_paths(sense):
 
 def test_a_notebook_shows_names_as_text(weekly):
     names, Y = ["<script>", "$a$ & b"], {"demand": [[1.0], [3.0]]}
-    policy = SDDP.apply_to(shop(names), tree=pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y))
+    policy = train(shop(names), pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, Y))
     assert "<b>demand" not in pc.CovariateScenarioTree(pc.SAAWeights()).fit(None, {"<b>demand": [[1]]})._repr_html_()
     assert "&lt;script&gt;, $a$ &amp; b" in policy._repr_html_()
     assert "worst 5%" in policy.simulate(None, Y)._repr_html_()
@@ -152,7 +149,7 @@ def test_a_notebook_shows_names_as_text(weekly):
 def test_training_without_a_start_leaves_no_earlier_solution_in_the_model():
     X = np.linspace(0, 1, 8)[:, None]
     m, tree = shop(range(2)), pc.CovariateScenarioTree(pc.KNNWeights(k=2)).fit(X, {"demand": 20 * X})
-    SDDP.apply_to(m, tree=tree, x0=[0.9])
+    train(m, tree, x0=[0.9])
     assert m.stage[0].order.value > 0
-    SDDP.apply_to(m, tree=tree)
+    train(m, tree)
     assert m.stage[0].order.value is None

@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
+from tests.support.training import staged, train
 
 DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-SDDP = pyo.TransformationFactory("covariate.sddp")
 SALES = pd.DataFrame({"date": pd.date_range("2024-01-03", periods=58), "demand": np.arange(58.0) % 7, "holiday": 0})
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
@@ -32,13 +32,13 @@ def read(table=SALES, time="date"):
     return pc.read_series(table, time=time, uncertain="demand", lags={"demand": 0}, ahead="holiday")
 
 
-def train(names, X, Y, **options):
+def weekly(names, X, Y, **options):
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(X, Y, period=7, **options)
-    return SDDP.apply_to(shop(names), tree=tree, discount=0.9)
+    return train(shop(names), tree, discount=0.9)
 
 
 def test_a_repeating_policy_does_not_load_with_its_stages_turned(tmp_path):
-    train(DAYS, *read()).save(tmp_path / "shop.policy")
+    weekly(DAYS, *read()).save(tmp_path / "shop.policy")
     for names in (DAYS[-1:] + DAYS[:-1], sorted(DAYS)):
         with pytest.raises(pc.ModelError, match="that had the stages Mon, Tue"):
             pc.Policy.load(tmp_path / "shop.policy", shop(names))
@@ -48,7 +48,7 @@ def test_a_repeating_policy_does_not_load_with_its_stages_turned(tmp_path):
 
 def test_a_finite_policy_warns_of_turned_stages(tmp_path):
     tree = pc.CovariateScenarioTree.from_transitions([{"demand": [1]}, {"demand": [2]}], [[1], [1]])
-    SDDP.apply_to(shop(["a", "b", "c"]), tree=tree).save(tmp_path / "shop.policy")
+    train(shop(["a", "b", "c"]), tree).save(tmp_path / "shop.policy")
     with pytest.warns(pc.CovariateWarning, match="taken by position"):
         pc.Policy.load(tmp_path / "shop.policy", shop(["b", "a", "c"]))
     assert pc.Policy.load(tmp_path / "shop.policy", shop(range(1, 4))).bound == pytest.approx(3)
@@ -57,7 +57,7 @@ def test_a_finite_policy_warns_of_turned_stages(tmp_path):
 @pytest.mark.parametrize("slip", [SALES[:-1], SALES.assign(demand=SALES["demand"][:-2])])
 def test_a_row_of_another_day_draws_a_warning(slip):
     X, Y = read()
-    policy = train(DAYS, X, Y)
+    policy = weekly(DAYS, X, Y)
     assert X.times[-1] == np.datetime64("2024-02-28")
     assert policy.decide("Wed", x=X[-1], y=0, state={"stock": 0}).state["stock"] == pytest.approx(1)
     stale = read(slip)[0]
@@ -71,12 +71,12 @@ def test_a_row_of_another_day_draws_a_warning(slip):
 def test_a_guess_at_the_first_rows_stage_draws_a_warning(names, time):
     X, Y = read(time=time)
     with pytest.warns(pc.CovariateWarning, match="row 0 is taken to be of the stage 'Mo"):
-        train(names, X, Y)
+        weekly(names, X, Y)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pc.backtest(shop(names), X, Y, {"SAA": pc.SAAWeights()}, start=40, refit_every=10, discount=0.9)
     assert sum("row 0 is taken" in str(each.message) for each in caught) == 1
-    policy = train(names, X, Y, first_stage=2)
+    policy = weekly(names, X, Y, first_stage=2)
     assert policy.decide(names[2], y=0, state={"stock": 0}).state["stock"] == pytest.approx(1)
 
 
@@ -87,19 +87,17 @@ def test_an_index_in_another_order_at_loading_is_never_misread(tmp_path):
             b.served = pyo.Constraint(regions, rule=lambda b, r: b.stock[r].incoming >= b.demand[r])
             b.cost = pyo.Objective(expr=sum(b.stock[r].outgoing for r in regions))
 
-        m = pyo.ConcreteModel()
-        m.stage = pc.Stage(range(2), rule=stage)
-        return m
+        return staged(stage, 2)
 
     tree = pc.CovariateScenarioTree.from_transitions([{"demand": [[1, 5]]}], [[1]])
-    SDDP.apply_to(model(["north", "south"]), tree=tree).save(tmp_path / "shop.policy")
+    train(model(["north", "south"]), tree).save(tmp_path / "shop.policy")
     with pytest.raises(pc.ModelError, match="different model"):
         pc.Policy.load(tmp_path / "shop.policy", model(["south", "north"]))
 
 
 def fitted(names, flow, **options):
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(None, {"demand": flow}, len(names), **options)
-    return SDDP.apply_to(shop(names), tree=tree, discount=0.5, iteration_limit=1 if len(names) > 12 else None)
+    return train(shop(names), tree, discount=0.5, iteration_limit=1 if len(names) > 12 else None)
 
 
 def stages_run(policy, times):
@@ -166,9 +164,9 @@ def test_a_period_that_slips_against_the_week_draws_a_warning(extra, period):
 def test_lags_and_slices_do_not_move_numbered_stages_in_silence():
     X, Y = pc.read_series(SALES, uncertain="demand", lags={"demand": 2})
     with pytest.warns(pc.CovariateWarning, match="left out 2 row.*first_stage="):
-        train(range(7), X, Y)
+        weekly(range(7), X, Y)
     with pytest.warns(pc.CovariateWarning, match="left out 12 row"):
-        train(range(7), X, Y, first_stage=2).run(X[10:], {"demand": Y["demand"][10:]})
+        weekly(range(7), X, Y, first_stage=2).run(X[10:], {"demand": Y["demand"][10:]})
 
 
 def test_a_number_that_names_another_stage_draws_a_warning():
@@ -187,12 +185,12 @@ def test_a_number_that_names_another_stage_draws_a_warning():
 def test_a_last_stage_named_by_its_date_takes_that_days_end_value():
     tree = pc.CovariateScenarioTree.from_transitions([{"demand": [0]}], [[1]])
     days = pd.date_range("2024-01-05", periods=30)
-    end = SDDP.apply_to(
+    end = train(
         shop(DAYS),
         tree=pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(
             None, {"demand": pd.Series(days.day_of_week, days)}, 7
         ),
         discount=0.9,
     )
-    policy = SDDP.apply_to(shop(days.date[:2].tolist()), tree=tree, end_value=end)
+    policy = train(shop(days.date[:2].tolist()), tree, end_value=end)
     assert policy.decide(1, y=0, state={"stock": 0}).state["stock"] == pytest.approx(6)

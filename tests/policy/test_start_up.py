@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pyomo_covariate as pc
-from tests.small_models import staged, train
+from tests.support.training import staged, train
 
 SHOP = """
 import pyomo.environ as pyo

@@ -9,8 +9,9 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.native import compiling
 from pyomo_covariate.native.caching import PACKAGE
-from pyomo_covariate.policy import warm_up as warm_up
-from tests.small_models import bakery, short_inventory, train
+from pyomo_covariate.policy import warm_up
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import train
 
 COMMAND = """
 import json, runpy

@@ -3,9 +3,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.sddp.switching import Switching, extensive_optimum
-
-SDDP = pyo.TransformationFactory("covariate.sddp")
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.switching import Switching
+from tests.support.training import staged, train
 
 
 def tank(precision=None, bounds=(-1, 2.2), within=pyo.Reals, sign=1):
@@ -25,9 +25,7 @@ def tank(precision=None, bounds=(-1, 2.2), within=pyo.Reals, sign=1):
             b.steps = pyo.Var(within=pyo.NonNegativeIntegers)
             b.grid = pyo.Constraint(expr=b.stock.outgoing == bounds[0] + precision * b.steps)
 
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(4), rule=period)
-    return m
+    return staged(period, 4)
 
 
 @pytest.fixture(scope="module")
@@ -40,12 +38,12 @@ def data():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_bound_is_that_of_the_gridded_problem_and_results_are_the_users(data, sign):
     model = tank(sign=sign)
-    policy = SDDP.apply_to(model, binarize={"stock": 0.5}, **data)
+    policy = train(model, binarize={"stock": 0.5}, **data)
     assert (policy.status, policy.bound) == (
         "converged",
-        pytest.approx(extensive_optimum(tank(0.5, sign=sign), **data)),
+        pytest.approx(solve_extensive_form(tank(0.5, sign=sign), **data)),
     )
-    assert sign * (policy.bound - extensive_optimum(model, **data)) > 0.01
+    assert sign * (policy.bound - solve_extensive_form(model, **data)) > 0.01
 
     decision = policy.decide(1, x=[0.2], y={"demand": 1.0}, state={"stock": 0.77})
     values = decision.values
@@ -60,7 +58,7 @@ def test_integer_states_lose_nothing(data):
     case = Switching(0, machines=1, most=5)
     assert case.train(binarize={"on": 1}, cuts="integer").bound == pytest.approx(case.brute_force()[0])
     model = tank(bounds=(-0.5, 2.5), within=pyo.Integers)
-    assert SDDP.apply_to(model, binarize={"stock": 1}, **data).bound == pytest.approx(extensive_optimum(model, **data))
+    assert train(model, binarize={"stock": 1}, **data).bound == pytest.approx(solve_extensive_form(model, **data))
 
 
 @pytest.mark.parametrize(
@@ -77,4 +75,4 @@ def test_integer_states_lose_nothing(data):
 )
 def test_bad_requests_are_refused(data, binarize, bounds, message):
     with pytest.raises(pc.ModelError, match=message):
-        SDDP.apply_to(tank(bounds=bounds), binarize=binarize, **data)
+        train(tank(bounds=bounds), binarize=binarize, **data)

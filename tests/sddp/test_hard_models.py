@@ -3,12 +3,13 @@ import warnings
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.solvers.base import FAILED, EngineResult
 from pyomo_covariate.solvers.highs import HighsEngine
-from tests.small_models import bakery, independent, short_inventory, staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import independent, staged, train
 
 both_solvers = pytest.mark.parametrize("solver", [None, "highs"])
 

@@ -4,13 +4,12 @@ import itertools
 import lot_sizing
 import numpy as np
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.core import workers
 from pyomo_covariate.sddp import evaluation, training
-from tests.small_models import staged, train
-from tests.tuned import tune
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import staged, train, tune
 
 
 def short_lot_sizing(stages, paths, k):

@@ -3,12 +3,13 @@ import warnings
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 from scipy.optimize import minimize_scalar
 
 import pyomo_covariate as pc
 from tests.cuts.test_reweighting import by_definition
-from tests.small_models import bakery, short_inventory, staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import staged, train
 
 
 @pytest.mark.parametrize("weights", [pc.SAAWeights(), pc.KNNWeights(k=3)])

@@ -8,7 +8,8 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.files import checkpoint
 from pyomo_covariate.sddp.evaluation import MultiplierSearch
-from tests.sddp.endless import Shop, series, train
+from tests.support.endless_shop import Shop, series
+from tests.support.training import train
 
 
 @pytest.fixture(params=["line", "cycle"])

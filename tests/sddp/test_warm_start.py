@@ -5,8 +5,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.modeling.stages import extensive_form, optimum
-from tests.policy.data.models import basestock, behaviour, depot, lots, markov_tree, model_of, paths, shop, train
+from tests.policy.data.models import basestock, behaviour, depot, lots, markov_tree, model_of, paths, shop
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.training import train
 
 KNN, SAA, X0 = pc.KNNWeights(k=3), pc.SAAWeights(), [0.2, 0.1]
 
@@ -39,7 +40,7 @@ def go_on(old, **options):
 
 
 def exact(model, tree, x0, risk, **_):
-    return optimum(extensive_form(model, tree, x0=x0, risk=risk))
+    return solve_extensive_form(model, tree=tree, x0=x0, risk=risk)
 
 
 @pytest.mark.parametrize("weights", [KNN, SAA])
@@ -103,14 +104,14 @@ def test_summed_cuts_go_with_their_probabilities():
 
     new, warned = go_on(train(model_of(shop, 3), tree(0.1)), model=model_of(shop, 3), tree=tree(0.9))
     assert "weights differ at stage 0, so the cuts of stage 0 were dropped" in warned[0]
-    assert new.bound == pytest.approx(optimum(extensive_form(model_of(shop, 3), tree(0.9))), rel=1e-6)
+    assert new.bound == pytest.approx(solve_extensive_form(model_of(shop, 3), tree=tree(0.9)), rel=1e-6)
 
 
 def test_integer_cuts_go_with_the_bounds_of_the_states():
     old = train(model_of(lots, room={0: 100}), markov_tree(), cuts="lagrangian", iteration_limit=4)
     new, warned = go_on(old, model=model_of(lots), tree=markov_tree(), iteration_limit=4)
     assert "bounds or domains differ at stage 0, so the cuts of stage 0 were dropped" in warned[0]
-    assert new.bound <= optimum(extensive_form(model_of(lots), markov_tree())) * (1 + 1e-6)
+    assert new.bound <= solve_extensive_form(model_of(lots), tree=markov_tree()) * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("precision", [100, 101, None])

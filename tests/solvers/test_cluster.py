@@ -1,6 +1,7 @@
-"""Clusters that are not the usual kind, or that go away. Each lives in this process, on the loopback address."""
+"""Training and studies on clusters, also on those that go away. Each lives in this process, on the loopback address."""
 
 import logging
+import warnings
 from contextlib import contextmanager
 
 import joblib
@@ -8,8 +9,9 @@ import pandas as pd
 import pytest
 
 import pyomo_covariate as pc
-from tests.small_models import short_inventory, train
 from tests.studies.shop import candidates, paths, shop
+from tests.support.small_models import dams, short_inventory
+from tests.support.training import train
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore:cluster= did not pay", "ignore:training was unfinished")
@@ -81,3 +83,30 @@ def test_a_study_trains_on_a_cluster_only_one_job_at_a_time():
     pd.testing.assert_frame_equal(table, pc.cross_validate(*study, **options))
     with pytest.raises(pc.ModelError, match="closed"):
         pc.cross_validate(*study, cluster=client, **options)
+
+
+@pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
+def test_a_cluster_gives_the_same_policy_with_any_workers_and_after_losing_them():
+    options = {"solver": "highs", "iteration_limit": 4}
+
+    def outcome(policy):
+        return list(policy.history["bound"]), list(policy.sample(3).costs)
+
+    expected = outcome(train(*dams(stages=3), **options))
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    local = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings)
+    with local, distributed.Client(local) as client:
+        with pytest.warns(pc.CovariateWarning, match="did not pay: no stage was sent"):
+            train(*dams(stages=2), cluster=client)
+
+        def lose_a_worker(last):
+            if last.iteration in (1, 3):
+                client.sync(local.workers[next(iter(local.workers))].close)
+                local.scale(len(client.nthreads()))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            assert outcome(train(*dams(stages=3), cluster=client, **options)) == expected
+            assert outcome(train(*dams(stages=3), cluster=client, stop=lose_a_worker, **options)) == expected
+    with pytest.raises(pc.ModelError, match=r"dask\.distributed\.Client"):
+        train(*dams(stages=2), cluster="tcp://somewhere")

@@ -16,10 +16,12 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 import pyomo_covariate as pc
 from pyomo_covariate.solvers.base import INFEASIBLE, UNBOUNDED
-from tests.modeling.stages import extensive_form, model_of, optimum, shop_with, uniform_tree
-from tests.pages import ROOT
-from tests.solvers.test_pyomo_solver import engine_for, train
+from tests.solvers.test_pyomo_solver import engine_for
 from tests.studies.shop import paths, shop
+from tests.support.extensive_forms import extensive_form, optimum, solve_extensive_form
+from tests.support.pages import ROOT
+from tests.support.stages import model_of, shop_with, uniform_tree
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using the Community license")
 
@@ -125,7 +127,9 @@ def test_sddp_equals_the_extensive_form(solver):
         b.cost = pyo.Objective(expr=b.cost_of)
 
     model, tree = model_of(rule, 3), uniform_tree(2, demand=[1, 4])
-    assert train(model, tree, solver).bound == pytest.approx(optimum(extensive_form(model, tree)))
+    assert train(model, tree, solver=solver, iteration_limit=15).bound == pytest.approx(
+        solve_extensive_form(model, tree=tree)
+    )
 
 
 @on(MockGlpk, "glpk", "cbc")
@@ -177,7 +181,9 @@ def test_training_goes_on_where_gurobis_barrier_is_too_inexact_for_duals(solver)
 
     pytest.importorskip("pyomo_pounce")
     model, tree = model_of(rule, 3), uniform_tree(2, demand=[1000, 3000, 6000])
-    assert train(model, tree, solver).bound == pytest.approx(optimum(extensive_form(model, tree), "pounce"), rel=1e-6)
+    assert train(model, tree, solver=solver, iteration_limit=15).bound == pytest.approx(
+        optimum(extensive_form(model, tree), "pounce"), rel=1e-6
+    )
 
 
 @on(MockRaising, MockSilent)
@@ -212,7 +218,9 @@ def test_a_plugin_is_known_in_workers(plugin):
 
 def test_plugins_are_known_where_a_policy_is_unpickled(plugin):
     pytest.importorskip("pyomo_pounce")
-    policies = [train(model_of(), uniform_tree(demand=[1, 4]), name) for name in (plugin, "pounce")]
+    policies = [
+        train(model_of(), uniform_tree(demand=[1, 4]), solver=name, iteration_limit=15) for name in (plugin, "pounce")
+    ]
     program = (
         "import pickle, sys, types\n"
         f"sys.modules['tests'] = types.ModuleType('tests'); sys.modules['tests'].__path__ = {[str(ROOT / 'tests')]}\n"

@@ -9,7 +9,9 @@ from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED
 from pyomo_covariate.solvers.highs import HighsEngine
 from pyomo_covariate.solvers.pyomo_solver import PyomoEngines
-from tests.modeling.stages import extensive_form, model_of, optimum, outcomes_of, printed, shop_with, uniform_tree
+from tests.support.extensive_forms import extensive_form, optimum, solve_extensive_form
+from tests.support.stages import model_of, outcomes_of, printed, shop_with, uniform_tree
+from tests.support.training import train
 
 
 @pytest.fixture
@@ -167,16 +169,12 @@ def test_a_missing_solver_is_refused(altered_highs):
         PyomoEngines(model_of(), altered_highs(None, available=False))
 
 
-def train(model, tree, solver):
-    return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, solver=solver, iteration_limit=15)
-
-
 def test_sddp_eats_the_cake_as_the_closed_form_and_the_extensive_form_do(pounce):
     # Eat half. The 0.01 that must remain at the end costs about 0.002.
     model, tree = model_of(cake), uniform_tree(growth=[0.8, 1.5])
     exact = optimum(extensive_form(model, tree), pounce)
     assert exact == pytest.approx(2 * math.log(5) + math.log(0.8 * 1.5) / 2, abs=3e-3)
-    assert exact - 1e-6 <= train(model, tree, pounce).bound <= exact + 1e-3
+    assert exact - 1e-6 <= train(model, tree, solver=pounce, iteration_limit=15).bound <= exact + 1e-3
     assert model.stage[0].eat.value == pytest.approx(5, abs=0.2)
 
 
@@ -189,9 +187,13 @@ def test_sddp_finds_feasibility_cuts_behind_a_nonlinear_constraint(pounce):
     tree = uniform_tree(demand=[1, 5])
     for b in model.stage.values():
         b.rush.setub(0 if b.index() == 0 else None)
-    assert train(model, tree, pounce).bound == pytest.approx(12 + 1 + (1 + math.e) / 2, rel=1e-5)
+    assert train(model, tree, solver=pounce, iteration_limit=15).bound == pytest.approx(
+        12 + 1 + (1 + math.e) / 2, rel=1e-5
+    )
 
 
 def test_sddp_on_a_linear_model_equals_the_extensive_form():
     model, tree = model_of(stages=3), uniform_tree(2, demand=[1, 4])
-    assert train(model, tree, "appsi_highs").bound == pytest.approx(optimum(extensive_form(model, tree)))
+    assert train(model, tree, solver="appsi_highs", iteration_limit=15).bound == pytest.approx(
+        solve_extensive_form(model, tree=tree)
+    )

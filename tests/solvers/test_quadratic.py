@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from pyomo_covariate.core.compiled_model import Coefficients
 from pyomo_covariate.solvers.base import FAILED, OPTIMAL
 from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
-from tests.solvers.random_programs import random_program
+from tests.support.random_programs import random_program
 
 
 def least_squares(rng):

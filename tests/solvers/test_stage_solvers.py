@@ -7,7 +7,7 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.selection import SolverChoice
-from tests.solvers.random_programs import random_future, random_nodes, random_program, reference
+from tests.support.random_programs import random_future, random_nodes, random_program, reference
 
 
 def random_case(seed, **shape):

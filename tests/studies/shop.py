@@ -47,7 +47,3 @@ def days(n=90, missing=()):
 
 def candidates():
     return {"SAA": pc.SAAWeights(), "kNN": pc.KNNWeights(k=3)}
-
-
-def train(model, tree, **options):
-    return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, **options)

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.studies.ranking import tabulate
-from tests.studies.shop import candidates, days, shop, train
+from tests.studies.shop import candidates, days, shop
+from tests.support.training import train
 
 X, Y = days()
 MARKS = {"point_forecast": True, "careful_planner": True, "perfect_foresight": True}

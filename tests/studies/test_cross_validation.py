@@ -11,7 +11,8 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, TimeSeriesS
 import pyomo_covariate as pc
 from pyomo_covariate.data.covariates import encoding_of
 from pyomo_covariate.studies.folds import Paths
-from tests.studies.shop import candidates, paths, shop, train
+from tests.studies.shop import candidates, paths, shop
+from tests.support.training import train
 
 X, Y = paths()
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the training data")

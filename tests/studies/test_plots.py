@@ -9,7 +9,8 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import pyomo_covariate as pc
-from tests.studies.shop import candidates, days, paths, shop, train
+from tests.studies.shop import candidates, days, paths, shop
+from tests.support.training import train
 
 X, Y = paths()
 TREE = pc.CovariateScenarioTree(pc.KNNWeights(k=3)).fit(X, Y)

@@ -15,8 +15,8 @@ import pyomo_covariate as pc
 from pyomo_covariate.files.container import read_container
 from tests.chains.test_storage import slots
 from tests.policy.data.models import behaviour, depot, lots, market, market_paths, model_of, shop
+from tests.support.saved import DATA
 
-DATA = Path(__file__).with_name("data")
 MODELS = {"cuts": model_of(depot), "binarized": model_of(lots), "basestock": model_of(shop)}
 SOUND = DATA / "cuts_v1.policy"
 NONSENSE = [None, -1, 0, 1, 2, 10**30, 10**400, 1e-320, 1e308, "", "nan", "inf", "stock", [], {}, [{}], True, False]

@@ -6,8 +6,8 @@ import pytest
 from random_models import build_model, huge, random_stage, with_idle_limits, with_penalties
 
 import pyomo_covariate as pc
+from tests.support.training import train
 
-SDDP = pyo.TransformationFactory("covariate.sddp")
 OUTCOMES, DISCOUNT, HORIZON = 3, 0.6, 24
 
 
@@ -30,13 +30,13 @@ def test_a_cycle_has_the_bound_of_its_unrolled_stages(seed, kind):
         [np.full(OUTCOMES, 1 / OUTCOMES), *(rows[t] for t in phases[:-1])],
         first_stage=True,
     )
-    unrolled = SDDP.apply_to(build_model([stages[t] for t in phases], initial, sense)[0], tree=line, discount=DISCOUNT)
+    unrolled = train(build_model([stages[t] for t in phases], initial, sense)[0], line, discount=DISCOUNT)
 
     if kind != "clean":
         size = huge(rng)
         stages = [with_penalties(s, size) if kind == "penalties" else with_idle_limits(rng, s, size) for s in stages]
     model, unit = build_model(stages, initial, sense, rng)
     cycle = pc.CovariateScenarioTree.from_transitions(outcomes, rows, repeat=True)
-    policy = SDDP.apply_to(model, tree=cycle, discount=DISCOUNT)
+    policy = train(model, cycle, discount=DISCOUNT)
     assert (unrolled.status, policy.status) == ("converged", "converged")
     assert policy.bound / unit == pytest.approx(unrolled.bound, rel=3e-3, abs=3e-3)

@@ -1,4 +1,4 @@
-"""Small models and data for the tests of modeling."""
+"""A plain shop whose parts can be swapped, and data for it."""
 
 from io import StringIO
 
@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
+from tests.support.training import staged
 
 
 def shop(b, t):
@@ -20,9 +21,7 @@ def shop(b, t):
 
 
 def model_of(rule=shop, stages=2):
-    model = pyo.ConcreteModel()
-    model.stage = pc.Stage(range(stages), rule=rule)
-    return model
+    return staged(rule, stages)
 
 
 def shop_with(**makers):
@@ -45,15 +44,6 @@ def uniform_tree(horizon=1, **values):
     count = len(next(iter(values.values())))
     transitions = [np.full((count if t else 1, count), 1 / count) for t in range(horizon)]
     return pc.CovariateScenarioTree.from_transitions([values] * horizon, transitions)
-
-
-def extensive_form(model, tree, **options):
-    return pyo.TransformationFactory("covariate.extensive_form").create_using(model, tree=tree, **options)
-
-
-def optimum(form, solver="highs"):
-    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(form))
-    return pyo.value(form.objective)
 
 
 def printed(model):

@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
+from tests.support.training import staged, train
 
 PATHS = 4
 SHORTAGE_PRICE, LOT, LOT_PRICE = 4.0, 3.0, 7.0
@@ -45,13 +46,11 @@ class Switching:
             cost += LOT_PRICE * b.lot + SHORTAGE_PRICE * b.short - 3
             b.cost = pyo.Objective(expr=self.sign * cost, sense=pyo.minimize if self.sign > 0 else pyo.maximize)
 
-        m = pyo.ConcreteModel()
-        m.stage = pc.Stage(range(self.horizon + 1), rule=period)
-        return m
+        return staged(period, self.horizon + 1)
 
     def train(self, **options):
         model = self.model(options.pop("relaxed", False))
-        return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=self.tree, x0=self.x0, **options)
+        return train(model, self.tree, x0=self.x0, **options)
 
     def _best(self, need, ahead):
         """By incoming state."""
@@ -77,9 +76,3 @@ class Switching:
         for t in reversed(range(self.horizon)):
             values[t] = np.array([self._best(self.need[i, t], ahead(t + 1, self.X[i])) for i in range(PATHS)])
         return self.sign * self._best(0.0, ahead(0, self.X[0]))[0], values
-
-
-def extensive_optimum(model, **options):
-    form = pyo.TransformationFactory("covariate.extensive_form").create_using(model, **options)
-    pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(form, options={"mip_rel_gap": 0}))
-    return pyo.value(form.objective)

@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_covariate as pc
+from tests.support.training import staged
 
 BASESTOCK = pyo.TransformationFactory("covariate.basestock")
 LEVER = {"order": lambda b: b.order, "level": lambda b: b.stock.outgoing + b.order}
@@ -29,9 +30,7 @@ def shop(stages=4, *, most=None, rush=8.0, within=pyo.NonNegativeReals, setup=0.
             cost += setup * b.is_open
         b.cost = pyo.Objective(expr=sign * cost, sense=pyo.minimize if sign > 0 else pyo.maximize)
 
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(stages), rule=period)
-    return m
+    return staged(period, stages)
 
 
 def paths(n, horizon=3, seed=0):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from benchmarks import rare_regimes
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.workers import Workers
@@ -11,7 +10,9 @@ from pyomo_covariate.sddp.evaluation import evaluate_exactly
 from pyomo_covariate.sddp.finite.upper_bound import Sampler
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.importance_sampling import thin
-from tests.small_models import short_inventory, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import short_inventory
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*even in the best units")
 

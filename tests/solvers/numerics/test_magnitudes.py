@@ -1,12 +1,10 @@
 """Numbers of very different sizes in one model. Each optimum is worked out by hand, or comes from a clean model."""
 
 from contextlib import nullcontext
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import approximation
@@ -14,7 +12,9 @@ from pyomo_covariate.sddp.finite.passes import Passes
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
 from pyomo_covariate.solvers.numerics.scaling import Units
-from tests.small_models import independent, staged, train
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.saved import DATA
+from tests.support.training import independent, staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 both_solvers = pytest.mark.parametrize("solver", [None, "highs"])
@@ -270,7 +270,7 @@ def test_the_bounds_in_the_training_data_do_not_cap_decisions_on_new_data(weight
 
 def test_a_version_1_file_with_such_a_bound_decides_as_it_did_and_says_so():
     with pytest.warns(pc.CovariateWarning, match="uncertain bound.*train it again"):
-        policy = pc.Policy.load(Path(__file__).parent.parent / "policy/data/floored_v1.policy", staged(resale, 3))
+        policy = pc.Policy.load(DATA / "floored_v1.policy", staged(resale, 3))
     assert policy.simulate(None, {"supply": [[20, 10]]}).mean == pytest.approx(policy.bound + 15) == 90
 
 

@@ -5,7 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.sddp.endless import Shop, known_tree, learned_tree, series, train
+from tests.support.endless_shop import Shop, known_tree, learned_tree, series
+from tests.support.training import staged, train
 
 DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
@@ -84,8 +85,7 @@ def no_shortage(b, t):
 
 
 def test_feasibility_cuts_keep_enough_stock():
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(2), rule=no_shortage)
+    m = staged(no_shortage, 2)
     outcomes = [{"demand": [1, 7]}, {"demand": [1, 3]}]
     tree = pc.CovariateScenarioTree.from_transitions(outcomes, [[0.99, 0.01], [0.5, 0.5]], repeat=True)
     policy = train(m, tree, discount=0.9)

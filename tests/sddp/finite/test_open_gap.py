@@ -3,7 +3,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.sddp.switching import Switching, extensive_optimum
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.switching import Switching
+from tests.support.training import staged, train
 
 
 def assert_gap_is_reported(policy, optimum, sign=1):
@@ -29,13 +31,12 @@ def test_no_family_closes_the_gap_of_a_continuous_state():
         b.balance = pyo.Constraint(expr=b.stock.outgoing == b.stock.incoming + b.advance + 4 * b.lots - b.demand)
         b.cost = pyo.Objective(expr=b.advance + 9 * b.lots + b.stock.outgoing)
 
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(4), rule=period)
+    m = staged(period, 4)
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit(
         None, {"demand": np.random.default_rng(0).uniform(0, 8, (3, 3))}
     )
-    policy = pyo.TransformationFactory("covariate.sddp").apply_to(m, tree=tree)
-    assert_gap_is_reported(policy, extensive_optimum(m, tree=tree))
+    policy = train(m, tree)
+    assert_gap_is_reported(policy, solve_extensive_form(m, tree=tree))
 
 
 def test_an_infeasible_policy_is_not_called_converged():

@@ -2,19 +2,19 @@ import errno
 import os
 import stat
 import struct
-from pathlib import Path
 
 import pytest
 
 import pyomo_covariate as pc
 from tests.policy.data.models import depot, model_of
+from tests.support.saved import DATA
 
 resource = pytest.importorskip("resource", reason="these tests need POSIX files")
 
 
 @pytest.fixture(scope="module")
 def policy():
-    return pc.Policy.load(Path(__file__).with_name("data") / "cuts_v1.policy", model_of(depot))
+    return pc.Policy.load(DATA / "cuts_v1.policy", model_of(depot))
 
 
 @pytest.fixture

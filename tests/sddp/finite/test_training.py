@@ -2,12 +2,12 @@ import inventory
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.soak import solve_extensive_form
 
 import pyomo_covariate as pc
 from pyomo_covariate.solvers.dense import solver as dense
-from tests.small_models import bakery, short_inventory, staged, train
-from tests.tuned import tune
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import staged, train, tune
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,6 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,22 +13,12 @@ from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
 from pyomo_covariate.files.version_1 import fits_last_stage
-from tests.modeling.stages import printed
-from tests.policy.data.models import (
-    basestock,
-    behaviour,
-    depot,
-    lots,
-    markov_tree,
-    model_of,
-    paths,
-    shop,
-    train,
-    tree_of,
-)
+from tests.policy.data.models import basestock, behaviour, depot, lots, markov_tree, model_of, paths, shop, tree_of
+from tests.support.saved import DATA
+from tests.support.stages import printed
+from tests.support.training import train
 from tests.weights.families import FAMILIES, InverseDistance
 
-DATA = Path(__file__).with_name("data")
 RISKS = [pc.CVaR(0.3, 0.5), pc.WorstCase(), pc.Entropic(0.1), pc.ChiSquared(0.2), pc.Wasserstein(30), pc.Expectation()]
 
 # A stage's rule, the rule's options, the weights (None for a known chain), and SDDP's options (None for basestock).

@@ -4,7 +4,8 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.sddp.cuts import lagrangian
 from pyomo_covariate.solvers import highs
-from tests.sddp.switching import Switching, extensive_optimum
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.switching import Switching
 
 FAMILIES = "benders", "strengthened", "lagrangian", "integer"
 
@@ -26,7 +27,7 @@ def assert_valid_cuts(case, policy):
 @pytest.mark.parametrize("seed", range(4))
 def test_exact_families_reach_the_optimum_where_the_relaxation_is_not_tight(seed):
     case = Switching(seed, saa=seed % 2 == 1, sign=1 if seed < 2 else -1)
-    optimum = extensive_optimum(case.model(), tree=case.tree, x0=case.x0)
+    optimum = solve_extensive_form(case.model(), tree=case.tree, x0=case.x0)
     assert optimum == pytest.approx(case.brute_force()[0])
     assert case.sign * (optimum - case.train(relaxed=True).bound) > 0.01 * abs(optimum)
     for cuts in ("lagrangian", "integer", None):
@@ -86,7 +87,7 @@ def test_risk_measures_reach_their_optimum(cuts, saa):
     case = Switching(7, saa=saa, sign=-1 if saa else 1, horizon=2)
     assert case.train(cuts=cuts, risk=pc.WorstCase()).bound == pytest.approx(case.brute_force(worst=True)[0])
     risk = pc.CVaR(0.6, weight=0.5)
-    optimum = extensive_optimum(case.model(), tree=case.tree, x0=case.x0, risk=risk)
+    optimum = solve_extensive_form(case.model(), tree=case.tree, x0=case.x0, risk=risk)
     assert case.train(cuts=cuts, risk=risk).bound == pytest.approx(optimum)
 
 

@@ -2,17 +2,17 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
-from tests.policy.data.models import contract, depot, fair, fair_tree, market, model_of, paths, shop, train, tree_of
+from tests.policy.data.models import contract, depot, fair, fair_tree, market, model_of, paths, shop, tree_of
+from tests.support.saved import DATA
+from tests.support.training import train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
-DATA = Path(__file__).with_name("data")
 WEIGHTS = {"branch": pc.KNNWeights(k=3), "branch_saa": pc.SAAWeights()}
 
 

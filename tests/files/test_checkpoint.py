@@ -5,7 +5,6 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +12,10 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.files import checkpoint
-from tests.modeling.stages import extensive_form, optimum
-from tests.policy.data.models import behaviour, depot, model_of, train, tree_of
+from tests.policy.data.models import behaviour, depot, model_of, tree_of
+from tests.support.extensive_forms import solve_extensive_form
+from tests.support.saved import DATA
+from tests.support.training import train
 from tests.weights.families import InverseDistance
 
 # It trains until stopped, and writes all the time, so that a kill is likely to fall within a write.
@@ -49,10 +50,7 @@ def load(path):
 
 @contextmanager
 def endless_run(path):
-    folder = Path(__file__).with_name("data")
-    with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS, path], cwd=folder, stdout=subprocess.PIPE, text=True
-    ) as child:
+    with subprocess.Popen([sys.executable, "-c", ENDLESS, path], cwd=DATA, stdout=subprocess.PIPE, text=True) as child:
         try:
             assert child.stdout.readline() == "training\n"
             yield child
@@ -131,7 +129,7 @@ def test_a_run_killed_at_a_random_moment_resumes(path):
     saved = load(path)
     resumed = train(model_of(depot), tree_of(), x0=[0, 0], warm_start=saved, checkpoint=path)
     assert resumed.history["bound"][0] >= saved.bound * (1 - 1e-9)
-    assert resumed.bound == pytest.approx(optimum(extensive_form(model_of(depot), tree_of(), x0=[0, 0])), rel=1e-6)
+    assert resumed.bound == pytest.approx(solve_extensive_form(model_of(depot), tree=tree_of(), x0=[0, 0]), rel=1e-6)
     assert load(path).status == "converged"
 
 

@@ -9,8 +9,8 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.sddp import approximation
 from pyomo_covariate.sddp.finite.passes import Passes
-from tests.small_models import bakery, independent, short_inventory, staged, train
-from tests.tuned import tune
+from tests.support.small_models import bakery, short_inventory
+from tests.support.training import independent, staged, train, tune
 
 
 @pytest.fixture(params=["walked", "sampled"])

@@ -9,17 +9,11 @@ from any_state import Case, judge
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp.checks import refinement
-from tests.sddp.endless import train
+from tests.support.training import staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 Tree = pc.CovariateScenarioTree
 EVEN = [[[0.5, 0.5]]]
-
-
-def staged(rule, count=1):
-    m = pyo.ConcreteModel()
-    m.stage = pc.Stage(range(count), rule=rule)
-    return m
 
 
 def store(initial=0, room=None, holding=0.0):
@@ -48,7 +42,7 @@ def boiler(initial, price=None, largest=None):
 
 
 def endless(rule, demands=(10, 30), matrix=EVEN, **options):
-    return train(staged(rule), Tree.from_transitions([{"demand": demands}], matrix, repeat=True), **options)
+    return train(staged(rule, 1), Tree.from_transitions([{"demand": demands}], matrix, repeat=True), **options)
 
 
 @pytest.mark.parametrize("seed", [1, 5, 9, 10, 13, 17, 29, 64])
@@ -136,7 +130,7 @@ def test_an_end_value_goes_on_from_the_last_outcome(tmp_path):
 def test_an_end_value_from_a_series_goes_on_from_like_outcomes():
     demand = np.tile(np.repeat([10.0, 30.0], 20), 3)
     tree = Tree(pc.KNNWeights(k=10)).fit_series(demand + np.linspace(0, 0.1, 120), {"demand": demand})
-    end = train(staged(store(holding=2)), tree, discount=0.8)
+    end = train(staged(store(holding=2), 1), tree, discount=0.8)
     known = Tree.from_transitions([{"demand": [10, 30]}], EVEN)
     policy = train(staged(store(holding=2), 2), known, discount=0.8, end_value=end)
     assert [policy.decide(1, y=y, state={"stock": y}).values["order"] for y in (10, 30)] == pytest.approx([10, 30])

@@ -114,7 +114,3 @@ def series(rng, rows):
 
 def learned_tree(rng, period, rows=140):
     return pc.CovariateScenarioTree(pc.KNNWeights(k=6)).fit_series(*series(rng, rows), period=period)
-
-
-def train(model, tree, **options):
-    return pyo.TransformationFactory("covariate.sddp").apply_to(model, tree=tree, **options)
