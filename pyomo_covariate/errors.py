@@ -19,6 +19,16 @@ class DataError(CovariateError, ValueError):
 class InfeasibleError(CovariateError):
     """A stage has no feasible decision."""
 
+    # If it was at one of the paths or rows that a policy was given: which, and the message without that.
+    _row: int | None = None
+    _problem: str = ""
+
+    @classmethod
+    def _at(cls, kind: str, row: int, problem: str) -> "InfeasibleError":
+        error = cls(f"{kind} {row}, {problem}")
+        error._row, error._problem = row, problem
+        return error
+
 
 class CovariateWarning(UserWarning):
     """The work went on, but its result deserves a second look."""

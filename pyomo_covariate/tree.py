@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,23 +12,19 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.expansion import MAX_NODES, expand_from
 from pyomo_covariate.chains.fitting import Fitted, ForecastFit, learn_chain
 from pyomo_covariate.chains.forecast import warn_of_limits
-from pyomo_covariate.chains.known import KnownChain, flat_names, known_chain
-from pyomo_covariate.chains.learned import History, LearnedChain
+from pyomo_covariate.chains.known import KnownChain, known_chain
+from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.checks import number_between
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes, step_to
 from pyomo_covariate.core.names import Names
-from pyomo_covariate.data.time.calendar import position_among, shift_to_names, stage_names_of
-from pyomo_covariate.datasets.alignment import (
-    arrange,
-    columns_in_order,
-    forecast_in_order,
-    has_columns,
-    names_of,
-    path_labels,
-)
-from pyomo_covariate.datasets.paths import check_stage
+from pyomo_covariate.data.time.calendar import position_among, stage_names_of
+from pyomo_covariate.datasets.alignment import ArrayLabels, DataLabels
+from pyomo_covariate.datasets.arrays import check_stage
+from pyomo_covariate.datasets.known import KnownData, read_known
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.forecasts.forecasters import PointForecaster
 from pyomo_covariate.notebook import as_html, shortened
 
 if TYPE_CHECKING:
@@ -60,17 +55,13 @@ class CovariateScenarioTree:
         self._weights = weights
         self._static = static
         self._forecast = None if forecast is False else forecast
-        self._forecast_fit: ForecastFit | None = None
-        self._fits: list[Fitted] = []
-        self._flat: set[str] = set()  # the names whose data came with no axis for the index
-        self._has_given_phase = False
-        self._offset: int | None = None  # as in `Series`
-        self._discount: Any = None  # what a file said of it
-        self._labelled: tuple[Any, Any, dict[str, Any]] | None = None  # `X`, `Y` and the options that they came with
-        self._known: dict[str, Any] | None = None  # the arguments of `from_transitions`, if they have labels
-        self._reordered: tuple[Names, CovariateScenarioTree] | None = None
-        self._path_labels: np.ndarray | None = None
+        self._data: PathSet | Series | KnownData | None = None  # a model may call for them in another order
         self._chain: LearnedChain | KnownChain | None = None
+        self._fits: list[Fitted] = []
+        self._forecast_fit: ForecastFit | None = None
+        self._flat: set[str] = set()  # the names whose data came with no axis for the index
+        self._discount: Any = None  # what a file said of it
+        self._reordered: tuple[Names, CovariateScenarioTree] | None = None  # fitted in the last model's order
 
     def fit(self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None) -> CovariateScenarioTree:
         """Learn each stage's weights from `N` past paths. The data are copied.
@@ -90,10 +81,7 @@ class CovariateScenarioTree:
         """
         self._require_fittable()
         has_first = None if first_stage is None else bool(first_stage)
-        self._learn(History.read(X, Y, bool(self._static), has_first), has_x=X is not None)
-        self._flat = {name for name, values in Y.items() if np.ndim(values) == 2}
-        self._keep_labels(X, Y, {"first_stage": first_stage}, series=False)
-        return self
+        return self._fit(PathSet.read(X, Y, has_first, static=bool(self._static)))
 
     def fit_series(
         self, X: Any, Y: Mapping[str, Any], period: int = 1, first_stage: int | None = None
@@ -115,23 +103,31 @@ class CovariateScenarioTree:
             This tree.
         """
         self._require_fittable()
-        if self._static:
-            raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
         series = Series.read(X, Y, period, first_stage)
-        self._learn(History.of(series), has_x=X is not None)
+        self._fit(series)
         series.warn_of_times()
-        self._flat = {name for name, values in Y.items() if np.ndim(values) == 1}
-        self._has_given_phase = first_stage is not None
-        self._keep_labels(X, Y, {"period": period, "first_stage": first_stage}, series=True)
         return self
 
-    def _keep_labels(self, X: Any, Y: Mapping[str, Any], options: dict[str, Any], series: bool) -> None:
-        """Labelled data are kept whole, since a model may call for them in another order."""
-        assert self._chain is not None
-        names = names_of(X, Y, series=series)
-        self._chain = replace(self._chain, labels=names)
-        self._labelled = copy.deepcopy((X, dict(Y), options)) if names.stages or names.columns else None
-        self._path_labels = None if series else copy.copy(path_labels(X, Y))
+    def _fit(self, data: PathSet | Series) -> CovariateScenarioTree:
+        if isinstance(data, PathSet):
+            paths = data.as_static() if self._static else data
+        elif self._static:
+            raise DataError("a series has no stage 0 whose covariates could stand for all; leave static out")
+        else:
+            paths = PathSet.of(data)
+        if self._forecast is None:
+            self._chain, self._fits = learn_chain(self._weights, paths)
+        else:
+            fit = ForecastFit(self._weights, PointForecaster(self._forecast, paths))
+            chain = fit.chain()
+            self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
+        self.estimators_ = [fit.estimator for fit in self._fits]
+        self._data, self._reordered, self._flat = data, None, _flat_names(data.labels.arrays)
+        return self
+
+    @property
+    def _path_labels(self) -> np.ndarray | None:
+        return self._data.labels.paths if isinstance(self._data, PathSet) else None
 
     @property
     def _stage_names(self) -> list[str | int] | None:
@@ -145,17 +141,6 @@ class CovariateScenarioTree:
             raise DataError("a tree from from_transitions has nothing to fit; use CovariateScenarioTree(weights)")
         if hasattr(self._static, "fit") or isinstance(self._static, Mapping):
             raise DataError(f"static is {self._static!r:.80}; give a forecast by its name, as forecast=...")
-
-    def _learn(self, history: History, has_x: bool) -> None:
-        if self._forecast is None:
-            self._chain, self._fits = learn_chain(self._weights, history, has_x)
-        else:
-            fit = ForecastFit(self._weights, self._forecast, history)
-            chain = fit.chain()
-            self._forecast_fit, self._chain, self._fits = fit, chain, fit.fits(tuple(chain.roles))
-        self.estimators_ = [fit.estimator for fit in self._fits]
-        self._offset = None if history.series is None else history.series.offset
-        self._reordered = None
 
     @classmethod
     def from_transitions(
@@ -187,12 +172,8 @@ class CovariateScenarioTree:
         Raises:
             DataError: If shapes disagree, or a row is not a probability distribution.
         """
-        tree = cls(None)
-        tree._chain = known_chain(outcomes, transitions, bool(repeat), bool(first_stage), noise)
-        tree._flat = flat_names([*outcomes, noise])
-        if has_columns([*outcomes, noise]):
-            given = {"outcomes": list(outcomes), "transitions": transitions, "noise": noise}
-            tree._known = copy.deepcopy(given) | {"repeat": repeat, "first_stage": first_stage}
+        tree, data = cls(None), read_known(outcomes, transitions, bool(repeat), bool(first_stage), noise)
+        tree._data, tree._chain, tree._flat = data, known_chain(data), _flat_names(data.arrays)
         return tree
 
     def weights(self, t: Any, x: Any = None) -> FloatArray:
@@ -285,36 +266,40 @@ class CovariateScenarioTree:
         return as_html("CovariateScenarioTree", facts)
 
 
+def _flat_names(arrays: Sequence[ArrayLabels]) -> set[str]:
+    return {str(array.name) for array in arrays if array.is_flat}
+
+
+def unfitted_copy(tree: CovariateScenarioTree, labels: DataLabels | None = None) -> CovariateScenarioTree:
+    """With the same settings. Give the `labels` of aligned data, whose columns a forecast of the user's must follow."""
+    forecast = labels.forecast_in_order(tree._forecast) if labels else tree._forecast
+    return CovariateScenarioTree(tree._weights, tree._static, forecast=forecast)
+
+
+def fitted_copy(tree: CovariateScenarioTree, data: PathSet | Series) -> CovariateScenarioTree:
+    return unfitted_copy(tree)._fit(data)
+
+
 def in_order_of(tree: CovariateScenarioTree, model: Names) -> tuple[CovariateScenarioTree, Names]:
     """The tree, or a copy fitted on its data in the model's order, and the names by which to match new data."""
-    series = chain_of(tree).repeats
-    if tree._known is not None:
-        moved = {key: columns_in_order(tree._known[key], model) for key in ("outcomes", "noise")}
-        return CovariateScenarioTree.from_transitions(**tree._known | moved), model
-    if tree._labelled is None:
+    chain_of(tree)
+    if isinstance(tree._data, KnownData) and any(array.columns for array in tree._data.arrays):
+        other = copy.copy(tree)
+        other._chain = known_chain(tree._data.aligned(model))
+        return other, model
+    if not isinstance(tree._data, PathSet | Series):
         return tree, model
-    X, given, options = tree._labelled
-    X, Y, names = arrange(X, given, model, series=series)
-    if not names.moved:
+    data = tree._data.aligned(model)
+    if not (names := data.labels.names).moved:
         return tree, names
     if tree._reordered is None or tree._reordered[0] != names:
-        other = for_moved_columns(tree, given, Y, series)
-        tree._reordered = names, (other.fit_series if series else other.fit)(X, Y, **options)
+        tree._reordered = names, unfitted_copy(tree, data.labels)._fit(data)
     return tree._reordered[1], names
-
-
-def for_moved_columns(tree: CovariateScenarioTree, given: Any, arranged: Any, series: bool) -> CovariateScenarioTree:
-    """A copy to be fitted on the `arranged` Y in place of the `given` one."""
-    other = copy.copy(tree)
-    other._forecast = forecast_in_order(tree._forecast, given, arranged, series=series)
-    return other
 
 
 def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
     """Which stage of a series' tree is the model's stage 0."""
-    if len(chain_of(tree).outcomes) != len(stage_names):  # checking the model tells of that
-        return 0
-    shift = shift_to_names(getattr(tree._chain, "calendar", None), stage_names, tree._has_given_phase, tree._offset)
+    shift = tree._data.shift_to(stage_names) if isinstance(tree._data, Series) else 0
     if shift and isinstance(tree._weights, list | tuple):
         first = -shift % len(stage_names)
         raise DataError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,7 +23,11 @@ FOLLOWS, CENTRED, IGNORES = "follows", "centred", "ignores"
 
 @dataclass(frozen=True, eq=False)
 class ForecastChain(LearnedChain):
-    """`outcomes` holds what really happened, except for re-centred entries. The arrays here are by stage and entry."""
+    """A learned chain whose scenarios are today's forecast plus past residuals, so they can leave the data's range.
+
+    An entry that follows its forecast carries it as a hidden state, which `motions` moves. `outcomes` holds what really
+    happened, except for re-centred entries. The arrays here are by stage and entry.
+    """
 
     real_outcomes: Sequence[Outcomes]
     entries: Sequence[Entry]  # those that have a forecast
@@ -33,7 +38,7 @@ class ForecastChain(LearnedChain):
     centres: FloatArray  # what the start forecast for each later stage
     features: Sequence[FloatArray]  # what the weights see of each path
 
-    _BY_STAGE = (*LearnedChain._BY_STAGE, "real_outcomes", "predictors", "floors", "centres", "features")
+    _BY_STAGE: ClassVar = [*LearnedChain._BY_STAGE, "real_outcomes", "predictors", "floors", "centres", "features"]
     _USERS = "forecasts"
     _FAR_WIDTHS = 10.0  # a forecast is there to follow growth
 
@@ -54,7 +59,6 @@ class ForecastChain(LearnedChain):
         return replace(found, forecasts=forecasts[:, self.are(FOLLOWS)]) if self.motions else found
 
     def limit_met(self, t: int, covariates: FloatArray) -> str | None:
-        """How the scenarios at some of these covariates fall notably short of following their forecast, if they do."""
         if not self.motions:
             return None
         follows, motion = self.are(FOLLOWS), self.motions[t]
@@ -98,7 +102,7 @@ class ForecastChain(LearnedChain):
 
 
 def warn_of_limits(chain: Chain, t: int, covariates: FloatArray | None) -> None:
-    if isinstance(chain, ForecastChain) and covariates is not None and (message := chain.limit_met(t, covariates)):
+    if covariates is not None and (message := chain.limit_met(t, covariates)):
         warn(message)
 
 

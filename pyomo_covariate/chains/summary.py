@@ -12,7 +12,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.fitting import Fitted, ForecastFit
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Chain
-from pyomo_covariate.datasets.paths import entries_of
+from pyomo_covariate.datasets.arrays import entries_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.weights.saa import SAAWeights
 from pyomo_covariate.weights.scoring import MOST_HELD_OUT, CrossValidation, gain_over

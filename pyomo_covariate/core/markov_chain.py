@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -80,59 +81,60 @@ class Motion:
         return self.next_base[samples] + self.next_slope[samples] * forecasts
 
 
-class Chain(Protocol):
-    """It never changes once built, so a policy can keep it while the user fits the tree again."""
+@dataclass(frozen=True, eq=False)
+class Chain(ABC):
+    """The Markov chain behind a tree: each stage's samples, and the probabilities of stepping from one to the next.
 
-    @property
-    def outcomes(self) -> Sequence[Outcomes]:
-        """`outcomes[t]` holds the samples of stage `t + 1`. Its length is the horizon T.
+    It also gives the probabilities at covariates that no sample has, which is how a policy decides on new data. It
+    never changes once built, so a policy can keep it while the user fits the tree again.
+    """
 
-        If the chain repeats, the last of them fill stage 0, and there are as many as stages.
-        """
+    outcomes: Sequence[Outcomes]  # `outcomes[t]` has the samples of stage `t + 1`; in a cycle the last fill stage 0
+    _: KW_ONLY
+    repeats: bool = False
+    first: Outcomes | None = None  # the outcomes of stage 0, one for each start, if it has data
+    first_shares: FloatArray | None = None  # the probabilities of the starts, unless they are equal
+    covariates: Sequence[FloatArray] = ()  # of each stage's nodes, if the chain was learned
+    static: bool = False  # whether stage 0's covariates stand for those of every stage
+    motions: Sequence[Motion] = ()  # one for each of `outcomes`, or none if nothing follows a forecast
+    labels: Names = field(default_factory=Names)  # of the training data, and of a model once the chain has met one
+    calendar: Sequence[dict[str, int]] | None = None  # of a series with times: what each stage's rows have in common
+    spacing: Any = None  # likewise: the `Spacing` that counts from a time to its stage
 
-    @property
-    def repeats(self) -> bool: ...
-
-    @property
-    def first(self) -> Outcomes | None:
-        """The outcomes of stage 0, one for each start, if it has data."""
-
-    @property
-    def first_shares(self) -> FloatArray | None:
-        """The probabilities of the starts, unless they are equal."""
-
-    @property
-    def static(self) -> bool:
-        """Whether stage 0's covariates stand for those of every stage."""
-
-    @property
-    def motions(self) -> Sequence[Motion]:
-        """One for each of `outcomes`, or none if nothing follows a forecast."""
-
-    @property
-    def labels(self) -> Names:
-        """Those of the training data, by which new data are matched, and a model's once the chain has met one."""
-
+    @abstractmethod
     def is_constant(self, t: int) -> bool:
         """Whether the weights that leave stage `t` are the same for all covariates, unseen ones too."""
 
+    @abstractmethod
     def transitions(self, t: int) -> Transitions:
         """From each sample of stage `t`, with no forecasts; at stage 0, from each start in the data."""
 
+    @abstractmethod
     def transitions_at(self, t: int, covariates: FloatArray) -> Transitions:
-        """From each row of covariates, as `read_covariates` or `read_paths` gave them."""
+        """From each row of covariates, as `read_covariates` or `match_covariates` gave them."""
 
+    @abstractmethod
     def read_covariates(self, t: int, x: Any, y: Outcomes | None = None) -> FloatArray:
         """Check what a user gave as stage `t`'s `x`, and return it with shape (1, d).
 
         `x` may be None where the weights do not need it, or where `y` tells the node of a known chain.
         """
 
-    def read_paths(self, X: Any, Y: Any) -> tuple[list[FloatArray], list[Outcomes], Outcomes | None]:
-        """Check a user's paths, and return T covariate arrays (n, d), the T outcomes that follow, and stage 0's."""
+    @abstractmethod
+    def match_covariates(self, t: int, x: FloatArray | None, y: Outcomes | None, count: int) -> FloatArray:
+        """The same for a table of `count` rows from a checked data set."""
 
     def is_far(self, t: int, covariates: FloatArray) -> BoolArray:
         """Which rows lie far outside the training data."""
+        return np.zeros(len(covariates), dtype=bool)
+
+    def limit_met(self, t: int, covariates: FloatArray) -> str | None:
+        """How the scenarios at some of these covariates fall notably short of following their forecast, if they do."""
+        return None
+
+    def names(self, role: str) -> list[str]:
+        """The uncertain values that treat their forecast in this way, for messages."""
+        return []
 
 
 def step_to(

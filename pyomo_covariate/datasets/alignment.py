@@ -1,9 +1,9 @@
-"""A user's `X` and `Y`, put by their labels in the order of a model or of the training data."""
+"""The order in which the labels of `X` and `Y` meet the names of a model, or those of the training data."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -23,132 +23,129 @@ _COLUMN_ADVICE = "Say which column fills which entry, with a dict such as uncert
 
 
 @dataclass(frozen=True)
-class _Array:
-    """`X`, or one entry of `Y`, with the labels that it has."""
+class ArrayLabels:
+    """The labels of `X`, or of one entry of `Y`. The orders give each one's position in the data as they came."""
 
-    values: Any
     name: str | None  # in `Y`
-    stages: list[str] | None
-    columns: list[str] | None
+    stages: list[str] | None = None
+    columns: list[str] | None = None
+    paths: np.ndarray | None = None  # or the rows of a series
+    is_flat: bool = False  # it has no axis for an Uncertain's index
+    in_time_order: bool = False  # a reader sorted its stages
+    must_name: bool = False  # the user gave its columns as entries of the index
+    stage_order: list[int] | None = None
+    column_order: list[int] | None = None
 
     @classmethod
-    def of(cls, values: Any, name: str | None, series: bool) -> _Array:
+    def of(cls, values: Any, name: str | None, ndim: int) -> ArrayLabels:
+        """`ndim` counts the axis for an index: 3 for paths, 2 for a table of rows, and 1 for one outcome."""
         stages, columns = values_along(values, "stages"), values_along(values, "columns")
         header = getattr(values, "columns", None)
         if header is not None and list(header) != list(range(len(header))):
-            stages, columns = (None, header) if series else (header, None)
-        if stages is not None and (series or np.shape(stages) != values.shape[1:2] or not values.size):
+            stages, columns = (header, None) if ndim == 3 else (None, header)
+        if stages is not None and (ndim < 3 or np.shape(stages) != values.shape[1:2] or not values.size):
             stages = None
-        return cls(values, name, _texts(stages), None if name is None else _texts(columns))
+        is_flat = name is not None and ndim > 1 and np.ndim(values) < ndim
+        columns = None if name is None or is_flat else columns
+        is_read, must_name = isinstance(values, Labelled), values_along(values, "entries") is not None
+        return cls(name, _texts(stages), _texts(columns), _paths_of(values), is_flat, is_read, must_name)
 
     @property
     def title(self) -> str:
         return "X" if self.name is None else title_of(self.name)
 
-    def with_stages(self, match: Match, against: str) -> _Array:
+    def with_stages(self, match: Match, against: str) -> ArrayLabels:
         _tell(match, f"{self.title} has the stages {_listed(self.stages)}, but {against}", _STAGE_ADVICE)
         if match.order is None or self.stages is None:
             return self
-        picked = getattr(self.values, "iloc", self.values)[:, list(match.order)]
-        return replace(self, values=picked, stages=[self.stages[i] for i in match.order])
+        order = in_order(self.stage_order or range(len(self.stages)), match.order)
+        return replace(self, stages=in_order(self.stages, match.order), stage_order=order)
 
-    def with_columns(self, match: Match, against: str) -> _Array:
+    def with_columns(self, match: Match, against: str) -> ArrayLabels:
         _tell(match, f"{self.title} has the columns {_listed(self.columns)}, but {against}", _COLUMN_ADVICE)
         if match.order is None or self.columns is None:
             return self
-        order = list(match.order)
-        picked = self.values.iloc[:, order] if hasattr(self.values, "iloc") else self.values[..., order]
-        return replace(self, values=picked, columns=[self.columns[i] for i in order])
+        order = in_order(self.column_order or range(len(self.columns)), match.order)
+        return replace(self, columns=in_order(self.columns, match.order), column_order=order)
+
+    def pick_columns(self, values: np.ndarray) -> np.ndarray:
+        return values if self.column_order is None else values.take(self.column_order, axis=-1)
+
+    def warn_if_bare(self, names: Names) -> None:
+        if self.title in names.moved and not (self.stages or self.columns):
+            warn(
+                f"{self.title} has no labels, so it is taken to be in the model's order. In training it had another, "
+                "and was matched by name. Pass it with its labels, or train on data in the model's order"
+            )
 
 
-def names_of(X: Any, Y: Mapping[str, Any], *, series: bool = False) -> Names:
-    """Of training data that have met no model yet."""
-    arrays = list(_arrays(X, Y, series))
-    _compare_paths(arrays)
-    return _with_labels(Names(), arrays)
+@dataclass(frozen=True)
+class DataLabels:
+    """The labels of all arrays of a data set. Without any, the data go by position."""
+
+    arrays: Sequence[ArrayLabels] = ()
+    names: Names = field(default_factory=Names)  # by which new data are matched, if these are the training data
+
+    @classmethod
+    def of(cls, X: Any, Y: Mapping[str, Any], ndim: int) -> DataLabels:
+        given = [*Y.items()] if X is None else [(None, X), *Y.items()]
+        arrays = [ArrayLabels.of(values, name, ndim) for name, values in given]
+        _compare_paths(arrays)
+        return cls._named(arrays, Names())
+
+    @classmethod
+    def _named(cls, arrays: Sequence[ArrayLabels], names: Names) -> DataLabels:
+        stages = {array.title: array.stages for array in arrays if array.stages}
+        columns = {array.title: array.columns for array in arrays if array.columns}
+        moved = [array.title for array in arrays if array.stage_order or array.column_order]
+        return cls(arrays, replace(names, stages=stages, columns=columns, moved=moved))
+
+    def __getitem__(self, name: str | None) -> ArrayLabels:
+        return next((array for array in self.arrays if array.name == name), None) or ArrayLabels(name)
+
+    @property
+    def paths(self) -> np.ndarray | None:
+        """What a reader or a frame's index calls each path. `Y` has the first say."""
+        arrays = sorted(self.arrays, key=lambda array: array.name is None)
+        return next((array.paths for array in arrays if array.paths is not None), None)
+
+    def aligned(self, names: Names) -> DataLabels:
+        """In the order that a model calls for, or the data that a policy was trained on."""
+        arrays = []
+        for array in self.arrays:
+            array.warn_if_bare(names)
+            unmoved = replace(array, stage_order=None, column_order=None)  # the data have followed any earlier order
+            arrays.append(align_columns(_align_stages(unmoved, names), names))
+        _require_one_order(arrays)
+        return self._named(arrays, names)
+
+    def forecast_in_order(self, forecast: Any) -> Any:
+        """A user's own forecasts are listed like the columns of `Y` as it came, and must move with them."""
+        if not isinstance(forecast, Mapping):
+            return forecast
+        moved = dict(forecast)
+        for name, covariates in forecast.items():
+            order = self[name].column_order
+            if order and np.shape(covariates) == (len(order),):  # else its reader says what is wrong
+                moved[name] = in_order(covariates, order)
+        return moved
 
 
-def path_labels(X: Any, Y: Mapping[str, Any]) -> np.ndarray | None:
-    """What a reader or a frame's index calls each path, or each row of a series."""
-    return next((own for own in map(_paths_of, [*Y.values(), X]) if own is not None), None)
-
-
-def forecast_in_order(forecast: Any, given: Any, arranged: Any, *, series: bool) -> Any:
-    """A user's own forecasts are listed like the columns of the `given` Y, and must move with them."""
-    if not isinstance(forecast, Mapping) or not isinstance(given, Mapping):
-        return forecast
-    moved = dict(forecast)
-    for name, covariates in forecast.items():
-        old, new = (_Array.of(Y.get(name), name, series).columns for Y in (given, arranged))
-        if old and new and old != new and np.shape(covariates) == (len(old),):  # else its reader says what is wrong
-            moved[name] = [covariates[old.index(column)] for column in new]
-    return moved
-
-
-def arrange(X: Any, Y: Any, names: Names, *, series: bool = False) -> tuple[Any, Any, Names]:
-    """`X` and `Y` in the order that `names` calls for, and the names with these as the training data."""
-    if not isinstance(Y, Mapping):  # its reader says what is wrong
-        return X, Y, names
-    given = list(_arrays(X, Y, series))
-    arrays = [_arrange_columns(_arrange_stages(array, names), names) for array in given]
-    _require_one_order(arrays)
-    _compare_paths(arrays)
-    moved = [new.title for old, new in zip(given, arrays, strict=True) if new.values is not old.values]
-    trained = _with_labels(replace(names, moved=moved), arrays)
-    return arrays[0].values, {array.name: array.values for array in arrays[1:]}, trained
-
-
-def as_in_training(X: Any, Y: Any, names: Names, *, series: bool = False) -> tuple[Any, Any]:
-    """New data for a policy."""
-    for array in _arrays(X, Y, series) if isinstance(Y, Mapping) else ():
-        _warn_if_bare(array, names)
-    return arrange(X, Y, names, series=series)[:2]
+def in_order(items: Sequence[Any], order: Sequence[int] | None) -> list[Any]:
+    return list(items) if order is None else [items[i] for i in order]
 
 
 def outcome_in_order(name: str, value: Any, names: Names) -> Any:
     """One value for each entry of an Uncertain. A dict, a Series and a row of a reader's `Y` have labels."""
     if hasattr(value, "keys") and not hasattr(value, "columns"):
-        labels, cells = _texts(value.keys()), np.fromiter((cell for _, cell in value.items()), object)
-        known = [names.columns.get(title_of(name), []), *names.indexes.get(title_of(name), [])]
-        if isinstance(value, Mapping) and not any(sorted(labels or ()) == sorted(each) for each in known):
+        array = ArrayLabels(name, columns=_texts(value.keys()))
+        known = [names.columns.get(array.title, []), *names.indexes.get(array.title, [])]
+        if isinstance(value, Mapping) and not any(sorted(array.columns or ()) == sorted(each) for each in known):
             return value  # a dict has no order to fall back on
-        return _arrange_columns(_Array(cells, name, None, labels), names).values
-    array = _Array.of(value, name, series=True)
-    if array.title in names.columns:
-        _warn_if_bare(array, names)
-    return _arrange_columns(array, names).values
-
-
-def _warn_if_bare(array: _Array, names: Names) -> None:
-    if array.title in names.moved and array.values is not None and not (array.stages or array.columns):
-        warn(
-            f"{array.title} has no labels, so it is taken to be in the model's order. In training it had another, "
-            "and was matched by name. Pass it with its labels, or train on data in the model's order"
-        )
-
-
-def has_columns(given: Any) -> bool:
-    """Whether a known chain's outcomes or noise, which are dicts among nested lists, hold labelled tables."""
-    if isinstance(given, Mapping):
-        return any(_Array.of(values, name, series=True).columns for name, values in given.items())
-    return isinstance(given, list | tuple) and any(map(has_columns, given))
-
-
-def columns_in_order(given: Any, names: Names) -> Any:
-    """Of a known chain's outcomes or noise."""
-    if isinstance(given, Mapping):
-        return {name: _arrange_columns(_Array.of(own, name, series=True), names).values for name, own in given.items()}
-    return [columns_in_order(each, names) for each in given] if has_columns(given) else given
-
-
-def _arrays(X: Any, Y: Mapping[str, Any], series: bool) -> Iterator[_Array]:
-    yield _Array.of(X, None, series)
-    yield from (_Array.of(values, name, series) for name, values in Y.items())
-
-
-def _with_labels(names: Names, arrays: Sequence[_Array]) -> Names:
-    stages = {array.title: array.stages for array in arrays if array.stages}
-    return replace(names, stages=stages, columns={array.title: array.columns for array in arrays if array.columns})
+        value = np.fromiter((cell for _, cell in value.items()), object)
+    elif (array := ArrayLabels.of(value, name, ndim=1)).title in names.columns:
+        array.warn_if_bare(names)
+    return align_columns(array, names).pick_columns(np.asarray(value)) if array.columns else value
 
 
 def _paths_of(values: Any) -> np.ndarray | None:
@@ -156,12 +153,12 @@ def _paths_of(values: Any) -> np.ndarray | None:
         paths = values_along(values, "paths")
         return paths if paths is not None and paths.shape == values.shape[:1] else None
     is_default = values.index.name is None and list(values.index) == list(range(len(values)))
-    return None if is_default else values.index.to_numpy()
+    return None if is_default else values.index.to_numpy(copy=True)
 
 
-def _compare_paths(arrays: Sequence[_Array]) -> None:
+def _compare_paths(arrays: Sequence[ArrayLabels]) -> None:
     """Two sheets may list the same years in different orders, or begin a year apart."""
-    labelled = [(array.title, own) for array in arrays if (own := _paths_of(array.values)) is not None]
+    labelled = [(array.title, array.paths) for array in arrays if array.paths is not None]
     for (one, own), (other, theirs) in combinations(labelled, 2):
         if len(own) != len(theirs) or own.tolist() == theirs.tolist():
             continue
@@ -174,7 +171,7 @@ def _compare_paths(arrays: Sequence[_Array]) -> None:
             )
 
 
-def _arrange_stages(array: _Array, names: Names) -> _Array:
+def _align_stages(array: ArrayLabels, names: Names) -> ArrayLabels:
     """Labels of another length are left to the checks of shape."""
     trained, stages = names.stages.get(array.title, []), names.model_stages
     if array.stages and len(array.stages) == len(trained):
@@ -183,12 +180,12 @@ def _arrange_stages(array: _Array, names: Names) -> _Array:
     if not array.stages or array.stages == trained or len(array.stages) not in lengths:
         return array
     is_x = array.name is None
-    match = match_model_stages(array.stages, stages, is_x=is_x, in_time_order=isinstance(array.values, Labelled))
+    match = match_model_stages(array.stages, stages, is_x=is_x, in_time_order=array.in_time_order)
     wanted = stages[:-1] if is_x else stages[-len(array.stages) :]
     return array.with_stages(match, f"the model takes it for {_listed(wanted)}")
 
 
-def _arrange_columns(array: _Array, names: Names) -> _Array:
+def align_columns(array: ArrayLabels, names: Names) -> ArrayLabels:
     trained, quantity = names.columns.get(array.title, []), array.name or ""
     if array.columns and len(array.columns) == len(trained):
         match = match_columns(array.columns, trained, quantity)
@@ -196,8 +193,7 @@ def _arrange_columns(array: _Array, names: Names) -> _Array:
     if not array.columns or array.columns == trained:
         return array
     indexes = [index for index in names.indexes.get(array.title, []) if len(index) == len(array.columns)]
-    must_name = values_along(array.values, "entries") is not None
-    matches = {match_columns(array.columns, index, quantity, must_name=must_name) for index in indexes}
+    matches = {match_columns(array.columns, index, quantity, must_name=array.must_name) for index in indexes}
     if len({match.order for match in matches}) > 1:
         raise DataError(
             f"{array.title} has the columns {_listed(array.columns)}, but the stages order the index of its Uncertain "
@@ -208,7 +204,7 @@ def _arrange_columns(array: _Array, names: Names) -> _Array:
     return array
 
 
-def _require_one_order(arrays: Sequence[_Array]) -> None:
+def _require_one_order(arrays: Sequence[ArrayLabels]) -> None:
     """Where the model's names do not say which of two orders is right."""
     for one, other in combinations(arrays, 2):
         if one.stages and other.stages and len(one.stages) == len(other.stages):
@@ -221,8 +217,7 @@ def _tell(match: Match, difference: str, advice: str) -> None:
     if match.is_wrong:
         raise DataError(f"{difference}. {advice}")
     if match.is_doubtful:
-        message = f"{difference}; it is taken by position. If that is wrong: {advice[0].lower()}{advice[1:]}"
-        warn(message)
+        warn(f"{difference}; it is taken by position. If that is wrong: {advice[0].lower()}{advice[1:]}")
 
 
 def _texts(labels: Any) -> list[str] | None:

@@ -1,11 +1,12 @@
-"""A user's `X` and `Y` with one row per time, checked and dealt out to the stages of a cycle."""
+"""A user's `X` and `Y` with one row per time."""
 
 from __future__ import annotations
 
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,31 +14,39 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.checks import as_floats, as_table, whole_number
-from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, encoding_of, label, rows_of
-from pyomo_covariate.data.labelled import Labelled
+from pyomo_covariate.core.markov_chain import Chain, Outcomes
+from pyomo_covariate.core.names import Names, title_of
+from pyomo_covariate.data.covariates import Covariates, Rows, rows_of
 from pyomo_covariate.data.spacing import DAY_MS, Spacing, step_of_week
 from pyomo_covariate.data.time.calendar import Moment, calendar_of, shift_to_names
-from pyomo_covariate.datasets.paths import require_names
+from pyomo_covariate.datasets.alignment import DataLabels
+from pyomo_covariate.datasets.arrays import encoding_in, outcome_arrays
 from pyomo_covariate.errors import DataError, warn
 
 
 @dataclass(frozen=True)
 class Series:
+    """One long series, checked: a row of covariates and outcomes for each time, and each row's stage in a cycle.
+
+    A sample is a row's covariates with the next row's outcomes. Rows with a gap between them make none, so what is
+    learned never spans a gap. `PathSet.of` gathers the samples by stage.
+    """
+
     covariates: Covariates  # (rows, d)
     outcomes: Outcomes
     stages: IntArray  # of each row
-    pairs: IntArray  # the rows whose next row follows with no gap
     period: int
-    offset: int | None  # of row 0 in its table; None for a bare array, or if the user gave that row's stage
-    _given: Any  # the user's X
-    _rows: Rows
-    _is_indexed: bool  # whether the times are from an index, of whose gaps no reader has told
+    places: Rows
+    has_x: bool
+    labels: DataLabels = field(default_factory=DataLabels)
+    is_stage_given: bool = True  # of row 0, so that no guess from the stages' names may move it
+    offset: int | None = None  # of row 0 in its table; None for a bare array, or if its stage is given
+    is_indexed: bool = False  # whether the times are from an index, of whose gaps no reader has told
 
     @classmethod
     def read(cls, X: Any, Y: Any, period: Any, first_stage: Any = None, stage_names: Sequence[Any] = ()) -> Series:
-        period = whole_number(period, "period")
-        first = 0 if first_stage is None else whole_number(first_stage, "first_stage", least=0)
+        period, is_given = whole_number(period, "period"), first_stage is not None
+        first = whole_number(first_stage, "first_stage", least=0) if is_given else 0
         if first >= period:
             raise DataError(f"first_stage is {first}; give the position of row 0's stage, from 0 to {period - 1}")
         outcomes = _read_outcomes(Y)
@@ -52,16 +61,42 @@ class Series:
         arrays = [X, *Y.values()]
         is_read = any(map(rows_of, arrays))
         is_table = is_read or any(_index_of(values) is not None for values in arrays)
-        offset = int(rows.ticks[0]) if first_stage is None and is_table else None
-        if len(stage_names) == period:
-            calendar = None if rows.times is None else calendar_of(rows.times, stages, period)
-            stages = (stages - shift_to_names(calendar, stage_names, first_stage is not None, offset)) % period
-        pairs = np.flatnonzero(np.diff(rows.ticks) == 1)
-        return cls(covariates, outcomes, stages, pairs, period, offset, X, rows, not is_read)
+        offset = int(rows.ticks[0]) if is_table and not is_given else None
+        labels = DataLabels.of(X, Y, ndim=2)
+        series = cls(covariates, outcomes, stages, period, rows, X is not None, labels, is_given, offset, not is_read)
+        return replace(series, stages=(stages - series.shift_to(stage_names)) % period)
+
+    def shift_to(self, stage_names: Sequence[Any]) -> int:
+        """Which of its stages is the first of a model with these. Checking the model tells of a wrong number."""
+        if len(stage_names) != self.period:
+            return 0
+        return shift_to_names(self.calendar, stage_names, self.is_stage_given, self.offset)
+
+    def aligned(self, names: Names) -> Series:
+        """With its columns in the order that the names call for."""
+        labels = self.labels.aligned(names)
+        outcomes = {name: labels[name].pick_columns(values) for name, values in self.outcomes.items()}
+        return replace(self, outcomes=outcomes, labels=labels)
+
+    def take(self, rows: slice | IntArray) -> Series:
+        """These rows alone. They keep their stages and times, and their columns go by position from here on."""
+        ticks, times, spacing = self.places
+        places = Rows(ticks[rows], None if times is None else times[rows], spacing)
+        return Series(self.covariates[rows], self.outcomes_at(rows), self.stages[rows], self.period, places, self.has_x)
+
+    def covariates_for(self, chain: Chain, t: int, rows: IntArray) -> FloatArray:
+        """Of some rows of stage `t`, as the chain's `transitions_at` takes them."""
+        x = self.covariates[rows] if self.has_x else None
+        return chain.match_covariates(t, x, self.outcomes_at(rows), len(rows))
+
+    @cached_property
+    def pairs(self) -> IntArray:
+        """The rows whose next row follows with no gap."""
+        return np.flatnonzero(np.diff(self.places.ticks) == 1)
 
     @property
     def times(self) -> np.ndarray | None:
-        return self._rows.times
+        return self.places.times
 
     @property
     def calendar(self) -> list[Moment] | None:
@@ -70,17 +105,17 @@ class Series:
     @property
     def spacing(self) -> Spacing | None:
         """With its zero at stage 0."""
-        spacing = self._rows.spacing
+        spacing = self.places.spacing
         if spacing is None or self.times is None:
             return None
         return replace(spacing, zero=int(spacing.elapsed(self.times[:1])[0] - self.stages[0] * spacing.step))
 
     def warn_of_times(self) -> None:
         """Of gaps that the user may not know of, and of stages that do not keep their place in the year or week."""
-        spacing, times, gaps = self.spacing, self.times, np.flatnonzero(np.diff(self._rows.ticks) > 1)
+        spacing, times, gaps = self.spacing, self.times, np.flatnonzero(np.diff(self.places.ticks) > 1)
         if spacing is None or times is None:
             return
-        if len(gaps) and self._is_indexed:
+        if len(gaps) and self.is_indexed:
             warn(
                 f"the times in the index have {len(gaps)} gap(s), first after {times[gaps[0]]}. Nothing is learned "
                 "across one, and later rows keep their stages. To confirm that, use read_series with incomplete='drop'"
@@ -101,13 +136,6 @@ class Series:
     def outcomes_at(self, rows: Any) -> dict[str, FloatArray]:
         return {name: values[rows] for name, values in self.outcomes.items()}
 
-    def take(self, rows: Any) -> tuple[Any, dict[str, FloatArray]]:
-        """`X` and `Y` of some rows. They keep their places in time."""
-        axes = self._rows.axes(rows)
-        Y: dict[str, FloatArray] = {name: Labelled(values, axes) for name, values in self.outcomes_at(rows).items()}
-        X = self._given if rows_of(self._given) or self._given is None else self.covariates
-        return None if X is None else X[rows], Y
-
     def pairs_by_stage(self) -> list[IntArray]:
         steps = []
         for t in range(self.period):
@@ -121,15 +149,8 @@ class Series:
 
 
 def _read_outcomes(Y: Any) -> dict[str, FloatArray]:
-    require_names(Y, "Y")
-    if not Y:
-        raise DataError("Y is empty; give the values of at least one Uncertain")
-    outcomes = {}
-    for name, values in Y.items():
-        array = as_floats(values, f"Y[{name!r}]")
-        if array.ndim not in (1, 2) or not array.size:
-            raise DataError(f"Y[{name!r}] has shape {array.shape}, but a series needs (rows,) or (rows, size)")
-        outcomes[name] = np.array(as_table(array, f"Y[{name!r}]", "row"))
+    arrays = outcome_arrays(Y, (1, 2), "a series needs (rows,) or (rows, size)")
+    outcomes = {name: as_table(values, title_of(name)) for name, values in arrays.items()}
     if len({len(values) for values in outcomes.values()}) > 1:
         raise DataError(f"the entries of Y differ in their rows: { ({name: len(v) for name, v in outcomes.items()}) }")
     return outcomes
@@ -139,10 +160,7 @@ def _read_covariates(X: Any, count: int) -> Covariates:
     values = np.empty((count, 0)) if X is None else as_floats(X, "X")
     if values.ndim not in (1, 2) or len(values) != count:
         raise DataError(f"X has shape {values.shape}, but Y has {count} rows, so X needs ({count}, d) or ({count},)")
-    columns = list(getattr(X, "columns", []))
-    is_named = columns and all(isinstance(column, str) for column in columns)
-    encoding = Encoding(tuple(map(label, columns))) if is_named else encoding_of(X) if values.ndim == 2 else None
-    return Covariates(np.array(as_table(values, "X", "row")), encoding)
+    return Covariates(as_table(values, "X"), encoding_in(X) if values.ndim == 2 else None)
 
 
 def _place_in_time(X: Any, Y: Mapping[str, Any], count: int) -> Rows:

@@ -18,7 +18,7 @@ from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.covariates import Encoding
 from pyomo_covariate.data.spacing import LEAPS, WEEK_MS, Spacing
 from pyomo_covariate.data.time.calendar import Moment
-from pyomo_covariate.datasets.paths import entries_of
+from pyomo_covariate.datasets.arrays import entries_of
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.fields import entry, load_finite
 from pyomo_covariate.files.user_objects import UnavailableTypeError
@@ -72,16 +72,11 @@ def _dump_extras(writer: ChainWriter, chain: KnownChain | LearnedChain) -> dict[
         extras["first_shares"] = writer.array(chain.first_shares)
     if isinstance(chain, KnownChain) and chain.markov_states:
         extras["markov_states"] = [int(count) for count in chain.markov_states]
-    if isinstance(chain, LearnedChain) and chain.calendar is not None:
+    if chain.calendar is not None:
         extras["calendar"] = list(chain.calendar)
-    if isinstance(chain, LearnedChain) and chain.spacing is not None:
+    if chain.spacing is not None:
         extras["spacing"] = asdict(chain.spacing) | {"open": list(chain.spacing.open)}
     return extras
-
-
-def check_storable(chain: Chain) -> None:
-    """Raise now the DataError that saving would raise later. Only a user's own estimator can cause one."""
-    dump_chain(chain)
 
 
 def load_chain(meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type] = ()) -> Chain:
@@ -153,8 +148,8 @@ def _load_learned(
         weighers.append(reader.weigher(stage.get("weights"), seen, n_samples, predicted))
     first = _load_outcomes(reader, meta["first"], len(covariates[0])) if "first" in meta else None
     first, calendar = outcomes[-1] if repeats else first, _load_calendar(meta, len(stages))
-    chain = LearnedChain(outcomes, covariates, encodings, weighers, static, (), first=first, repeats=repeats)
-    return replace(chain, calendar=calendar, spacing=_load_spacing(meta))
+    chain = LearnedChain(outcomes, encodings, weighers, covariates=covariates, static=static, first=first)
+    return replace(chain, repeats=repeats, calendar=calendar, spacing=_load_spacing(meta))
 
 
 def _repeats(meta: Any) -> bool:

@@ -12,7 +12,6 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.known import KnownChain
-from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.checks import require
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
@@ -127,7 +126,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _load_start(arrays: Arrays, chain: Chain) -> FloatArray:
-    if isinstance(chain, LearnedChain):
+    if chain.covariates:
         return load_array(arrays, "start", float, (1, chain.covariates[0].shape[1]))
     require(not load_array(arrays, "start", float, (1, 1)).any(), "a known chain has only one start")
     return arrays["start"]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -13,8 +15,11 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.checks import located, require
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.data.covariates import Encoding, fold
+from pyomo_covariate.datasets.arrays import as_matrix, entries_of
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.predictors import Affine, Given, Predictor
+from pyomo_covariate.forecasts.residuals import AdjacentForecasts
 from pyomo_covariate.weights.fitted.predicted import Linear
 from pyomo_covariate.weights.prediction import fit_regressor, is_regressor
 from pyomo_covariate.weights.scaling import Scaling, without_rounding
@@ -28,6 +33,57 @@ _SHARED_FOLDS = 10
 class Forecast(NamedTuple):
     predictor: Predictor
     held_out: FloatArray  # for each path, from a fit that has not seen it
+
+
+class PointForecaster:
+    """A forecast of each next stage, fitted on past paths. It knows nothing of residuals or weights.
+
+    `outcomes` and `held_out` are by stage, path and entry. A stage of a series that has fewer paths is padded with
+    its own.
+    """
+
+    def __init__(self, option: Any, paths: PathSet) -> None:
+        check_option(option)
+        self.paths, self._option, self.is_given = paths, copy.deepcopy(option), isinstance(option, Mapping)
+        every_entry = entries_of(paths.outcomes[0])
+        self.columns = forecast_columns(option, every_entry)
+        self.entries = [every_entry[column] for column in self.columns]
+        outcomes = [as_matrix(stage)[:, self.columns] for stage in paths.outcomes]
+        self._next = fit_next(option, self.entries, paths.covariates, paths.encodings, outcomes)
+        self.predictors = [stage.predictor for stage in self._next]
+        self.outcomes, self.held_out = padded(outcomes), padded([stage.held_out for stage in self._next])
+
+    def from_start(self, start: FloatArray | None = None) -> FloatArray:
+        """What stage 0 forecasts for all later stages: at a start, or else for each past path, held out."""
+        parts = [part.held_out if start is None else part.predictor.predict(start) for part in self._direct]
+        return np.array(np.hsplit(np.hstack(parts), len(self._next)))
+
+    @cached_property
+    def _direct(self) -> list[Forecast]:
+        if len(self._next) == 1:
+            return self._next
+        return [self._next[0], fit_direct(self._option, self.paths.covariates[0], np.hstack(list(self.outcomes[1:])))]
+
+    def adjacent(self, floors: FloatArray) -> AdjacentForecasts | None:
+        """Of a series. A row that leads to no other has none held out, so it takes the forecast of the whole fit."""
+        if (series := self.paths.series) is None:
+            return None
+        forecasts = np.maximum(self.held_out, floors[:, None])
+        steps, by_row = series.pairs_by_stage(), np.empty((len(series.stages), len(self.entries)))
+        for t, rows in enumerate(steps):
+            if len(ends := np.setdiff1d(np.flatnonzero(series.stages == t), rows)):
+                by_row[ends] = np.maximum(self.predictors[t].predict(np.array(series.covariates[ends])), floors[t])
+            by_row[rows] = forecasts[t, : len(rows)]
+        earlier = [
+            np.where(np.isin(rows - 1, series.pairs)[:, None], by_row[rows - 1], forecasts[t - 1].mean(axis=0))
+            for t, rows in enumerate(steps)
+        ]
+        return AdjacentForecasts(padded(earlier), padded([by_row[rows + 1] for rows in steps]))
+
+
+def padded(stages: list[FloatArray]) -> FloatArray:
+    most = max(map(len, stages))
+    return np.array([stage[np.arange(most) % len(stage)] for stage in stages])
 
 
 def check_option(forecast: Any) -> None:

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.checks import located
+from pyomo_covariate.datasets.known import read_known
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.interchange.documents import require_within, shown
 from pyomo_covariate.interchange.layers import Layers, merge, sort_into_layers
@@ -146,7 +147,7 @@ def _chain(stages: list[_Layer], names: Names, starts: csr_array, repeats: bool)
     if has_first:
         filled, transitions = stages, [starts, *transitions]
     outcomes, noise = [stage.outcomes(names) for stage in filled], [stage.noise(names) for stage in filled]
-    return known_chain(outcomes, transitions, repeats, has_first, noise, starts.toarray()[0])
+    return known_chain(read_known(outcomes, transitions, repeats, has_first, noise), starts.toarray()[0])
 
 
 def _warn_of_weighted_costs(layers: Layers) -> None:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo_covariate.core.names import Names, title_of
 from pyomo_covariate.data.covariates import name_as_text
-from pyomo_covariate.datasets.alignment import arrange
+from pyomo_covariate.datasets.paths import PathSet
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.components import Uncertain
 from pyomo_covariate.modeling.layout import find_stages, stage_names, walk
-from pyomo_covariate.tree import CovariateScenarioTree, for_moved_columns
+from pyomo_covariate.tree import CovariateScenarioTree, unfitted_copy
+
+Data = TypeVar("Data", PathSet, Series)
 
 
 def names_in(model: Any) -> Names:
@@ -26,8 +29,8 @@ def names_in(model: Any) -> Names:
 
 
 def in_model_order(
-    model: Any, X: Any, Y: Any, trees: Mapping[Hashable, CovariateScenarioTree], *, series: bool = False
-) -> tuple[Any, Any, dict[Hashable, CovariateScenarioTree]]:
-    """A study's data and candidates, which can go by position from here on."""
-    X, arranged, _ = arrange(X, Y, names_in(model), series=series)
-    return X, arranged, {label: for_moved_columns(tree, Y, arranged, series) for label, tree in trees.items()}
+    model: Any, data: Data, trees: Mapping[Hashable, CovariateScenarioTree]
+) -> tuple[Data, dict[Hashable, CovariateScenarioTree]]:
+    """A study's data and candidates. The parts that it takes of the data go by position."""
+    aligned = data.aligned(names_in(model))
+    return aligned, {label: unfitted_copy(tree, aligned.labels) for label, tree in trees.items()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
+from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
@@ -37,10 +37,9 @@ class Cautions:
                 f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
                 "weights rest on paths that are not like them. Check their units and order",
             )
-        if "limit" not in self._given and isinstance(chain, ForecastChain) and (met := chain.limit_met(t, covariates)):
+        if "limit" not in self._given and (met := chain.limit_met(t, covariates)):
             self._warn("limit", met)
-        is_centred = isinstance(chain, ForecastChain) and CENTRED in chain.roles
-        if t == 0 and is_centred and start is not None and not np.allclose(covariates, start, rtol=1e-9, atol=0):
+        if t == 0 and start is not None and chain.names(CENTRED) and not np.allclose(covariates, start, 1e-9, 0):
             self._warn(
                 "start",
                 "this policy's scenarios were re-centred on the x0 of its training, and these covariates differ. "
@@ -95,8 +94,6 @@ class Cautions:
 
 
 def forecast_lines(chain: Chain) -> list[str]:
-    if not isinstance(chain, ForecastChain):
-        return []
     return [
         f"forecast: {words} {', '.join(names)}" for role, words in _MEANINGS.items() if (names := chain.names(role))
     ]

@@ -19,7 +19,8 @@ from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.names import Position
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
-from pyomo_covariate.datasets.alignment import path_labels
+from pyomo_covariate.datasets.paths import PathSet
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
@@ -217,9 +218,11 @@ class Policy:
             on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost for that path.
             duals: Local names of constraints whose duals `to_frame()` should show. Integer decisions are held fixed.
         """
+        return self._simulate(PathSet.read_for(self._problem.chain, X, Y), on_infeasible, duals)
+
+    def _simulate(self, data: PathSet, on_infeasible: str, duals: Sequence[str] = ()) -> Simulation:
         problem = self._problem
-        covariates, outcomes, first = problem.chain.read_paths(X, Y)
-        paths = len(covariates[0])
+        covariates, outcomes, first, paths = data.covariates_for(problem.chain), data.outcomes, data.first, data.count
         self._cautions.of_outcomes(problem.chain, outcomes)
 
         def steps() -> Iterator[Step]:
@@ -230,7 +233,7 @@ class Policy:
             yield problem.order.after(t), y, None
 
         simulation = self._roll_out(steps(), on_infeasible, duals, is_checked=True)
-        simulation._path_labels = path_labels(X, Y)
+        simulation._path_labels = data.labels.paths
         return simulation
 
     def run(
@@ -258,6 +261,10 @@ class Policy:
             raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
         first = None if first_stage is None else self._stage(first_stage)
         series = read_rows(problem.chain, X, Y, problem.program.stage_names, first)
+        return self._run(series, state, on_infeasible, duals)
+
+    def _run(self, series: Series, state: Any, on_infeasible: str, duals: Sequence[str] = ()) -> Run:
+        problem = self._problem
         states = problem.program.initial[None] if state is None else self._read_state(int(series.stages[0]), state)
         with Workers() as workers:
             decider = Decider(

@@ -36,10 +36,11 @@ class Decider:
         choices = self._rule.choose(situations, self._workers)
         if self._raises and not choices.feasible.all():
             which = int(choices.feasible.argmin())
-            raise InfeasibleError(
-                f"{kind} {first + which}, {infeasible_situation(self.problem, self._rule, situations, which)}. Add a "
-                f"slack variable with a cost, or pass on_infeasible='record' to give such a {kind} an infinite cost"
+            problem = (
+                f"{infeasible_situation(self.problem, self._rule, situations, which)}. Add a slack variable with a "
+                f"cost, or pass on_infeasible='record' to give such a {kind} an infinite cost"
             )
+            raise InfeasibleError._at(kind, first + which, problem)
         rows = self.recorder.dual_rows[situations.t]
         return choices, self._rule.duals(situations, rows, self._workers) if rows else np.zeros((len(situations.y), 0))
 

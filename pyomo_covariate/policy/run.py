@@ -9,13 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.known import KnownChain
-from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.decision_rule import Choices, Situations
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
 from pyomo_covariate.core.markov_chain import Chain, Transitions
 from pyomo_covariate.data.time.calendar import NO_STAGE, stages_at, warn_if_guessed
-from pyomo_covariate.datasets.alignment import as_in_training
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.policy.records import add_labels
@@ -59,12 +56,10 @@ class Run(Costs):
 def read_rows(chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: int | None) -> Series:
     """Their times tell their stages, if those of the training rows did, or the stages' names do."""
     period = len(chain.outcomes)
-    series = Series.read(*as_in_training(X, Y, chain.labels, series=True), period, first_stage)
+    series = Series.read(X, Y, period, first_stage).aligned(chain.labels)
     known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
     if (given := {name: values.shape[1] for name, values in series.outcomes.items()}) != known:
         raise DataError(f"Y has these names and sizes: {given}, but the tree has {known}")
-    if isinstance(chain, LearnedChain) and X is None and any(map(chain.needs_covariates, range(period))):
-        raise DataError("X is None, but the policy depends on the covariates; give those of each row")
     times = series.times
     stages, is_certain = (None, False) if times is None else stages_at(times, chain, names)
     if stages is None or times is None:
@@ -91,7 +86,7 @@ def follow(
     problem, stages = decider.problem, series.stages
     rows_of = {t: np.flatnonzero(stages == t) for t in np.unique(stages).tolist()}
     y = {t: problem.y_of(t, series.outcomes_at(rows), len(rows)) for t, rows in rows_of.items()}
-    covariates = {t: _covariates(problem.chain, t, series, rows) for t, rows in rows_of.items()}
+    covariates = {t: series.covariates_for(problem.chain, t, rows) for t, rows in rows_of.items()}
     decided: dict[int, list[tuple[Choices, FloatArray]]] = {t: [] for t in rows_of}
     at_once, weights = max(_ROWS_AT_ONCE // len(rows_of), 1), {}
     for row, t in enumerate(stages.tolist()):
@@ -110,12 +105,3 @@ def follow(
     run = Run(costs, records, problem.program)
     run._stages, run._times = stages, series.times
     return run, state
-
-
-def _covariates(chain: Any, t: int, series: Series, rows: IntArray) -> FloatArray:
-    given = series.covariates[rows]
-    if isinstance(chain, KnownChain):
-        return chain.nodes_of(t, given if given.shape[1] else None, series.outcomes_at(rows), len(rows))
-    if given.shape[1] and chain.covariates[t].shape[1]:
-        return chain.like_training(t, given)
-    return np.repeat(chain.covariates[t][:1], len(rows), axis=0)

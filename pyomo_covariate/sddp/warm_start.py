@@ -233,8 +233,7 @@ def seed_cuts(old: Approximation, new: Approximation) -> None:
 def _nearest(old: Approximation, new: Approximation, t: int) -> np.ndarray:
     """By outcome and covariates. A row that both have finds itself."""
     earlier, now = (
-        np.hstack([problem.y[t], *getattr(problem.chain, "covariates", ())[t : t + 1]])
-        for problem in (old.problem, new.problem)
+        np.hstack([problem.y[t], *problem.chain.covariates[t : t + 1]]) for problem in (old.problem, new.problem)
     )
     if earlier.shape[1] != now.shape[1] or not now.shape[1]:
         return np.arange(len(now)) % len(earlier)

@@ -17,7 +17,7 @@ from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.cluster import Cluster
-from pyomo_covariate.tree import CovariateScenarioTree
+from pyomo_covariate.tree import CovariateScenarioTree, unfitted_copy
 from pyomo_covariate.weights.fitted.custom import require_estimator
 
 _TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
@@ -66,7 +66,7 @@ def read_candidates(candidates: Any) -> dict[Hashable, CovariateScenarioTree]:
                 require_estimator(estimator)
             if tree._forecast is not None:
                 check_option(tree._forecast)
-        trees[label] = CovariateScenarioTree(tree._weights, tree._static, forecast=tree._forecast)
+        trees[label] = unfitted_copy(tree)
     return trees
 
 

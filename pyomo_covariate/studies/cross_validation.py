@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +14,8 @@ from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.core.markov_chain import Entry
 from pyomo_covariate.core.stage_order import read_discounts
+from pyomo_covariate.data.labelled import values_along
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.modeling.compile import compile_checked, compile_model
 from pyomo_covariate.modeling.compile.checked import check_model
@@ -24,10 +25,10 @@ from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies import arguments, marks
 from pyomo_covariate.studies.endings import Ending, warn_of_unfinished, worst_ending
-from pyomo_covariate.studies.folds import Fold, Paths, draw_folds, number_groups
+from pyomo_covariate.studies.folds import Fold, draw_folds, number_groups
 from pyomo_covariate.studies.jobs import Runner, progress_bar
 from pyomo_covariate.studies.ranking import path_means, ranked
-from pyomo_covariate.tree import CovariateScenarioTree, forecast_fit_of
+from pyomo_covariate.tree import CovariateScenarioTree, fitted_copy, forecast_fit_of
 
 _REFUSED = {
     "tree": "each fold fits its own; give an unfitted tree as a candidate",
@@ -94,8 +95,8 @@ def cross_validate(
     arguments.check_running(n_jobs, on_infeasible)
     arguments.refuse_options("cross_validate", options, _REFUSED)
     options = arguments.training_options(transformation, options, n_jobs)
-    X, Y, trees = in_model_order(model, X, Y, arguments.read_candidates(candidates))
-    paths = Paths.read(X, Y, len(stage_names(model)))
+    trees = arguments.read_candidates(candidates)
+    paths, trees = in_model_order(model, PathSet.read(X, Y, stages=len(stage_names(model))), trees)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
     checked = check_model(model, paths.outcomes, paths.first)
     program = compile_checked(checked, options.get("solver") not in BUILT_IN_SOLVERS, ())
@@ -117,7 +118,9 @@ def cross_validate(
     endings = {label: [ending for _, ending in own] for label, own in by_label.items()}
     warn_of_unfinished(endings, options.get("gap"), "folds")
     held_out = np.unique(np.concatenate(rows))
-    return ranked(costs, paths.labels[held_out], group_of[held_out], endings, len(trees), program.sign)
+    names = values_along(next(iter(Y.values())), "paths")
+    index = pd.Index(range(paths.count) if names is None else names, name="path", tupleize_cols=False)
+    return ranked(costs, index[held_out], group_of[held_out], endings, len(trees), program.sign)
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,7 @@ class _Study:
     """A job is the positions of a label and of a fold. It gives the held-out paths' costs, and how training ended."""
 
     model: Any
-    paths: Paths
+    paths: PathSet
     folds: Sequence[Fold]
     labels: Sequence[Hashable]
     trees: Mapping[Hashable, CovariateScenarioTree]
@@ -142,11 +145,10 @@ class _Study:
         label, fold = self.labels[job[0]], self.folds[job[1]]
         if label not in self.trees:
             return self._run_mark(label, fold), Ending()
-        tree = self.paths.fit(self.trees[label], fold.train)
+        tree = fitted_copy(self.trees[label], self.paths.take(fold.train))
         if not self._needs_each_start(tree):
             return self._train_and_run(tree, fold.test, None)
-        starts = self.paths.covariates[0] if self.paths.covariates else np.zeros((self.paths.count, 0))
-        runs = [self._train_and_run(tree, row, np.asarray(starts[row])) for row in fold.test[:, None]]
+        runs = [self._train_and_run(tree, row, self.paths.covariates[0][row]) for row in fold.test[:, None]]
         return np.concatenate([costs for costs, _ in runs]), worst_ending([ending for _, ending in runs])
 
     def _run_mark(self, label: Hashable, fold: Fold) -> FloatArray:
@@ -171,7 +173,8 @@ class _Study:
         policy = transformation.apply_to(self.model.clone(), tree=tree, x0=x0, **self.options)
         ending = Ending.of(policy._report)
         try:
-            return policy.simulate(*self.paths.take(rows), on_infeasible=self.on_infeasible).costs, ending
+            return policy._simulate(self.paths.take(rows), self.on_infeasible).costs, ending
         except InfeasibleError as error:
-            in_users_rows = re.sub(r"^path (\d+)", lambda found: f"path {rows[int(found[1])]}", str(error))
-            raise InfeasibleError(in_users_rows) from None
+            if error._row is None:
+                raise
+            raise InfeasibleError(f"path {rows[error._row]}, {error._problem}") from None

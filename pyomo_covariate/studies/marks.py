@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.learned import History
+from pyomo_covariate.chains.fitting import learn_chain
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.matched_problem import Problem
-from pyomo_covariate.datasets.paths import as_matrix
+from pyomo_covariate.datasets.arrays import as_matrix
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.errors import InfeasibleError
-from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.studies.folds import Fold
 from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin, within_range
 from pyomo_covariate.studies.planning import Planner
-from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 from pyomo_covariate.weights.saa import SAAWeights
 from pyomo_covariate.weights.scaling import without_rounding
 
@@ -29,7 +28,7 @@ _TUNING_PATHS = 40
 _ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give such a path an infinite cost"
 
 
-def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str) -> FloatArray:
+def perfect_foresight(program: MultistageProgram, paths: PathSet, fold: Fold, on_infeasible: str) -> FloatArray:
     """The cost of each held-out path to someone who knows all of it at stage 0."""
     problem = _problem(program, paths)
     data = [_at(problem, t, fold.test) for t in range(problem.horizon + 1)]
@@ -42,7 +41,7 @@ def perfect_foresight(program: MultistageProgram, paths: Paths, fold: Fold, on_i
 
 
 def point_forecast(
-    program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str, warns: bool = True
+    program: MultistageProgram, paths: PathSet, fold: Fold, on_infeasible: str, warns: bool = True
 ) -> FloatArray:
     """The cost of each held-out path to someone who forecasts anew at every stage, and plans as if sure."""
     problem = _problem(program, paths)
@@ -51,11 +50,11 @@ def point_forecast(
 
 
 def careful_planner(
-    program: MultistageProgram, paths: Paths, fold: Fold, on_infeasible: str, forecast: Any = True
+    program: MultistageProgram, paths: PathSet, fold: Fold, on_infeasible: str, forecast: Any = True
 ) -> FloatArray:
     """Like `point_forecast`, with forecasts that are not clipped, plus the margin that does best in training."""
     problem = _problem(program, paths)
-    past, new = (History.read(*paths.take(rows), static=False, has_first=paths.first is not None) for rows in fold)
+    past, new = map(paths.take, fold)
     y = [as_matrix(stage) for stage in past.outcomes]
     later = [Later(np.arange(len(fold.train)), np.hstack([y[0][:, :0], *y[t + 1 :]])) for t in range(len(y))]
     outlook, planner = Outlook(forecast, past, later), _planner(problem, fold)
@@ -98,17 +97,16 @@ def _follow(
     return costs
 
 
-def _problem(program: MultistageProgram, paths: Paths) -> Problem:
+def _problem(program: MultistageProgram, paths: PathSet) -> Problem:
     """Its sample `i` is path `i`."""
-    blind = replace(paths, covariates=None).fit(CovariateScenarioTree(SAAWeights()), np.arange(paths.count))
-    return Problem(program, chain_of(blind))
+    return Problem(program, learn_chain(SAAWeights(), paths)[0])
 
 
-def _forecast(problem: Problem, paths: Paths, fold: Fold, t: int, warns: bool) -> list[FloatArray]:
+def _forecast(problem: Problem, paths: PathSet, fold: Fold, t: int, warns: bool) -> list[FloatArray]:
     """The held-out paths' `y` at each stage after `t`, from their covariates at `t`."""
     later = problem.y[t + 1 :]
     past = np.hstack([y[fold.train] for y in later])
-    x = np.zeros((paths.count, 0)) if paths.covariates is None else np.asarray(paths.covariates[t])
+    x = paths.covariates[t]
     forecast = np.tile(past.mean(axis=0), (len(fold.test), 1))
     if x.size and past.size and len(past) > 2:
         ridge = make_pipeline(StandardScaler(), RidgeCV(_PENALTIES, alpha_per_target=True))

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.learned import History
 from pyomo_covariate.core.markov_chain import Outcomes, with_columns
-from pyomo_covariate.datasets.paths import as_matrix, entries_of
+from pyomo_covariate.datasets.arrays import as_matrix, entries_of
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.errors import warn
 from pyomo_covariate.forecasts.forecasters import Predictor, fit_direct, fit_next, forecast_columns
 
@@ -31,7 +31,7 @@ class Outlook:
         in_training: By stage, the forecasts for its training samples. None of them has seen its own outcome.
     """
 
-    def __init__(self, forecast: Any, past: History, later: Sequence[Later]) -> None:
+    def __init__(self, forecast: Any, past: PathSet, later: Sequence[Later]) -> None:
         x, y = [_or_constant(table) for table in past.covariates], [as_matrix(stage) for stage in past.outcomes]
         self._like = past.outcomes[0]
         self._entries = entries_of(self._like)

@@ -10,12 +10,13 @@ import numpy as np
 
 from pyomo_covariate.building.sddp import train_problem
 from pyomo_covariate.chains.fitting import ForecastFit
-from pyomo_covariate.chains.learned import History
 from pyomo_covariate.core.markov_chain import Entry, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.covariates import encoding_of
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError, ModelError
+from pyomo_covariate.forecasts.forecasters import PointForecaster
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.plugins.sddp import SDDP
 from pyomo_covariate.policy import Policy
@@ -100,8 +101,10 @@ class Recentering:
         steps = [starts + ahead for ahead in range(self._horizon)]
         outcomes: list[Outcomes] = [past.outcomes_at(rows + 1) for rows in steps]
         covariates = [np.array(past.covariates[rows]) for rows in steps]
-        history = History(outcomes, covariates, [encoding_of(past.covariates)] * len(steps), static=False)
-        return ForecastFit(_along(self._tree._weights, self._span(first)[:-1]), self._tree._forecast, history)
+        paths = PathSet(outcomes, covariates, [encoding_of(past.covariates)] * len(steps), static=False)
+        return ForecastFit(
+            _along(self._tree._weights, self._span(first)[:-1]), PointForecaster(self._tree._forecast, paths)
+        )
 
     def _span(self, first: int) -> list[int]:
         return [(first + ahead) % self._past.period for ahead in range(self._horizon + 1)]

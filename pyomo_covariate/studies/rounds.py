@@ -58,11 +58,6 @@ def _first_row(series: Series, start: Any) -> int:
     return int(np.searchsorted(series.times, time.to_datetime64()))
 
 
-def part_of(series: Series, rows: slice) -> Series:
-    """These rows alone, so that what is fitted on them cannot see any other."""
-    return Series.read(*series.take(rows), series.period, int(series.stages[rows][0]))
-
-
 def name_row(series: Series, row: int) -> str:
     """For errors: "row 700 (2016-05-23)"."""
     if series.times is None:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.chains.learned import History
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.core.markov_chain import Outcomes
-from pyomo_covariate.datasets.paths import as_matrix
+from pyomo_covariate.datasets.arrays import as_matrix
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.studies.outlook import MARGINS, Later, Outlook, best_margin
@@ -54,7 +54,7 @@ class RollingPlanner:
             later.append(
                 Later(samples, values[rows[samples, None] + np.arange(2, horizon + 1)].reshape(len(samples), -1))
             )
-        self._outlook = Outlook(forecast, History.of(past), later)
+        self._outlook = Outlook(forecast, PathSet.of(past), later)
         self._planner = Planner(program, _data_by_stage(program, past.outcomes, past.stages))
 
     def point_forecast(self, stage: int, forecasts: FloatArray, warns: bool) -> list[Outcomes]:

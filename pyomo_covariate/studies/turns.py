@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +11,7 @@ from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Entry
-from pyomo_covariate.core.names import Position
-from pyomo_covariate.datasets.paths import entries_of
+from pyomo_covariate.datasets.arrays import entries_of
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError
 from pyomo_covariate.forecasts.forecasters import forecast_columns
@@ -26,9 +23,9 @@ from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
 from pyomo_covariate.studies import arguments
 from pyomo_covariate.studies.endings import Ending, worst_ending
 from pyomo_covariate.studies.recentering import Recentering
-from pyomo_covariate.studies.rounds import Round, Stretch, name_row, part_of
+from pyomo_covariate.studies.rounds import Round, Stretch, name_row
 from pyomo_covariate.studies.series_marks import RollingPlanner, perfect_foresight
-from pyomo_covariate.tree import CovariateScenarioTree
+from pyomo_covariate.tree import CovariateScenarioTree, fitted_copy
 
 
 class Turn(NamedTuple):
@@ -66,7 +63,7 @@ class Backtest:
         return replace(program, discounts=self.discounts)
 
     def _check(self, rows: slice) -> CheckedModel:
-        past = part_of(self.series, rows)
+        past = self.series.take(rows)
         *later, first = (past.outcomes_at(pairs + 1) for pairs in past.pairs_by_stage())
         return check_model(self.model, later, first, repeats=True)
 
@@ -75,7 +72,7 @@ class Backtest:
         program = self.compile(train)
         if job.label == arguments.PERFECT_FORESIGHT:
             return perfect_foresight(program, self.series, test, self.on_infeasible)
-        planner = RollingPlanner(program, part_of(self.series, train), arguments.planners_forecast(self.trees))
+        planner = RollingPlanner(program, self.series.take(train), arguments.planners_forecast(self.trees))
         point_forecast = partial(planner.point_forecast, warns=not self.has_careful_planner)
         way = point_forecast if job.label == arguments.POINT_FORECAST else planner.tuned_margin()
         return planner.run(way, self.series, test, job.state, self.on_infeasible)
@@ -88,7 +85,7 @@ class Backtest:
         ending = Ending.of(policy._report)
         if not stuck:
             return Played(self._follow(policy, test, job.state), ending, policy)
-        short = Recentering(tree, part_of(self.series, train), policy, stuck, self.options)
+        short = Recentering(tree, self.series.take(train), policy, stuck, self.options)
         stretch, endings = short.run(self.series, test, job.state, self.on_infeasible)
         return Played(stretch, worst_ending([ending, *endings]), policy)
 
@@ -100,19 +97,16 @@ class Backtest:
         return [entries[column] for column in forecast_columns(tree._forecast, entries) if entries[column] in stuck]
 
     def _train(self, tree: CovariateScenarioTree, job: Turn) -> Policy:
-        series, rows = self.series, job.rows.train
-        fitted = copy.deepcopy(tree).fit_series(*series.take(rows), series.period, int(series.stages[rows.start]))
+        fitted = fitted_copy(tree, self.series.take(job.rows.train))
         # A clone, because training may load a solution into the model.
         sddp = TransformationFactory("covariate.sddp")
         return sddp.apply_to(self.model.clone(), tree=fitted, warm_start=job.earlier, **self.options)
 
     def _follow(self, policy: Policy, test: slice, state: Mapping[str, float]) -> Stretch:
-        series = self.series
         try:
-            run = policy.run(
-                *series.take(test), Position(series.stages[test.start]), state, on_infeasible=self.on_infeasible
-            )
+            run = policy._run(self.series.take(test), state, self.on_infeasible)
         except InfeasibleError as error:
-            message = re.sub(r"^row (\d+)", lambda found: name_row(series, test.start + int(found[1])), str(error))
-            raise InfeasibleError(message) from None
+            if error._row is None:
+                raise
+            raise InfeasibleError(f"{name_row(self.series, test.start + error._row)}, {error._problem}") from None
         return Stretch(run.costs, dict(run.state))

@@ -8,7 +8,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
+from pyomo_covariate.datasets.paths import PathSet
+from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.naming import in_model_order
+from tests.chains.reading import read_paths
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 
@@ -109,7 +112,7 @@ def test_stages_that_order_an_index_differently_are_refused():
     model.stage[0].del_component("flow")
     model.stage[0].flow = pc.Uncertain(REGIONS[::-1], default=0)
     with pytest.raises(pc.DataError, match="one order in all stages"):
-        in_model_order(model, *by_region(REGIONS), {})
+        in_model_order(model, PathSet.read(*by_region(REGIONS)), {})
 
 
 @pytest.mark.parametrize("copy", ["same", "pickled", "loaded"])
@@ -151,15 +154,16 @@ def test_own_forecasts_move_with_their_columns():
     policy = train(toll(range(2), REGIONS), X, Y, forecast={"flow": ["s", "n"]})
     assert policy.bound_at({"n": 1.25, "s": 1.5}) == pytest.approx(2 * 151.25)
     tree = pc.CovariateScenarioTree(pc.SAAWeights(), forecast={"flow": ["s", "n"]})
-    moved = in_model_order(toll(range(2), REGIONS), X, Y, {"own": tree})[2]["own"]
+    moved = in_model_order(toll(range(2), REGIONS), PathSet.read(X, Y), {"own": tree})[1]["own"]
     assert (moved._forecast, tree._forecast) == ({"flow": ["n", "s"]}, {"flow": ["s", "n"]})
 
 
 def test_a_series_is_matched_by_its_columns():
     frame = pd.DataFrame({"south": [2.0] * 4, "north": 1.0})
     for Y in [{"flow": frame}, pc.read_series(frame, uncertain={"flow": list(frame)})[1]]:
-        arranged = in_model_order(toll([0], REGIONS), None, Y, {}, series=True)[1]
-        assert np.asarray(arranged["flow"]).tolist() == [[1, 2]] * 4
+        arranged = in_model_order(toll([0], REGIONS), Series.read(None, Y, 1), {})[0]
+        assert arranged.outcomes["flow"].tolist() == [[1, 2]] * 4
+        assert arranged.aligned(arranged.labels.names).outcomes["flow"].tolist() == [[1, 2]] * 4
 
 
 @pytest.mark.parametrize(
@@ -184,9 +188,9 @@ def test_a_series_is_matched_by_its_columns():
 )
 def test_labels_that_agree_or_say_nothing_go_by_position(labels, stages):
     X, Y = by_stage(labels)
-    arranged = in_model_order(toll(stages), X, Y, {})
-    assert arranged[0] is X
-    assert arranged[1]["flow"] is Y["flow"]
+    arranged = in_model_order(toll(stages), PathSet.read(X, Y), {})[0]
+    np.testing.assert_array_equal(np.stack(arranged.covariates, axis=1), X)
+    np.testing.assert_array_equal(np.hstack([stage["flow"] for stage in arranged.outcomes]), Y["flow"])
 
 
 @pytest.mark.parametrize(
@@ -244,7 +248,7 @@ def test_wide_frames_give_the_same_policy_in_any_order(seed, tmp_path):
 def test_a_wide_frame_of_covariates_is_matched_with_training():
     X = pd.DataFrame(np.random.default_rng(0).random((9, 2)), columns=["early", "late"])
     chain = train(toll(range(3)), X, {"flow": np.ones((9, 2))}, pc.KNNWeights(k=2))._problem.chain
-    read = chain.read_paths(X[["late", "early"]], {"flow": np.ones((9, 2))})[0]
+    read = read_paths(chain, X[["late", "early"]], {"flow": np.ones((9, 2))})[0]
     np.testing.assert_array_equal(np.hstack(read), X)
 
 
@@ -290,9 +294,11 @@ def test_weeks_of_shifts_are_labelled_by_day_and_time():
     table = pd.DataFrame({"flow": 1.0}, index=pd.date_range("2024-01-01", periods=60, freq="12h"))
     model = toll([(day, hour) for day in DAYS for hour in (0, 12)])
     X, Y = pc.cut_paths(table, stages=14, uncertain="flow", first_stage=False)
-    assert in_model_order(model, X, Y, {})[1]["flow"] is Y["flow"]
+    assert not in_model_order(model, PathSet.read(X, Y), {})[0].labels.names.moved
     with pytest.raises(pc.DataError, match=r"has the stages \['Tue 12:00', 'Wed 00:00'"):
-        in_model_order(model, *pc.cut_paths(table[2:], stages=14, uncertain="flow", first_stage=False), {})
+        in_model_order(
+            model, PathSet.read(*pc.cut_paths(table[2:], stages=14, uncertain="flow", first_stage=False)), {}
+        )
 
 
 def test_a_water_year_read_from_calendar_years():

@@ -5,6 +5,7 @@ from scipy.sparse import csr_matrix
 
 import pyomo_covariate as pc
 from pyomo_covariate.tree import chain_of
+from tests.chains.reading import read_paths
 from tests.weights.families import node_rows
 
 OUTCOMES = [{"need": [1, 2, 2]}, {"need": [3, 4]}, {"need": [5, 6]}]
@@ -23,10 +24,10 @@ def test_x_is_the_index_of_the_outcome_and_is_needed_only_where_rows_differ():
 def test_y_tells_the_node():
     assert CHAIN.read_covariates(1, None, {"need": np.array([[1.0]])}).tolist() == [[0]]
     paths = {"need": [[1, 3, 5], [2, 4, 6]]}
-    nodes, _, _ = CHAIN.read_paths([[0, 0, 0], [0, 2, 1]], paths)
+    nodes, _, _ = read_paths(CHAIN, [[0, 0, 0], [0, 2, 1]], paths)
     assert node_rows(CHAIN.transitions_at(1, nodes[1])).tolist() == [[1, 0], [0.6, 0.4]]
     with pytest.raises(pc.DataError, match=r"stage 1: y = \[2.0\] in path 1 matches the outcomes \[1, 2\]"):
-        CHAIN.read_paths(None, paths)
+        read_paths(CHAIN, None, paths)
 
 
 @pytest.mark.parametrize(

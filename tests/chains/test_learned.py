@@ -4,6 +4,7 @@ import pytest
 import pyomo_covariate as pc
 from pyomo_covariate.data.covariates import Covariates, Encoding
 from pyomo_covariate.tree import chain_of
+from tests.chains.reading import read_paths
 from tests.weights.families import InverseDistance, each_family, linear_paths, node_rows
 
 X, Y = linear_paths()
@@ -40,8 +41,8 @@ def test_constant_weights_need_no_covariates():
     for chain in (learn(pc.SAAWeights()), learn(pc.SAAWeights(), None), learn(pc.KNNWeights(30))):
         for covariates in (
             chain.read_covariates(1, None),
-            chain.read_paths(None, Y)[0][1],
-            chain.read_paths(X, Y)[0][1],
+            read_paths(chain, None, Y)[0][1],
+            read_paths(chain, X, Y)[0][1],
         ):
             np.testing.assert_allclose(node_rows(chain.transitions_at(1, covariates)), 1 / 30)
 
@@ -49,7 +50,7 @@ def test_constant_weights_need_no_covariates():
 def test_static_reads_only_the_first_covariates():
     chain = learn(pc.KNNWeights(), with_cell(X, (slice(None), 1), np.nan), static=True)
     np.testing.assert_array_equal(node_rows(chain.transitions(1)), node_rows(learn(pc.KNNWeights()).transitions(0)))
-    np.testing.assert_array_equal(chain.read_paths(X, Y)[0][1], X[:, 0])
+    np.testing.assert_array_equal(read_paths(chain, X, Y)[0][1], X[:, 0])
 
 
 def test_the_forms_of_x():
@@ -64,7 +65,7 @@ def test_test_data_are_aligned_with_training():
     training = Encoding(("price", "sky"), {"sky": ("rain", "sun")})
     chain = learn(pc.KNNWeights(), Covariates(X, training))
     only_sun = Covariates(np.tile([1.0, 9.0], (30, 2, 1)), Encoding(("sky", "price"), {"sky": ("sun",)}))
-    assert chain.read_paths(only_sun, Y)[0][1][0].tolist() == [9, 0, 1]
+    assert read_paths(chain, only_sun, Y)[0][1][0].tolist() == [9, 0, 1]
     assert chain.read_covariates(1, only_sun[0, 1]).tolist() == [[9, 0, 1]]
     assert chain.read_covariates(1, {"sky": "sun", "price": 9}).tolist() == [[9, 0, 1]]
 
@@ -97,7 +98,7 @@ def test_bad_data_are_refused_in_training_and_in_use(X, Y, message):
     with pytest.raises(pc.DataError, match=message):
         learn(pc.KNNWeights(), X, Y)
     with pytest.raises(pc.DataError):
-        learn(pc.KNNWeights()).read_paths(X, Y)
+        read_paths(learn(pc.KNNWeights()), X, Y)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +112,7 @@ def test_bad_data_are_refused_in_training_and_in_use(X, Y, message):
 )
 def test_paths_must_be_like_those_of_training(X, Y, message):
     with pytest.raises(pc.DataError, match=message):
-        learn(pc.KNNWeights()).read_paths(X, Y)
+        read_paths(learn(pc.KNNWeights()), X, Y)
 
 
 def returning(change):

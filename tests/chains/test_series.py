@@ -8,7 +8,8 @@ from sklearn.linear_model import LinearRegression
 import pyomo_covariate as pc
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.forecasting import check_against_tree
-from pyomo_covariate.tree import chain_of
+from pyomo_covariate.tree import chain_of, fitted_copy
+from tests.chains.reading import read_paths
 from tests.chains.test_arranging import DAYS, MONTHS, WATER_YEAR, toll
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
@@ -97,8 +98,11 @@ def test_a_gap_keeps_the_phase_and_links_no_rows(has_x):
     frame = dated()
     with pytest.warns(pc.CovariateWarning, match="1 gap"):
         X, Y = read(frame.drop(frame.index[20:23]), incomplete="drop")
-    for data in [(X if has_x else None, Y), Series.read(X if has_x else None, Y, 7).take(slice(None))]:
-        tree = saa().fit_series(*data, period=7)
+    X = X if has_x else None
+    for tree in [
+        saa().fit_series(X, Y, period=7),
+        fitted_copy(saa(), Series.read(X, Y, 7, None, DAYS).take(slice(None))),
+    ]:
         assert flows_by_stage(tree, DAYS) == [{t} for t in range(7)]
         assert sum(len(tree.weights(t)) for t in range(7)) == 59 - 4
 
@@ -166,9 +170,9 @@ def test_a_first_column_fills_stage_0_and_changes_nothing_else(forecast):
     for t in range(2):
         np.testing.assert_array_equal(full.weights(t, 0.5), later.weights(t, 0.5))
         np.testing.assert_array_equal(full.outcomes(t, 0.5)["flow"], later.outcomes(t, 0.5)["flow"])
-    assert chain_of(full).read_paths(x[:1], {"flow": y[:1]})[2]["flow"].item() == y[0, 0]
+    assert read_paths(chain_of(full), x[:1], {"flow": y[:1]})[2]["flow"].item() == y[0, 0]
     with pytest.raises(pc.DataError, match="covers 2 stages from stage 0 on, but the tree has 3"):
-        chain_of(full).read_paths(x, {"flow": y[:, 1:]})
+        read_paths(chain_of(full), x, {"flow": y[:, 1:]})
 
 
 def test_without_covariates_the_first_column_is_declared():

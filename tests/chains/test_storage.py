@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 import pyomo_covariate as pc
 from pyomo_covariate.data.covariates import Covariates, Encoding
-from pyomo_covariate.files.chains import check_storable, dump_chain, load_chain
+from pyomo_covariate.files.chains import dump_chain, load_chain
 from pyomo_covariate.tree import chain_of
 from tests.weights.families import FAMILIES, InverseDistance, linear_paths, node_rows
 
@@ -88,7 +88,7 @@ def test_what_cannot_be_loaded_again_is_refused_before_saving():
     weights = InverseDistance()
     weights.distance = lambda a, b: abs(a - b)
     with pytest.raises(pc.DataError, match="stage 0: InverseDistance cannot be saved"):
-        check_storable(learn([weights]))
+        dump_chain(learn([weights]))
 
 
 def slots(node):

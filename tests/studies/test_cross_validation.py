@@ -10,7 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, TimeSeriesS
 
 import pyomo_covariate as pc
 from pyomo_covariate.data.covariates import encoding_of
-from pyomo_covariate.studies.folds import Paths
+from pyomo_covariate.datasets.paths import PathSet
 from tests.studies.shop import candidates, paths, shop
 from tests.support.training import train
 
@@ -81,7 +81,7 @@ def test_the_model_is_left_alone():
 def test_folds_keep_the_encoding_and_read_a_list_of_stages():
     series = pd.DataFrame({"sky": ["sun", "rain", "fog"] * 4, "demand": np.arange(12.0)})
     named, demand = pc.cut_paths(series, stages=3, step=1, covariates=["sky"], uncertain=["demand"], first_stage=False)
-    assert encoding_of(Paths.read(named, demand).take(np.array([0, 4]))[0][1]) == encoding_of(named) is not None
+    assert PathSet.read(named, demand).take(np.array([0, 4])).encodings[1] == encoding_of(named) is not None
     square = [([0, 1], [2, 3])]  # as many paths as stages
     tables = [pc.cross_validate(shop(), x, Y, {"1": pc.KNNWeights(k=1)}, cv=square) for x in (X, [X[:, 0], X[:, 1]])]
     pd.testing.assert_frame_equal(*tables)

@@ -3,9 +3,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.modeling.compile import compile_model
 from pyomo_covariate.studies import marks
-from pyomo_covariate.studies.folds import Fold, Paths
+from pyomo_covariate.studies.folds import Fold
 from tests.studies.shop import paths, shop
 
 SAA = {"SAA": pc.SAAWeights()}
@@ -78,7 +79,7 @@ def test_the_forecast_uses_todays_covariates_and_no_later_ones():
 
 def test_infeasible_paths_and_forecasts():
     # No more than 100 can be ordered a stage, so the forecast of 500 cannot be met; path 1 can, and path 2 cannot.
-    data = Paths.read(None, {"demand": [[10.0, 500.0], [10.0, 0.0], [150.0, 0.0]]})
+    data = PathSet.read(None, {"demand": [[10.0, 500.0], [10.0, 0.0], [150.0, 0.0]]})
     arguments = compile_model(shop(rush_limit=0), data.outcomes), data, Fold(np.array([0]), np.array([1, 2]))
     for mark in (marks.point_forecast, marks.perfect_foresight):
         assert mark(*arguments, "record").tolist() == pytest.approx([10, np.inf])

@@ -38,13 +38,13 @@ def calendar_of(times: np.ndarray, stages: IntArray, period: int) -> list[Moment
     return calendar
 
 
-def stages_at(times: np.ndarray, chain: Any, names: Sequence[Any]) -> tuple[IntArray | None, bool]:
+def stages_at(times: np.ndarray, chain: Chain, names: Sequence[Any]) -> tuple[IntArray | None, bool]:
     """The stage of each time in a repeating chain, or `NO_STAGE`; and whether `first_stage` may not say otherwise.
 
     The training rows tell it by their place in the calendar, or else by their count of steps. If they had no
     times, the stages' names may tell.
     """
-    calendar, spacing, period = getattr(chain, "calendar", None), getattr(chain, "spacing", None), len(chain.outcomes)
+    calendar, spacing, period = chain.calendar, chain.spacing, len(chain.outcomes)
     if period < 2 or not chain.repeats:
         return None, False
     moments = [moment_named(name) for name in names] if calendar is None else calendar
@@ -176,7 +176,7 @@ def _numbered(names: Sequence[Any]) -> list[list[Moment]]:
 def stage_names_of(chain: Chain) -> list[str | int] | None:
     """One for each stage, from 0 on. A stage whose label no array holds has its position."""
     if chain.repeats:
-        names = [_name_of(moment) for moment in getattr(chain, "calendar", None) or ()]
+        names = [_name_of(moment) for moment in chain.calendar or ()]
         return list(names) if len(set(names)) == len(names) > 1 else None
     last = len(chain.outcomes)
     of_x = chain.labels.stages.get("X")
