@@ -50,6 +50,8 @@ class Curves:
 
 @dataclass(frozen=True)
 class BasestockRule:
+    """The `DecisionRule` of basestock: order up to the target of least weighted cost."""
+
     problem: Problem
     stages: Sequence[OrderingStage]
     curves: Sequence[Curves]  # the last stage has none

@@ -49,6 +49,8 @@ class Values(NamedTuple):
 
 
 class BasestockTraining:
+    """Fits each stage's `Curves` in a few rounds, and adapts the range of the targets to try after each."""
+
     def __init__(self, problem: Problem, levers: list[Lever], seed: int, workers: Workers) -> None:
         self._problem, self._workers, self._rng = problem, workers, np.random.default_rng(seed)
         self._stages = ordering_stages(problem, levers)

@@ -242,6 +242,8 @@ class EndValue(NamedTuple):
 
 @dataclass(frozen=True)
 class MultistageProgram:
+    """All stages of a model as arrays, linked by their states. It holds no data."""
+
     stages: tuple[StageProgram, ...]
     state_names: tuple[str, ...]  # "stock", "stored[SE]"
     initial: FloatArray

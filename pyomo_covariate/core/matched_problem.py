@@ -17,6 +17,8 @@ _NEGLIGIBLE_WEIGHT = 1e-4
 
 
 class Problem:
+    """A program with its chain: the order of the stages, and each sample's values as its stage takes them."""
+
     def __init__(self, program: MultistageProgram, chain: Chain) -> None:
         self.program, self.chain = program, chain
         self.horizon = len(program.stages) - 1

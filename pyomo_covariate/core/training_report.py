@@ -1,4 +1,4 @@
-"""What training has to say for itself."""
+"""How training ended: its status, bound, gap, history and work."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class TrainingReport:
     bound: float | None = None
     statistical_bound: float | None = None
     gap: float | None = None
-    is_exact: bool = False  # whether `statistical_bound` is from a walk of the whole tree
+    is_exact: bool = False  # whether `statistical_bound` is from solving every node of the tree
     work: dict[str, float] = field(default_factory=dict)  # by the names in `WORK`; older files have none
 
     def lines(self, risk: Sequence[RiskMeasure] = ()) -> list[str]:

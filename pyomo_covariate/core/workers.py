@@ -23,6 +23,8 @@ class OutOfTime(Exception):
 
 
 class Workers:
+    """A context manager for the threads, the optional cluster, the deadline and the handling of Ctrl-C."""
+
     def __init__(self, threads: int | None = 1, cluster: Any = None) -> None:
         self.cluster = cluster  # of `solvers/cluster.py`, for the stages that are off the kernel
         if threads is None:

@@ -88,7 +88,8 @@ class Policy:
         """The proven bound on the weighted problem: lower when minimising, upper when maximising.
 
         It is for `x0`, or the mean over the starts in the data, each with its own outcome if stage 0 takes data. It
-        says nothing of the cost on new data; `simulate` does. A basestock policy has None.
+        says nothing of the cost on new data; `simulate` does. A basestock policy has None. If the tree repeats,
+        the proof takes a state with no bound, or a forecast, to stay within a wide range around those of training.
         """
         return self._report.bound
 

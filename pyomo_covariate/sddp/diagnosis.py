@@ -1,4 +1,4 @@
-"""Errors that say where a model is infeasible or unbounded, and why; or that a given bound is none."""
+"""Errors that say where a model is infeasible or unbounded, and why; or that the user's `bound` is wrong."""
 
 from __future__ import annotations
 

@@ -27,20 +27,20 @@ _LARGEST_USUAL_COST = 2.0**10  # of a stage, in scaled units
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How much more the policy costs than its cuts promise. It is infinite if a path was infeasible."""
+    """A measurement of the gap: the policy costs `excess` more than the `lower` bound. Infinite if infeasible."""
 
     excess: float
     margin: float  # of a 95% interval
-    promised: float
+    lower: float
     size: float  # the expected sum of the absolute stage costs, which may cancel in the total
     round_off: float  # a difference in cost that the solvers cannot tell from none
-    trials: list[Trial]  # where the cuts fell shortest
+    trials: list[Trial]  # where the Bellman residuals were largest
     is_rare: bool = False  # whether much of a sampled excess is from paths that training would hardly ever draw
     totals: FloatArray | None = None  # by path, if two policies can be compared on them
 
     @property
     def upper(self) -> float:
-        return self.promised + self.excess + self.margin
+        return self.lower + self.excess + self.margin
 
     @property
     def gap(self) -> float:
@@ -53,7 +53,7 @@ class Evaluation:
     def relative(self, difference: float) -> float:
         if abs(difference) <= self.round_off:
             return 0.0
-        return difference / max(abs(self.promised), 1e-3 * self.size, self.round_off)
+        return difference / max(abs(self.lower), 1e-3 * self.size, self.round_off)
 
 
 def size_of(chances: FloatArray, costs: FloatArray) -> float:
@@ -74,22 +74,22 @@ def _charged(graph: Graph, t: int, solutions: Solutions) -> FloatArray:
 
 
 def evaluate_on_paths(
-    graph: Graph, promised: float, stages: Sequence[StageModel], paths: int, rng: np.random.Generator
+    graph: Graph, lower: float, stages: Sequence[StageModel], paths: int, rng: np.random.Generator
 ) -> Evaluation:
     """By the plain mean over paths that depend on `rng` alone."""
     nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
     for t, weight in graph.approximation.problem.weights_ahead():
         solutions = graph.decide(t, nodes, states, warm=False, stages=stages)
         if solutions.status.any():
-            return Evaluation(np.inf, 0.0, promised, 0.0, graph.round_off, [])
+            return Evaluation(np.inf, 0.0, lower, 0.0, graph.round_off, [])
         totals, states = totals + weight * _charged(graph, t, solutions), solutions.outgoing
         if not graph.order.is_last(t):
             nodes = graph.links[t].draw(nodes, rng.random(paths))
-    excess, size = float(totals.mean()) - promised, size_of(np.full(paths, 1 / paths), totals)
-    return Evaluation(excess, margin_of(totals), promised, size, graph.round_off, [], totals=totals)
+    excess, size = float(totals.mean()) - lower, size_of(np.full(paths, 1 / paths), totals)
+    return Evaluation(excess, margin_of(totals), lower, size, graph.round_off, [], totals=totals)
 
 
-def evaluate_exactly(graph: Graph, promised: float, stages: Sequence[StageModel]) -> Evaluation:
+def evaluate_exactly(graph: Graph, lower: float, stages: Sequence[StageModel]) -> Evaluation:
     """Solve every node of the tree, merging those with the same sample and state."""
     nodes, states = graph.targets.nodes, graph.initial_states(len(graph.targets.nodes))
     levels, trials, size, chances = [], [], 0.0, graph.targets.shares
@@ -117,7 +117,7 @@ def evaluate_exactly(graph: Graph, promised: float, stages: Sequence[StageModel]
             for parent, own in zip(solved, np.split(values[child], np.flatnonzero(np.diff(parents)) + 1), strict=False):
                 costs[parent] += weighed(risk, *graph.links[t].children(nodes[parent]), own)
         values = costs
-    return Evaluation(float(graph.targets.shares @ values) - promised, 0.0, promised, size, graph.round_off, trials)
+    return Evaluation(float(graph.targets.shares @ values) - lower, 0.0, lower, size, graph.round_off, trials)
 
 
 class MultiplierSearch:
@@ -146,7 +146,7 @@ class MultiplierSearch:
                 break
             least = found
             doubt = 0.0 if plain.totals is None or found.totals is None else margin_of(plain.totals - found.totals)
-            if plain.excess - found.excess - doubt > max(1e-6 * abs(plain.promised), self._graph.round_off):
+            if plain.excess - found.excess - doubt > max(1e-6 * abs(plain.lower), self._graph.round_off):
                 self.multiplier, self.evaluation = multiplier, found
         if self.multiplier != 1:  # the paths that chose it would flatter it
             self.evaluation = self._try(self.multiplier, share, is_final=True)

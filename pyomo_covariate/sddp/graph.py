@@ -22,6 +22,8 @@ _ROUND_OFF = 1e-8  # of the cost of one unit of the cheapest variable
 
 
 class Starts(NamedTuple):
+    """Nodes of stage 0, with their probabilities."""
+
     nodes: IntArray
     shares: FloatArray
 

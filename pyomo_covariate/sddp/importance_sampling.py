@@ -1,6 +1,6 @@
-"""Which branches of the tree a measurement follows, so that it finds the errors that are rare and large.
+"""Which branches of the tree a measurement follows, so that it finds the Bellman residuals that are rare and large.
 
-Where those lie is not known beforehand, so the branches are shared out among several guesses. Each guess is scale-free:
+Where those lie is not known beforehand, so the proposal is a mixture. Each of its parts is scale-free:
 it asks how a branch ranks, and not how large a penalty may be.
 """
 
@@ -25,7 +25,7 @@ class Branches(NamedTuple):
 
 
 def priorities(branches: Branches, states: FloatArray) -> FloatArray:
-    """Each branch's share of the attention. `states` are those that the parents pass on."""
+    """Each branch's probability under the proposal. `states` are those that the parents pass on."""
     parents, samples, weights, values = branches
     is_known = np.isfinite(values)
     values = np.where(is_known, values, values.max(where=is_known, initial=0.0))
@@ -38,11 +38,11 @@ def priorities(branches: Branches, states: FloatArray) -> FloatArray:
     extreme = sum((_along_tail(of_parent, side * state) for state in states.T for side in (1, -1)), of_parent)
     unusual = np.square(values - (np.bincount(parents, weights * values) / of_parent)[parents])
     outward = extreme[parents] * (_within(parents, unusual) + _within(parents, np.ones(len(parents))))
-    guesses = (0.4, weights), (0.1, rare_sample), (0.1, costly), (0.2, costliest), (0.2, outward)
-    return np.sum([share / (guess.sum() or 1.0) * guess for share, guess in guesses], axis=0)
+    mixture = (0.4, weights), (0.1, rare_sample), (0.1, costly), (0.2, costliest), (0.2, outward)
+    return np.sum([share / (part.sum() or 1.0) * part for share, part in mixture], axis=0)
 
 
-def thin(priority: FloatArray, count: int, rng: np.random.Generator) -> tuple[IntArray, FloatArray, FloatArray]:
+def resample(priority: FloatArray, count: int, rng: np.random.Generator) -> tuple[IntArray, FloatArray, FloatArray]:
     """About `count` positions; the chance that each had; and the factor on its weight that makes up for the rest."""
     if len(priority) <= count:
         return np.arange(len(priority)), np.ones(len(priority)), np.ones(len(priority))

@@ -32,6 +32,8 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Stopping:
+    """The user's stopping options. The default rule is each algorithm's own."""
+
     iteration_limit: int | None = None
     time_limit: float | None = None
     gap: float | None = None

@@ -1,4 +1,4 @@
-"""The one driver of all training. It owns the limits, Ctrl-C, the history and the report, and tries again."""
+"""The one driver of all training. It owns the limits, Ctrl-C, the history and the report."""
 
 from __future__ import annotations
 

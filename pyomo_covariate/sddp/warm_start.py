@@ -58,7 +58,7 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
             dropped[t] = reason
         elif t + pair.shift < max(old.problem.program.unconfirmed, default=0):
             passes = passes or Passes(Graph(new, None, Workers()), np.random.default_rng(0))
-            _remake_cuts(passes, t, old.export_cuts(t + pair.shift))
+            _recompute_cuts(passes, t, old.export_cuts(t + pair.shift))
         else:
             new.restore_cuts(t, *old.export_cuts(t + pair.shift))
     if dropped:
@@ -70,7 +70,7 @@ def reuse_cuts(old: Approximation, new: Approximation) -> None:
         )
 
 
-def _remake_cuts(passes: Passes, t: int, tables: tuple[CutTable, CutTable]) -> None:
+def _recompute_cuts(passes: Passes, t: int, tables: tuple[CutTable, CutTable]) -> None:
     """Make cuts for stage `t` where the given ones were made. They are valid whatever model those were for."""
     samples = np.concatenate([table.samples for table in tables]).astype(np.int64)
     states = np.vstack([table.trial_states for table in tables]) / passes.graph.approximation.units.states

@@ -61,6 +61,8 @@ def await_done(future: Any, meanwhile: Callable[[], object]) -> None:
 
 
 class Cluster:
+    """A Dask client, with the stages that were sent to its workers."""
+
     def __init__(self, client: Any) -> None:
         """Given a `Cluster`, it takes that one's client, which may have closed since: a study goes on without it."""
         if isinstance(client, Cluster):

@@ -34,6 +34,8 @@ def has_many_inequalities(program: StageProgram) -> bool:
 
 
 class LazyConstraints:
+    """A `StageSolver` that tries a reduced program first, and rebuilds it if too many answers violate the rest."""
+
     def __init__(self, program: StageProgram, make_solver: Callable[[StageProgram], StageSolver]) -> None:
         self._program, self._make_solver, self.whole = program, make_solver, make_solver(program)
         shape = len(program.row_names), len(program.column_names)

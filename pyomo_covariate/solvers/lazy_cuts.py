@@ -19,10 +19,12 @@ from pyomo_covariate.solvers.jobs import Engines, Job, Result, WarmStart
 from pyomo_covariate.solvers.warm_start_order import WarmStartOrder, sequence_length
 
 _SPARE_CUTS = 4
-_SHARED = -1  # the key of the one start that all nodes with the same future have
+_SHARED = -1  # the key of the one start that all nodes with the same cost-to-go have
 
 
 class LazyCutSolver:
+    """The `StageSolver` of an `Engine`. A solve gets only the cuts that its answers violate, one at a time."""
+
     def __init__(
         self,
         program: StageProgram,
@@ -34,7 +36,8 @@ class LazyCutSolver:
         statistics: SolverStatistics,
         keeps_engines: bool = False,
     ) -> None:
-        self._program, self._cost_to_go, self._thread_safe, self._tally = program, cost_to_go, thread_safe, statistics
+        self._program, self._cost_to_go = program, cost_to_go
+        self._thread_safe, self._statistics = thread_safe, statistics
         self._engines, self._keeps_engines = Engines(program, make_engine), keeps_engines
         states = len(program.outgoing)
         size = len(program.column_names) + len(program.row_names) + 8 * (states + 2) * min(states + _SPARE_CUTS, 40)
@@ -47,7 +50,7 @@ class LazyCutSolver:
         solutions = Solutions.failed(batch, len(self._program.outgoing), len(self._program.column_names))
         if not len(batch.node):
             return solutions
-        self._tally.on_engine += len(batch.node)
+        self._statistics.on_engine += len(batch.node)
         keys, groups, spare_cuts = self._deal(batch)
         last_of: dict[Any, int] = {key: number for number, key in enumerate(keys) if key is not None}
         jobs = [

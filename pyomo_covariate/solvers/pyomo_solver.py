@@ -43,6 +43,8 @@ class PyomoEngines:
 
 
 class PyomoEngine(Engine):
+    """Holds one stage's program as a Pyomo model, for the solver that the user named."""
+
     def __init__(self, program: StageProgram, copier: StageCopier, solver: TriedSolver) -> None:
         self._program, self._copier, self._solver = program, copier, solver
         self._is_mip = bool(program.integer.any())

@@ -125,6 +125,8 @@ def _height(program: StageProgram) -> int:
 
 @dataclass(frozen=True)
 class WithFallback:
+    """The kernel, and HiGHS for the tasks whose answers it cannot prove."""
+
     first: StageSolver
     second: StageSolver
     statistics: SolverStatistics

@@ -20,18 +20,18 @@ from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import MOST_POINTS, Coverage, DenseRegion, Probes, spread
 from pyomo_covariate.sddp.cuts.families import CutSchedule
 from pyomo_covariate.sddp.finite.passes import Passes
-from pyomo_covariate.sddp.importance_sampling import thin
+from pyomo_covariate.sddp.importance_sampling import resample
 from pyomo_covariate.sddp.tuning import CLOSED_GAP
 from pyomo_covariate.solvers.base import OPTIMAL
 
-# The allowed shortfall is the less of these, beside twice the policy's gap for each stage that a path takes.
+# The allowed shortfall is the lesser of these, plus twice the policy's gap for each stage that a path takes.
 _OF_A_STAGE, _OF_THE_REST = 0.03, 0.0075
 _FEWEST_PATHS, _MOST_PATHS = 2, 32
 _CHANCE_SHARE = 0.4  # of many situations like those of the tree, the most that fall outside the dense region
 _NEGLIGIBLE = 2e-3  # the discounted probability of the paths that may be left unfinished
 _LEAST_STEPS, _MOST_STEPS = 12, 512
 _GROWTH = 1.25  # of the visited range while a path doubles in length, above which the states are still drifting
-_STEP_EFFORT, _WALK_EFFORT, _MOST_EFFORT = 250, 1_000_000, 4_000_000
+_STEP_EFFORT, _MEASURING_EFFORT, _MOST_EFFORT = 250, 1_000_000, 4_000_000
 
 
 class Residuals(NamedTuple):
@@ -52,7 +52,7 @@ class Refinement:
         self._passes: Passes | None = None
         self._checked: dict[int, list[Probes]] = {}
         self._checked_regions: dict[int, DenseRegion] = {}
-        self._walks = 0
+        self._measurements = 0
 
     @property
     def approximation(self) -> Approximation:
@@ -72,9 +72,9 @@ class Refinement:
         """Make the cuts right after the probes, which are drawn again whenever the cuts change. Tell what is left."""
         started, earlier, rounds = self._graph.effort, np.inf, 0
         while len((probes := draw()).nodes):
-            found = self._walk(probes, _LEAST_STEPS << min(rounds, 6))
+            found = self._measure(probes, _LEAST_STEPS << min(rounds, 6))
             excess, spent = found.total / found.allowed, self._graph.effort - started
-            # Once it pays to train, go on while that is quick: a kink's place hangs on the last digits.
+            # Once it pays to train, go on while that is quick: a kink's place depends on the last digits.
             is_quick = rounds and excess > 1e-6 and (earlier > 1 or earlier > 2 * excess) and spent < _MOST_EFFORT / 8
             if excess <= 1 and not is_quick:
                 self._remember(found)
@@ -106,10 +106,10 @@ class Refinement:
         for probes in found.steps if found.is_whole else found.steps[: math.ceil(len(found.steps) / 2)]:
             self._checked.setdefault(probes.stage, []).append(probes)
 
-    def _walk(self, probes: Probes, least_steps: int) -> Residuals:
+    def _measure(self, probes: Probes, least_steps: int) -> Residuals:
         graph, approximation, order = self._graph, self.approximation, self._graph.order
-        self._walks += 1
-        rng, limit = np.random.default_rng(self._walks), graph.effort + _WALK_EFFORT
+        self._measurements += 1
+        rng, limit = np.random.default_rng(self._measurements), graph.effort + _MEASURING_EFFORT
         chances, steps = np.full(len(probes.nodes), 1 / len(probes.nodes)), [probes]
         total, length, costs, is_whole, share = 0.0, 0.0, 0.0, True, probes.share
         least_steps = max(least_steps, 2 * len(order.leading))
@@ -130,7 +130,7 @@ class Refinement:
             costs, chances = costs + float(chances @ np.abs(found.cost)), discount * chances
             if order.is_last(after):
                 break
-            kept, _, factors = thin(chances / chances.sum() + 0.5 / len(chances), self.paths(after, share), rng)
+            kept, _, factors = resample(chances / chances.sum() + 0.5 / len(chances), self.paths(after, share), rng)
             probes = Probes(after, graph.links[after], children, found.outgoing, later).only(kept)
             goes_on = ~self._are_covered(probes)
             probes, chances = probes.only(goes_on), (chances[kept] * factors)[goes_on]

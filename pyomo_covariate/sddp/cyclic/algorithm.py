@@ -33,7 +33,7 @@ _FIRST_LOOK, _COMPARISON = 48 / 3000, 400 / 3000  # shares of the steps of a ful
 
 
 class CyclicSDDP:
-    """Value iteration on cuts: go forward to find trial states, and go backward once round to make every cut again.
+    """Value iteration on cuts: go forward to find trial states, and go backward once round to recompute every cut.
 
     Iterations come in blocks of growing length. Each block ends with MacQueen's shift of all cuts, and a verdict.
     """
@@ -54,7 +54,7 @@ class CyclicSDDP:
         self._bounds: list[float] = []
         self._snapshot: Snapshot | None = None
         self._decisions: Decisions | None = None
-        self._weak_spots: list[Trial] = []
+        self._worst_trials: list[Trial] = []
         self._since_snapshot = self._block_end = self._next_measure = 0
         self._was_closed = self._pays_penalty = False
         self._settled_at: int | None = None  # the effort
@@ -113,8 +113,8 @@ class CyclicSDDP:
             region.visit(own.everyone)
         allowed = min(self._stopping.gap or CLOSED_GAP, CLOSED_GAP) * self._forward.usual_cost
         least_gain = _LEAST_GAIN * allowed * min(self._count_solves() / _FEW_CUTS, 1.0)
-        is_pure = self._backward.run(visits, self._weak_spots, self.cuts.families, least_gain)
-        self._weak_spots, self._since_snapshot = [], self._since_snapshot + 1
+        is_pure = self._backward.run(visits, self._worst_trials, self.cuts.families, least_gain)
+        self._worst_trials, self._since_snapshot = [], self._since_snapshot + 1
         if not is_pure or self._snapshot is None:
             self._take_snapshot()
         return visits
@@ -132,10 +132,10 @@ class CyclicSDDP:
         graph, statistics, measured = self._graph, self._graph.approximation.statistics, None
         effort, surcharged, rng = graph.effort, statistics.surcharged, self._rng_of(0)
         found = self._against_bound(self._stages, _FIRST_LOOK, rng)
-        self._weak_spots, self._next_measure = found.trials, graph.effort + 4 * (graph.effort - effort)
+        self._worst_trials, self._next_measure = found.trials, graph.effort + 4 * (graph.effort - effort)
         if enough == np.inf or found.relative(found.excess) <= enough:
             measured = found = self._against_bound(self._stages, 1.0, rng)
-            self._weak_spots = self._weak_spots + found.trials
+            self._worst_trials = self._worst_trials + found.trials
         self._pays_penalty = statistics.surcharged > surcharged
         if self._rests_on_given_bound and found.gap < -10 * CLOSED_GAP:
             raise refuted_given_bound(graph.approximation.formulation.bound, "Give a looser one")
@@ -144,7 +144,7 @@ class CyclicSDDP:
     def _against_bound(self, stages: Sequence[StageModel], share: float, rng: np.random.Generator) -> Evaluation:
         """The best bound so far can lie above what the cuts say now."""
         found, bound = measure(self._graph, stages, share, rng), self._bounds[-1]
-        return replace(found, promised=bound, excess=found.promised + found.excess - bound)
+        return replace(found, lower=bound, excess=found.lower + found.excess - bound)
 
     def _status_short_of_convergence(self, has_settled: bool, measured: Evaluation | None) -> str | None:
         stopping, can_close_gap, effort = self._stopping, self.cuts.can_close_gap, self._graph.effort
@@ -153,7 +153,7 @@ class CyclicSDDP:
             return None
         if has_settled:
             self._settled_at = self._settled_at or effort
-        # Decisions also hold still while the cuts have not yet seen what an order or an investment brings.
+        # Decisions also hold still while the cuts do not reach far enough ahead to show what an investment earns.
         if has_settled and stopping.settle and measured and measured.gap <= _SETTLED_GAP:
             return "settled"
         if not (stopping.stops_at_convergence or stopping.settle or (stopping.gap and not can_close_gap)):

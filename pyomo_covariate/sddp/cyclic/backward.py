@@ -1,7 +1,7 @@
-"""The backward pass of a cycle, which makes every cut again.
+"""The backward pass of a cycle, which recomputes every cut.
 
-Each round adds about a cycle's cost to the value. A new cut among older ones would thus stand out by that much, and
-bend the policy away from its trial state. So a stage gets a fresh pool, from its old trial states and some new ones.
+Each round adds about a cycle's cost to the value. A new cut among older ones would thus dominate them all, and
+the policy would see only its slope. So a stage gets a fresh pool, from its old trial states and some new ones.
 """
 
 from __future__ import annotations
@@ -30,25 +30,27 @@ class Points(NamedTuple):
 
 
 class BackwardPass:
+    """One step of value iteration: once round the cycle, it replaces each stage's pool of cuts."""
+
     def __init__(self, graph: Graph, regions: Sequence[Region], rng: np.random.Generator) -> None:
         self._graph, self._regions, self._rng = graph, regions, rng
         self.sums: list[Sums] = []  # behind the cuts of stage 0, if that is a single-cut stage
         self._met_floor = self._used_floor = True
 
     def run(
-        self, visits: Sequence[Visits], weak_spots: Sequence[Trial], families: Sequence[Family], least_gain: float
+        self, visits: Sequence[Visits], worst_trials: Sequence[Trial], families: Sequence[Family], least_gain: float
     ) -> bool:
-        """Keep the cuts that gain so much. Tell whether they follow from the old ones alone, and from no floor."""
+        """Keep the cuts that gain `least_gain`. Tell whether they follow from the old ones alone, and from no floor."""
         self._families, self._least_gain = families, least_gain
         needs_floor, self._met_floor, self._used_floor = self._met_floor, False, False
         for t in reversed(self._graph.order.leading):
-            self._recompute(t, visits[t], [trial for trial in weak_spots if trial.stage == t], needs_floor)
+            self._recompute(t, visits[t], [trial for trial in worst_trials if trial.stage == t], needs_floor)
         return not (self._met_floor or self._used_floor)
 
-    def _recompute(self, t: int, visits: Visits, weak_spots: Sequence[Trial], needs_floor: bool) -> None:
+    def _recompute(self, t: int, visits: Visits, worst_trials: Sequence[Trial], needs_floor: bool) -> None:
         graph, cost_to_go = self._graph, self._graph.approximation.stages[t].cost_to_go
         old_owners, _, _, old_states = cost_to_go.optimality.export()
-        led = [self._below(trial) for trial in (self._some(visits.trial, len(old_owners)), *weak_spots)]
+        led = [self._below(trial) for trial in (self._some(visits.trial, len(old_owners)), *worst_trials)]
         parts = [Points(old_owners, old_states), *led, self._aside(t, visits)]
         points, pool = Points(*map(np.concatenate, zip(*parts, strict=True))), cost_to_go.optimality.emptied()
         for values, slopes in self._cuts(t, points, needs_floor) if len(points.owners) else ():

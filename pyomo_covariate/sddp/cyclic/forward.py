@@ -47,6 +47,8 @@ def solve_starts(graph: Graph, stage: StageModel) -> Solutions:
 
 
 class ForwardPaths:
+    """Supplies trial states. Each path has its own restart probability, so all distances from the start are seen."""
+
     def __init__(self, graph: Graph, rng: np.random.Generator) -> None:
         self._graph, self._rng = graph, rng
         wanted = _TASKS_PER_SAMPLE * graph.samples(graph.order.after(0)) / graph.mean_children(0)

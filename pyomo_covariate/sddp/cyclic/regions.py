@@ -38,6 +38,8 @@ def with_forecast_ranges(approximation: Approximation, boxes: list[Box]) -> list
 
 
 class Region:
+    """The bounds of one stage's outgoing states, and the range that the forward paths have lately visited."""
+
     def __init__(self, box: Box, is_continuous: np.ndarray) -> None:
         self._box, self._is_continuous = box, is_continuous
         self._earlier = self._recent = np.zeros((0, len(is_continuous)))

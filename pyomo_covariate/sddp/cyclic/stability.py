@@ -1,4 +1,4 @@
-"""Whether the policy has stopped changing, which it does long before the level of its cuts."""
+"""Whether the policy has stopped changing, which it does long before the bound stops rising."""
 
 from __future__ import annotations
 

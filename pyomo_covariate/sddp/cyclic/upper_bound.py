@@ -1,4 +1,4 @@
-"""What a repeating policy costs beyond its cuts' promise: the discounted sum of what each step costs beyond its own."""
+"""The gap of a repeating policy: the discounted sum of the Bellman residuals along sampled paths."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
     steps = steps.clip(max=len(weights) - 1)
 
     starts = solve_starts(graph, stages[0])
-    promised = graph.targets.mean(solve_starts(graph, graph.approximation.stages[0]).value)
+    lower = graph.targets.mean(solve_starts(graph, graph.approximation.stages[0]).value)
     nodes = graph.targets.draw(paths, rng)
     trials, costs = [Trial(0, nodes, starts.outgoing[nodes])], [starts.cost[nodes]]
     while len(trials) <= steps.max():
@@ -38,24 +38,25 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, trials[-1].states, warm=False))
         graph.effort += _STEP_EFFORT
         if solutions.status.any():
-            return Evaluation(np.inf, 0.0, promised, 0.0, graph.round_off, [trials[-1].only(solutions.status != 0)])
+            return Evaluation(np.inf, 0.0, lower, 0.0, graph.round_off, [trials[-1].only(solutions.status != 0)])
         trials.append(Trial(t, nodes, solutions.outgoing))
         costs.append(solutions.cost)
 
     all_nodes, all_states = np.array([trial.nodes for trial in trials]), np.array([trial.states for trial in trials])
-    errors, weak_spots = np.zeros(steps.shape), []
+    residuals, worst_trials = np.zeros(steps.shape), []
     for t in np.unique(steps % period).tolist():
         path, probe = np.nonzero(steps % period == t)
         trial = Trial(t, all_nodes[steps[path, probe], path], all_states[steps[path, probe], path])
-        errors[path, probe] = own = _errors(graph, stages, trial)
-        weak_spots.append(trial.only(np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))
-    totals = weights.sum() * errors.mean(axis=1)
-    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].cost_to_go.floor)) - promised
-    # Errors are skewed, so a sample that falls short also looks steady. Allow for one more like the largest seen.
-    largest = weights.sum() * (errors.max() - errors.mean()) / errors.size if np.isfinite(errors).all() else 0.0
+        residuals[path, probe] = own = _residuals(graph, stages, trial)
+        worst_trials.append(trial.only(np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))
+    totals = weights.sum() * residuals.mean(axis=1)
+    at_start = graph.targets.mean(starts.cost + np.maximum(starts.cost_to_go, stages[0].cost_to_go.floor)) - lower
+    # Residuals are skewed, so a low sample mean comes with a low variance. Allow for one more like the largest.
+    spread = residuals.max() - residuals.mean() if np.isfinite(residuals).all() else 0.0
+    largest = weights.sum() * spread / residuals.size
     size = size_of(np.repeat(weights[: len(costs)] / paths, paths), np.concatenate(costs))
     excess, margin = at_start + totals.mean(), margin_of(totals) + largest
-    return Evaluation(excess, margin, promised, size, graph.round_off, weak_spots, totals=totals)
+    return Evaluation(excess, margin, lower, size, graph.round_off, worst_trials, totals=totals)
 
 
 def _step_weights(discounts: Sequence[float], most_steps: int) -> FloatArray:
@@ -68,7 +69,7 @@ def _step_weights(discounts: Sequence[float], most_steps: int) -> FloatArray:
     return np.outer(by_cycle, np.cumprod([1.0, *discounts[:-1]])).ravel()
 
 
-def _errors(graph: Graph, stages: Sequence[StageModel], trial: Trial) -> FloatArray:
+def _residuals(graph: Graph, stages: Sequence[StageModel], trial: Trial) -> FloatArray:
     """For each situation, what its children cost with their own cuts, less what its cuts say."""
     approximation, (t, nodes, states) = graph.approximation, trial
     after, links = graph.order.after(t), graph.links[t]

@@ -37,7 +37,7 @@ class FiniteSDDP:
         self._schedule = IterationSchedule(graph, self._monitor)
         self.is_exact, self.tolerance = self._monitor.is_exact, self._monitor.tolerance
         self._bound = -np.inf
-        self._weak_spots: list[Trial] = []  # where the last measurement found the cuts to fall shortest
+        self._worst_trials: list[Trial] = []  # where the last measurement found the largest Bellman residuals
         self._cuts_since = 0  # the first measurement that was made with today's cut families
         self._doubts_bound = approximation.formulation.bound is not None
         is_new = not approximation.count_cuts()
@@ -46,12 +46,12 @@ class FiniteSDDP:
 
     def iterate(self, is_last: bool) -> float:
         passes, schedule, effort = self._passes, self._schedule, self._graph.effort
-        weak_spots = self._use_last_measurement()
+        worst_trials = self._use_last_measurement()
         trials = passes.forward(schedule.draw_starts(self._rng))
         if schedule.cuts_every_sample:
             passes.backward_on_every_sample(trials)
         elif schedule.recomputes_cuts:
-            passes.recompute_cuts([*trials, *weak_spots], schedule.least_gain)
+            passes.recompute_cuts([*trials, *worst_trials], schedule.least_gain)
         else:
             passes.backward(trials)
         schedule.count_iteration(self._graph.effort - effort)
@@ -72,7 +72,7 @@ class FiniteSDDP:
             return Verdict()
         wanted = self._stopping.gap or (CLOSED_GAP if self._stopping.stops_at_convergence else 0.0)
         measured = monitor.measure(self._bound, wanted, self._passes.cuts_added)
-        self._weak_spots = monitor.weak_spots
+        self._worst_trials = monitor.worst_trials
         self._strengthen_cuts()
         if self._doubts_bound and measured.gap <= self.tolerance:
             self._doubts_bound = not question_given_bound(self._graph, measured, self.tolerance)
@@ -88,15 +88,15 @@ class FiniteSDDP:
         return evaluate_on_paths(graph, self._bound, stages, max(math.ceil(share * whole), _FEWEST_PATHS), rng)
 
     def _use_last_measurement(self) -> list[Trial]:
-        """Cut its weak spots, or return them to a pass that makes all cuts again."""
-        graph, weak_spots, self._weak_spots = self._graph, self._weak_spots, []
+        """Cut at its worst trials, or return them for a pass that recomputes all cuts."""
+        graph, worst_trials, self._worst_trials = self._graph, self._worst_trials, []
         self._passes.families = self.cuts.families
         may_break_ties = graph.tuning.breaks_ties and self._schedule.is_smooth and graph.adjustment.tie_break is None
         if may_break_ties and self._monitor.is_on_plateau:
             graph.adjust(Adjustment(tie_break=find_tie_break(graph.approximation)))
         if not self._schedule.recomputes_cuts:
-            self._passes.backward(weak_spots, every_child=True)
-        return weak_spots
+            self._passes.backward(worst_trials, every_child=True)
+        return worst_trials
 
     def _strengthen_cuts(self) -> None:
         checks = self._monitor.checks[self._cuts_since :]
@@ -116,5 +116,5 @@ class FiniteSDDP:
             is_wanted = is_default or self._stopping.gap is not None
             return "gap_open" if is_wanted and monitor.has_stalled(self._cuts_since, 2, negligible) else None
         # A flat bound under a wide gap is a plateau, which the cuts will leave. Wait much longer there.
-        patience = 3 if measured.gap < 20 * CLOSED_GAP and not (self.is_exact or monitor.has_rare_errors) else 25
+        patience = 3 if measured.gap < 20 * CLOSED_GAP and not (self.is_exact or monitor.has_rare_residuals) else 25
         return "stalled" if is_default and monitor.has_stalled(self._cuts_since, patience) else None

@@ -28,6 +28,8 @@ _NO_TRIALS = passes.Ragged(_NO_INTEGERS, _NO_INTEGERS, _NO_INTEGERS, _NO_TABLE, 
 
 
 class CompiledPasses:
+    """Runs the passes of `compiled_loop.py`, and keeps its tables of addresses current as the cut pools grow."""
+
     @staticmethod
     def suits(graph: Graph) -> bool:
         kernels = (stage.kernel for stage in graph.approximation.stages)

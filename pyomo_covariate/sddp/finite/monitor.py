@@ -37,14 +37,14 @@ class Monitor:
         self.tolerance = _EXACT_GAP if self.is_exact else CLOSED_GAP
         if any(graph.approximation.is_single_cut[1:]):  # each path then solves all children, and says more
             self._paths = int(np.clip(64 // graph.links[-1].children(0)[0].size * 8, 4, self._paths))
-        if (stages := len(graph.links)) > _LONG:  # each stage of a path is a sample of the error
+        if (stages := len(graph.links)) > _LONG:  # each stage of a path is a sample of the residuals
             self._paths = max(self._paths * _LONG // stages, min(self._paths, 8))
         self._most_paths = 4 * self._paths
         self._is_convex = not any(stage.is_integer for stage in graph.approximation.stages)
-        self.has_rare_errors = self._has_closed = False
+        self.has_rare_residuals = self._has_closed = False
         self._routine, self._extra = Sampler(graph), Sampler(graph)
         self.checks: list[Check] = []
-        self.weak_spots: list[Trial] = []  # where the last check found the cuts to fall shortest
+        self.worst_trials: list[Trial] = []  # where the last check found the largest Bellman residuals
         self._paying: list[Check] = []  # those in which the policy paid a capped penalty
         self._next_effort = self._cuts_added = 0
         self._first_converged: int | None = None
@@ -77,9 +77,9 @@ class Monitor:
             found = self._confirmed(self._routine, self.tolerance)
             self._has_closed = found.gap <= self.tolerance
         self._learn_from(found)
-        # An exact evaluation is also training, since all its states get cuts, and so is a sample that finds errors
+        # An exact evaluation is also training, since all its states get cuts, and so is a sample that finds residuals
         # which the passes would miss. Other sampling is overhead, and gets a small share.
-        cost, is_training = graph.effort - before, self.is_exact or self.has_rare_errors
+        cost, is_training = graph.effort - before, self.is_exact or self.has_rare_residuals
         patience = 24 if _HUGE_GAP < found.gap < np.inf and not self.is_on_plateau and self._is_convex else 8
         self._next_effort = graph.effort + (cost if is_training else max(patience * cost, graph.effort // 8))
         found = self._confirmed(self._extra, wanted_gap) if found is routine else found
@@ -107,7 +107,7 @@ class Monitor:
 
     def rise(self, earlier: Check) -> float:
         last = self.checks[-1].evaluation
-        return last.relative(last.promised - earlier.evaluation.promised)
+        return last.relative(last.lower - earlier.evaluation.lower)
 
     def has_stalled(self, since: int, patience: int, negligible: float = 0.0) -> bool:
         """Whether the bound has hardly risen over the later half of the work, and over `patience` checks.
@@ -123,12 +123,12 @@ class Monitor:
         last = self.checks[-1].evaluation
         if self.is_exact or last.relative(last.excess) > gap:
             return last
-        return self._sample_aside(sampler, self._graph.targets, _CONFIRMING * self._paths, last.promised)
+        return self._sample_aside(sampler, self._graph.targets, _CONFIRMING * self._paths, last.lower)
 
     def _learn_from(self, evaluation: Evaluation) -> None:
-        self.weak_spots = evaluation.trials
-        self.has_rare_errors = evaluation.is_rare and evaluation.relative(evaluation.excess) > self.tolerance / 10
-        if self.has_rare_errors:
+        self.worst_trials = evaluation.trials
+        self.has_rare_residuals = evaluation.is_rare and evaluation.relative(evaluation.excess) > self.tolerance / 10
+        if self.has_rare_residuals:
             self._paths = min(2 * self._paths, self._most_paths)
 
     def _sample_aside(self, sampler: Sampler, starts: Starts, paths: int, bound: float) -> Evaluation:

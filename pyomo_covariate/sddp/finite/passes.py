@@ -24,7 +24,7 @@ from pyomo_covariate.solvers.stage import NumericalError, StageModel
 
 _RAY_PATHS = 32
 _EXPLORING_PATHS = 8
-_THREADED_CUTS = 100  # fewer are added before a helper has joined in
+_THREADED_CUTS = 100  # fewer are added before a second thread has joined in
 
 
 class Passes:
@@ -88,7 +88,7 @@ class Passes:
             self.cut_at(t, *self.graph.links[t].tasks(nodes, states, samples, light, uniforms))
 
     def backward_on_every_sample(self, trials: Sequence[Trial]) -> None:
-        """Give every sample a cut, also those that only unseen covariates would give weight."""
+        """A full pass: give every sample a cut, also those that only unseen covariates would give weight."""
         if self._has_run_compiled(trials, every_sample=True):
             return
         states = [self.graph.initial_states(1)]
@@ -106,7 +106,7 @@ class Passes:
         return added is not None
 
     def recompute_cuts(self, trials: Sequence[Trial], least_gain: float) -> None:
-        """A backward pass that also makes every old cut again, and keeps only those that gain so much.
+        """A backward pass that also recomputes every old cut, and keeps only those that gain `least_gain`.
 
         Over many stages, a pass raises the value by the sum of what all later stages gained. Its cuts would then lie
         above all older ones, and the shape that those had found would be lost.
@@ -157,7 +157,7 @@ class Passes:
         self.backward_on_every_sample(trials)
 
     def stop_rays_at_other_starts(self) -> None:
-        """The first pass does this for the samples of every later stage. A start that is truly unbounded is left so."""
+        """Cut until the other starts are bounded, as the first pass does for later stages. A true ray is left."""
         graph, cost_to_go = self.graph, self._stages[0].cost_to_go
         if graph.others is not None and cost_to_go.floor == -np.inf:
             reach, nodes = cost_to_go.reach, graph.others.nodes
@@ -201,7 +201,7 @@ class Passes:
         return solutions
 
     def _follow_rays(self, rays: Trial, deep: bool) -> None:
-        """How steeply the cost-to-go ends along a ray may hang on any later stage, so some rounds go to the last."""
+        """The cost-to-go's slope far along a ray may depend on any later stage, so some rounds go to the last."""
         picked = np.resize(self._rng.permutation(len(rays.nodes)), _RAY_PATHS)
         trial = rays.only(picked)
         self._backward(self._go_on(trial, evenly=True) if deep else [trial], every_child=True)

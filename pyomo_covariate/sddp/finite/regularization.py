@@ -2,7 +2,7 @@
 
 With few cuts in many dimensions, each pass ends in a corner that no cut covers yet, and its cuts say little of the
 states that a good policy visits. So passes are pulled toward a stability centre: a running mean, which starts at the
-solution of the expected-value problem. That leaves holes which the policy would use, so every other pass runs free.
+solution of the expected-value problem. Every other pass does without, so that the policy's own states get cuts too.
 """
 
 from __future__ import annotations
@@ -27,6 +27,8 @@ _FADING = 30  # passes, after which the pull has halved
 
 
 class Pull(NamedTuple):
+    """Moves trial states a `share` of the way to the stability centre, `means`, which then follows them."""
+
     means: FloatArray = np.zeros((0, 0))  # by stage
     share: float = 0.0
     memory: float = 0.0

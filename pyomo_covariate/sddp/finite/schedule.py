@@ -85,10 +85,10 @@ class IterationSchedule:
 
     @property
     def should_measure(self) -> bool:
-        """While the bound climbs, the gap is plainly open. But a long climb may be after what only measuring finds."""
+        """While the bound climbs, the gap is plainly open. But a long climb may need the cuts that measuring finds."""
         monitor = self._monitor
         now, earlier = self.bounds[-1], self.bounds[(len(self.bounds) - 1) * 3 // 5]
-        may_wait = self.iterations < _WAITING_ITERATIONS and not (monitor.is_exact or monitor.has_rare_errors)
+        may_wait = self.iterations < _WAITING_ITERATIONS and not (monitor.is_exact or monitor.has_rare_residuals)
         is_climbing = self._graph.tuning.waits_while_climbing and may_wait and now - earlier > _STEEP_RISE * abs(now)
         is_costly = self.is_smooth or not (monitor.is_exact or self._graph.tuning.least_batch)
         has_shape = self.iterations > (_SHAPING_ITERATIONS if is_costly else 1)

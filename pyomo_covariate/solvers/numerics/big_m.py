@@ -38,6 +38,8 @@ class _Branch(NamedTuple):
 
 
 class BigMSolver:
+    """A `StageSolver` that tightens big-Ms for each task, and branches on the rows where that is not enough."""
+
     def __init__(
         self,
         program: StageProgram,

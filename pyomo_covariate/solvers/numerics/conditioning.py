@@ -1,8 +1,8 @@
 """Taking out of a scaled stage the huge numbers that should not matter.
 
-A solver that rests on a limit of 1e15, or cuts along a penalty of 1e12, has no digits left for the real data. So it
-gets a stage without such limits, and with such penalties lowered. That is a relaxation, and its bounds and cuts hold
-for the stage as written. An answer that keeps the limits and pays no penalty is optimal for that stage too.
+A solver that rests on a bound of 1e15, or cuts along a penalty of 1e12, has no digits left for the real data. So it
+gets a stage with such bounds dropped and such penalties capped. That is a relaxation, so its values and cuts hold for
+the stage as written. An answer that keeps the bounds and pays no penalty is optimal for that stage too.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _UNPAID = 1e-7  # less of a penalised column than this is within the solvers' to
 
 @dataclass(frozen=True)
 class Conditioning:
-    """It goes by position, so it also fits a stage's variants, whose own rows and columns come last."""
+    """One stage's dropped bounds and capped penalties. They go by position, so they fit its variants too."""
 
     far: float = FAR
     dropped: dict[str, IntArray] = field(default_factory=dict)  # by side, the limits to leave out
@@ -60,7 +60,7 @@ class Conditioning:
 def condition(
     stages: Sequence[StageProgram], data: Sequence[FloatArray], far: float, highest_price: float
 ) -> list[Conditioning]:
-    """All stages lower a penalty alike, or paying it now and paying it later would not compare."""
+    """All stages cap a penalty alike, or paying it now and paying it later would not compare."""
     pairs = list(zip(stages, data, strict=True))
     penalties = [_penalties(stage, samples, highest_price) for stage, samples in pairs]
     least = min(prices.min(initial=np.inf) for _, prices in penalties)

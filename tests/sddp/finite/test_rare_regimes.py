@@ -9,7 +9,7 @@ from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.sddp.evaluation import evaluate_exactly
 from pyomo_covariate.sddp.finite.upper_bound import Sampler
 from pyomo_covariate.sddp.graph import Graph
-from pyomo_covariate.sddp.importance_sampling import thin
+from pyomo_covariate.sddp.importance_sampling import resample
 from tests.support.extensive_forms import solve_extensive_form
 from tests.support.small_models import short_inventory
 from tests.support.training import train
@@ -78,6 +78,6 @@ def test_the_sampled_cost_of_an_unfinished_policy_is_that_of_the_whole_tree(weig
 def test_thinning_keeps_every_weight_on_average():
     rng, priority, total = np.random.default_rng(0), np.array([50.0, 1, 2, 9, 1, 3, 2, 1]), np.zeros(8)
     for _ in range(4000):
-        kept, _, factors = thin(priority, 4, rng)
+        kept, _, factors = resample(priority, 4, rng)
         total[kept] += factors
     assert total / 4000 == pytest.approx(1, abs=0.1)
