@@ -13,11 +13,7 @@ if TYPE_CHECKING:
     from pyomo_covariate.data.readers.windows import cut_paths
     from pyomo_covariate.interchange import read_mspformat, read_stochoptformat, write_stochoptformat
     from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
-    from pyomo_covariate.policy import Policy
-    from pyomo_covariate.risk import ChiSquared, CVaR, Entropic, Expectation, Wasserstein, WorstCase
-    from pyomo_covariate.studies.backtesting import backtest
-    from pyomo_covariate.studies.cross_validation import cross_validate
-    from pyomo_covariate.studies.plots import (
+    from pyomo_covariate.plots import (
         plot_comparison,
         plot_convergence,
         plot_cost_to_go,
@@ -26,6 +22,10 @@ if TYPE_CHECKING:
         plot_savings,
         plot_tree,
     )
+    from pyomo_covariate.policy import Policy
+    from pyomo_covariate.risk import ChiSquared, CVaR, Entropic, Expectation, Wasserstein, WorstCase
+    from pyomo_covariate.studies.backtesting import backtest
+    from pyomo_covariate.studies.cross_validation import cross_validate
     from pyomo_covariate.studies.regret import regret_bound
     from pyomo_covariate.tree import CovariateScenarioTree
     from pyomo_covariate.weights.auto import AutoWeights
@@ -101,7 +101,7 @@ _LAZY = {
     "risk": ["CVaR", "ChiSquared", "Entropic", "Expectation", "Wasserstein", "WorstCase"],
     "policy": ["Policy"],
     "studies.cross_validation": ["cross_validate"],
-    "studies.plots": [
+    "plots": [
         "plot_comparison",
         "plot_convergence",
         "plot_cost_to_go",

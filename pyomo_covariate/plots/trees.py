@@ -14,7 +14,7 @@ from pyomo_covariate.checks import whole_number
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.names import title_of
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.studies.plots.canvas import GREY, axes, describe, legend, name_stage, stages_along_x, text_of
+from pyomo_covariate.plots.canvas import GREY, axes, describe, legend, name_stage, stages_along_x, text_of
 from pyomo_covariate.tree import CovariateScenarioTree, chain_of
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.checks import as_floats
 from pyomo_covariate.errors import DataError, ModelError
+from pyomo_covariate.plots.canvas import axes, count_along_x, describe, legend, name_stage, require_kind
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.inputs import read_state
 from pyomo_covariate.sddp.rule import CutRule
-from pyomo_covariate.studies.plots.canvas import axes, count_along_x, describe, legend, name_stage, require_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.plots.canvas import GREY, LITERAL, axes, describe, legend, require_kind, stages_along_x
 from pyomo_covariate.policy.run import Run
 from pyomo_covariate.policy.simulation import Costs, Simulation
 from pyomo_covariate.studies.arguments import MARKS
-from pyomo_covariate.studies.plots.canvas import GREY, LITERAL, axes, describe, legend, require_kind, stages_along_x
 from pyomo_covariate.studies.table import is_study
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.plots.canvas import GREY, axes, count_along_x, describe, legend
 from pyomo_covariate.studies.arguments import MARKS
-from pyomo_covariate.studies.plots.canvas import GREY, axes, count_along_x, describe, legend
 from pyomo_covariate.studies.table import is_study
 
 if TYPE_CHECKING:
