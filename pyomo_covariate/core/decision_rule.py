@@ -19,6 +19,7 @@ class Situations:
     y: FloatArray
     states: FloatArray  # incoming
     transitions: Transitions | None  # None at the last stage
+    covariates: FloatArray | None = None  # likewise, and on a path that was drawn from the tree
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,7 @@ def _trained_box(policy: Policy, t: int, x: Any, usual: FloatArray) -> tuple[Flo
         return np.full(len(usual), -np.inf), np.full(len(usual), np.inf)
     samples, _, _, trials = approximation.stages[t].cost_to_go.optimality.export()
     if not approximation.is_single_cut[t]:
-        weights = policy._transitions(t, policy._covariates(t, x, None))
+        weights = policy._observer.weights(t, x, None)
         trials = trials[np.isin(samples, weights.rows[[weights.row_of[0]]].indices)]
     states = np.vstack([approximation.to_user(trials), usual])
     return states.min(axis=0), states.max(axis=0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import EndValue, StageProgram
-from pyomo_covariate.core.decision_rule import DecisionRule, Situations
+from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.names import Position
@@ -26,8 +25,10 @@ from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
 from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
-from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
+from pyomo_covariate.policy.decision import StageDecision
+from pyomo_covariate.policy.inputs import absent_states, read_outcome
 from pyomo_covariate.policy.inspection import cut_frame, stage_as_model
+from pyomo_covariate.policy.observer import Observer
 from pyomo_covariate.policy.records import Recorder
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
 from pyomo_covariate.policy.run import Run, follow, read_rows
@@ -41,27 +42,6 @@ from pyomo_covariate.sddp.rule import CutRule
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclass(frozen=True)
-class StageDecision:
-    """What `Policy.decide` returns, in the user's sign and units.
-
-    Attributes:
-        values: Every Var of the stage by its local name: `"advance"`, `"hydro[0]"`, `"stock.outgoing"`.
-        state: The outgoing states by name, to pass to the next stage's `decide`.
-        cost: The stage's own objective.
-        cost_to_go: The policy's estimate for the later stages, discounted to this one.
-    """
-
-    values: dict[str, float]
-    state: dict[str, float]
-    cost: float
-    cost_to_go: float
-
-    def _repr_html_(self) -> str:
-        numbers = [*self.values.items(), ("cost", self.cost), ("cost to go", self.cost_to_go)]
-        return as_html("Decision", [(name, f"{value:.10g}") for name, value in numbers])
 
 
 class Policy:
@@ -140,15 +120,15 @@ class Policy:
             state: The `.state` of the decision before. Stage 0 falls back on the initial state.
         """
         program = self._problem.program
-        situation, covariates = self._situation(t, x, y, state)
+        situation = self._observer.situation(t, x, y, state)
         with Workers() as workers:
             choices = self._checked(workers).choose(situation, workers)
             if not choices.feasible[0]:
                 raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
         stage = program.stages[situation.t]
         values = dict(zip(stage.column_names, stage.as_written(choices.columns)[0].tolist(), strict=True))
-        passed_on = self._passed_on(situation.t, choices.outgoing)
-        passed_on.start = covariates if self._problem.chain.static else None
+        passed_on = self._observer.passed_on(situation.t, choices.outgoing)
+        passed_on.start = situation.covariates if self._problem.chain.static else None
         for incoming, outgoing in absent_states(self._problem, situation.t).values():
             del values[stage.column_names[incoming]], values[stage.column_names[outgoing]]
         return StageDecision(
@@ -165,7 +145,7 @@ class Policy:
         the slope is that of one side. `y` is as in `decide`. It tells a known chain's node, and that of an end value.
         """
         t = self._stage(t)
-        states = self._read_state(t, state, leaving=True)
+        states = self._observer.state(t, state, leaving=True)
         with Workers() as workers:
             values, slopes = self._cost_to_go(self._checked(workers), t, x, states, y)
         if np.isinf(values[0]):
@@ -192,7 +172,7 @@ class Policy:
         Each variable and constraint of the stage is a component under its local name: `model.order`, or
         `model.component("stock.outgoing")`. The incoming states are fixed, and `objective` has the `cost_to_go` in it.
         """
-        rule, situation = self._cut_rule(), self._situation(t, x, y, state)[0]
+        rule, situation = self._cut_rule(), self._observer.situation(t, x, y, state)
         with Workers() as workers:
             if isinstance(checked := self._checked(workers), CheckedRule):
                 checked.choose(situation, workers)
@@ -208,7 +188,7 @@ class Policy:
             raise ModelError("only a policy from covariate.basestock has targets")
         if self._problem.order.is_last(t := self._stage(t)):
             return np.nan
-        return float(targets(t, self._transitions(t, self._covariates(t, x, None)))[0]) + 0.0
+        return float(targets(t, self._observer.weights(t, x, None))[0]) + 0.0
 
     def simulate(self, X: Any, Y: Any, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
         """Run the policy along given paths. Judge it on paths that it was not trained on.
@@ -222,18 +202,7 @@ class Policy:
         return self._simulate(PathSet.read_for(self._problem.chain, X, Y), on_infeasible, duals)
 
     def _simulate(self, data: PathSet, on_infeasible: str, duals: Sequence[str] = ()) -> Simulation:
-        problem = self._problem
-        covariates, outcomes, first, paths = data.covariates_for(problem.chain), data.outcomes, data.first, data.count
-        self._cautions.of_outcomes(problem.chain, outcomes)
-
-        def steps() -> Iterator[Step]:
-            y = np.repeat(problem.y[0], paths, axis=0) if first is None else problem.y_of(0, first, paths)
-            for t in problem.order.leading:
-                yield t, y, self._transitions(t, covariates[t])
-                y = problem.y_of(problem.order.after(t), outcomes[t], paths)
-            yield problem.order.after(t), y, None
-
-        simulation = self._roll_out(steps(), on_infeasible, duals, is_checked=True)
+        simulation = self._roll_out(self._observer.along(data), on_infeasible, duals, is_checked=True)
         simulation._path_labels = data.labels.paths
         return simulation
 
@@ -266,13 +235,13 @@ class Policy:
 
     def _run(self, series: Series, state: Any, on_infeasible: str, duals: Sequence[str] = ()) -> Run:
         problem = self._problem
-        states = problem.program.initial[None] if state is None else self._read_state(int(series.stages[0]), state)
+        states = problem.program.initial[None] if state is None else self._observer.state(int(series.stages[0]), state)
         with Workers() as workers:
             decider = Decider(
                 problem, self._checked(workers), Recorder(problem, duals, ["row"]), on_infeasible, workers
             )
-            run, states = follow(decider, series, states, self._transitions)
-        run.state = self._passed_on(int(series.stages[-1]), states)
+            run, states = follow(decider, series, states, self._observer)
+        run.state = self._observer.passed_on(int(series.stages[-1]), states)
         return run
 
     def sample(self, n: int, seed: int = 0, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
@@ -368,19 +337,12 @@ class Policy:
             return self._rule
         return CheckedRule(self._cut_rule(), self._coverage, self._report.gap, workers)
 
+    @property
+    def _observer(self) -> Observer:
+        return Observer(self._problem, self._start, self._cautions)
+
     def _stage(self, t: Any) -> int:
         return self._problem.program.position_of(t)
-
-    def _read_state(self, t: int, state: Any, leaving: bool = False) -> FloatArray:
-        states, order = read_state(self._problem, t, state, leaving), self._problem.order
-        self._cautions.of_state(
-            self._problem, order.before(t) if not leaving and t in order.following else t, states[0]
-        )
-        return states
-
-    def _passed_on(self, t: int, states: FloatArray) -> State:
-        absent, named = absent_states(self._problem, t), zip(self._problem.program.state_names, states[0], strict=True)
-        return State({name: float(value) for name, value in named if name not in absent})
 
     def _end_value(self, t: int, last: StageProgram) -> EndValue:
         """For a finite model whose `last` stage stands for stage `t`."""
@@ -397,37 +359,13 @@ class Policy:
         problem = self._problem
         outcome = None if y is None else read_outcome(problem, t, y, has_defaults=False)
         if not problem.order.is_last(t):
-            transitions: Transitions | None = self._transitions(t, self._covariates(t, x, outcome))
+            transitions: Transitions | None = self._observer.weights(t, x, outcome)
         elif problem.program.end is None:
             return np.zeros(len(states)), np.zeros(states.shape)
         else:
             transitions = end_weights(problem.program, None if outcome is None else problem.y_of(t, outcome))
         values, slopes = rule.cost_to_go(t, transitions, states)
         return problem.program.sign * values + 0.0, problem.program.sign * slopes + 0.0
-
-    def _situation(self, t: Any, x: Any, y: Any, state: Any) -> tuple[Situations, FloatArray | None]:
-        problem = self._problem
-        t = self._stage(t)
-        outcome = read_outcome(problem, t, y, t == 0 and (problem.chain.first is None or self._start is not None))
-        states = problem.program.initial[None] if t == 0 and state is None else self._read_state(t, state)
-        if problem.order.is_last(t):
-            return Situations(t, problem.y_of(t, outcome), states, None), None
-        covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None
-        if covariates is None:
-            covariates = self._covariates(t, x, outcome)
-        return Situations(t, problem.y_of(t, outcome), states, self._transitions(t, covariates)), covariates
-
-    def _covariates(self, t: int, x: Any, outcome: Any) -> FloatArray:
-        if t == 0 and x is None and self._start is not None:
-            return self._start
-        program = self._problem.program
-        self._cautions.of_time(self._problem.chain, t, x, program.stages[t].label, program.stage_names)
-        return self._problem.chain.read_covariates(t, x, outcome)
-
-    def _transitions(self, t: int, covariates: FloatArray) -> Transitions:
-        chain = self._problem.chain
-        self._cautions.of_covariates(chain, t, covariates, self._start)
-        return chain.transitions_at(t, covariates)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,20 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import DataError, InfeasibleError
 from pyomo_covariate.policy.records import Recorder, StageRecord
 
-Step = tuple[int, FloatArray, Transitions | None]  # a stage, the `y` of each path there, and the weights that it sees
+
+class Step(NamedTuple):
+    """What many paths or rows see at one stage. With the states that they come in, these are `Situations`."""
+
+    t: int
+    y: FloatArray
+    transitions: Transitions | None
+    covariates: FloatArray | None = None
+
+    def at(self, rows: IntArray, states: FloatArray) -> Situations:
+        t, y, transitions, covariates = self
+        if transitions is not None:
+            transitions = transitions.of_one(rows[0]) if len(rows) == 1 else transitions.only(rows)
+        return Situations(t, y[rows], states, transitions, None if covariates is None else covariates[rows])
 
 
 class Decider:
@@ -49,12 +63,11 @@ def roll_out(decider: Decider, steps: Iterable[Step]) -> tuple[FloatArray, Seque
     """Each path's discounted total, in the user's sign, and the record of each step."""
     problem, program = decider.problem, decider.problem.program
     records: list[StageRecord] = []
-    for (t, y, transitions), (_, weight) in zip(steps, problem.weights_ahead(), strict=False):
+    for step, (_, weight) in zip(steps, problem.weights_ahead(), strict=False):
+        t, y = step.t, step.y
         if not records:
             totals, alive, states = np.zeros(len(y)), np.arange(len(y)), np.tile(program.initial, (len(y), 1))
-        choices, duals = decider.decide(
-            Situations(t, y[alive], states, transitions and transitions.only(alive)), "path"
-        )
+        choices, duals = decider.decide(step.at(alive, states), "path")
         record = decider.recorder.record(t, y[alive], choices, duals)
         records.append(record._replace(values=np.full((len(totals), len(record.names)), np.nan)))
         records[-1].values[alive] = record.values
@@ -87,14 +100,14 @@ def steps_from(
     """Paths from sample to sample of the chain, given their `y` and their weights at stage 0."""
     t, chain, count = 0, problem.chain, len(y)
     while not problem.order.is_last(t):
-        yield t, y, step
+        yield Step(t, y, step)
         samples = next_samples(step)
         outcomes, forecasts = step_to(chain, t, samples, step.forecasts)
         t = problem.order.after(t)
         y = problem.y_of(t, outcomes, count)
         if not problem.order.is_last(t):
             step = replace(transitions(t).only(samples), forecasts=forecasts)
-    yield t, y, None
+    yield Step(t, y, None)
 
 
 def infeasible_situation(problem: Problem, rule: DecisionRule, situations: Situations, which: int) -> str:

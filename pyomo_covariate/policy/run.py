@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.decision_rule import Choices, Situations
+from pyomo_covariate.core.decision_rule import Choices
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
-from pyomo_covariate.core.markov_chain import Chain, Transitions
+from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.data.time.calendar import NO_STAGE, stages_at, warn_if_guessed
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, warn
+from pyomo_covariate.policy.observer import Observer
 from pyomo_covariate.policy.records import add_labels
 from pyomo_covariate.policy.rollout import Decider
 from pyomo_covariate.policy.simulation import Costs
@@ -79,22 +80,20 @@ def read_rows(chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: i
     return replace(series, stages=stages)
 
 
-def follow(
-    decider: Decider, series: Series, state: FloatArray, weigh: Callable[[int, FloatArray], Transitions]
-) -> tuple[Run, FloatArray]:
+def follow(decider: Decider, series: Series, state: FloatArray, observer: Observer) -> tuple[Run, FloatArray]:
     """The run, and its last state. An infeasible row leaves the state as it was."""
     problem, stages = decider.problem, series.stages
     rows_of = {t: np.flatnonzero(stages == t) for t in np.unique(stages).tolist()}
     y = {t: problem.y_of(t, series.outcomes_at(rows), len(rows)) for t, rows in rows_of.items()}
     covariates = {t: series.covariates_for(problem.chain, t, rows) for t, rows in rows_of.items()}
     decided: dict[int, list[tuple[Choices, FloatArray]]] = {t: [] for t in rows_of}
-    at_once, weights = max(_ROWS_AT_ONCE // len(rows_of), 1), {}
+    at_once, steps = max(_ROWS_AT_ONCE // len(rows_of), 1), {}
     for row, t in enumerate(stages.tolist()):
         done = len(decided[t])
         if done % at_once == 0:
-            weights[t] = weigh(t, covariates[t][done : done + at_once])
-        situation = Situations(t, y[t][done : done + 1], state, weights[t].of_one(done % at_once))
-        choices, duals = decider.decide(situation, "row", row)
+            some = slice(done, done + at_once)
+            steps[t] = observer.step(t, y[t][some], covariates[t][some])
+        choices, duals = decider.decide(steps[t].at(np.array([done % at_once]), state), "row", row)
         decided[t].append((choices, duals))
         state = choices.outgoing if choices.feasible[0] else state
     records, costs = [], np.empty(len(stages))
