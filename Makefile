@@ -17,7 +17,7 @@ NO_PYTHON = the Python for the $* versions was not found; install it, or set PYT
 QUICK_TESTS := tests/native tests/data tests/chains/test_storage.py tests/modeling/test_fingerprint.py \
 	tests/modeling/test_frozen.py tests/modeling/test_changed_pyomo.py \
 	tests/plugins/test_extensive_form.py tests/policy/test_policy.py tests/sddp/test_hard_models.py \
-	tests/solvers/test_pyomo_solver.py tests/studies/test_marks.py tests/weights/test_base.py
+	tests/solvers/test_pyomo_solver.py tests/studies/test_planners.py tests/weights/test_base.py
 
 .PHONY: demo kernel test lint docs benchmark test-versions test-lowest test-newest
 .PHONY: test-versions-quick quick-lowest quick-newest install-lowest install-newest

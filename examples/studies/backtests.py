@@ -22,7 +22,7 @@ from sklearn.preprocessing import StandardScaler
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
-from pyomo_covariate.studies.ranking import tabulate
+from pyomo_covariate.studies.results import tabulate
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 import real_series

@@ -9,13 +9,13 @@ import pandas as pd
 
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.plots.canvas import GREY, axes, count_along_x, describe, legend
-from pyomo_covariate.studies.arguments import MARKS
-from pyomo_covariate.studies.table import is_study
+from pyomo_covariate.studies.benchmarks import BENCHMARKS
+from pyomo_covariate.studies.results import is_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARK_STYLES = dict(zip(MARKS, ("-.", "--", ":"), strict=True))
+_MARK_STYLES = dict(zip(BENCHMARKS, ("-.", "--", ":"), strict=True))
 
 
 def plot_savings(table: pd.DataFrame, *, baseline: object = None, ax: Axes | None = None) -> Axes:
@@ -38,7 +38,9 @@ def plot_savings(table: pd.DataFrame, *, baseline: object = None, ax: Axes | Non
         raise DataError(f"{baseline!r} was infeasible, so nothing can be measured against it; pass another baseline")
     labels = [label for label in table.index if label in costs and label != baseline]
     if not labels:
-        raise DataError(f"the table has only the baseline, {baseline!r}; add a candidate or a mark to the backtest")
+        raise DataError(
+            f"the table has only the baseline, {baseline!r}; add a candidate or a benchmark to the backtest"
+        )
 
     ax = axes(ax)
     ax.axhline(0, color="0.8", linewidth=0.8)

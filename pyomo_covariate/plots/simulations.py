@@ -13,8 +13,8 @@ from pyomo_covariate.errors import DataError
 from pyomo_covariate.plots.canvas import GREY, LITERAL, axes, describe, legend, require_kind, stages_along_x
 from pyomo_covariate.policy.run import Run
 from pyomo_covariate.policy.simulation import Costs, Simulation
-from pyomo_covariate.studies.arguments import MARKS
-from pyomo_covariate.studies.table import is_study
+from pyomo_covariate.studies.benchmarks import BENCHMARKS
+from pyomo_covariate.studies.results import is_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +78,7 @@ def plot_comparison(
     costs, sign = _single_costs(results) if distributions else ([], 1.0)
     ax = axes(ax, height=1.4 + (0.7 if distributions else 0.42) * len(table))
     for place, (label, row) in enumerate(table.iterrows()):
-        color = GREY if label in MARKS else "C0"
+        color = GREY if label in BENCHMARKS else "C0"
         if np.isfinite(row["mean"]):
             ax.plot([row["low"], row["high"]], [place, place], color=color, linewidth=2, solid_capstyle="butt")
             ax.plot(row["mean"], place, "o", color=color)

@@ -104,7 +104,7 @@ class Policy:
 
         `y` is as in `decide`, for a stage 0 that takes data.
         """
-        situation = self._situation(Position(0), x0, y, None)[0]
+        situation = self._observer.situation(Position(0), x0, y, None)
         return float(self._problem.program.sign * self._rule.bound(situation)[0])
 
     def decide(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:

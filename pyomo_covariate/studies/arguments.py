@@ -17,11 +17,12 @@ from pyomo_covariate.errors import DataError, ModelError
 from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.cluster import Cluster
+from pyomo_covariate.studies.benchmarks import CAREFUL_PLANNER, PERFECT_FORESIGHT, PerfectForesight, RollingPlanner
+from pyomo_covariate.studies.contenders import Candidate, Contender, Setting
 from pyomo_covariate.tree import CovariateScenarioTree, unfitted_copy
 from pyomo_covariate.weights.fitted.custom import require_estimator
 
 _TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
-POINT_FORECAST, CAREFUL_PLANNER, PERFECT_FORESIGHT = MARKS = "point forecast", "careful planner", "perfect foresight"
 
 
 def check_running(n_jobs: Any, on_infeasible: Any) -> None:
@@ -70,26 +71,23 @@ def read_candidates(candidates: Any) -> dict[Hashable, CovariateScenarioTree]:
     return trees
 
 
-def planners_forecast(trees: Mapping[Hashable, CovariateScenarioTree]) -> Any:
-    """That of the first candidate that has one, or else the built-in regression."""
-    return next((tree._forecast for tree in trees.values() if tree._forecast is not None), True)
-
-
-def read_marks(program: MultistageProgram, trees: Mapping[Hashable, Any], *wanted: Any) -> list[str]:
-    """The labels of those of `MARKS` that are wanted."""
-    labels = []
-    for label, is_wanted in zip(MARKS, wanted, strict=True):
-        name = label.replace(" ", "_")
+def read_contenders(
+    setting: Setting, program: MultistageProgram, trees: Mapping[Hashable, CovariateScenarioTree], **wanted: Any
+) -> dict[Hashable, Contender]:
+    """The candidates, and then the benchmarks that are `wanted`, which forecast as the first candidate that does."""
+    contenders: dict[Hashable, Contender] = {label: Candidate(setting, tree) for label, tree in trees.items()}
+    forecast = next((tree._forecast for tree in trees.values() if tree._forecast is not None), True)
+    is_integer = any(stage.integer.any() for stage in program.stages)
+    for name, is_wanted in wanted.items():
         if not isinstance(is_wanted, bool | np.bool_):
             raise ModelError(f"{name} is {is_wanted!r:.80}; give True or False")
-        if not is_wanted:
-            continue
+    for name, label in ((name, name.replace("_", " ")) for name, is_wanted in wanted.items() if is_wanted):
         if label in trees:
             raise DataError(f"a candidate has the label {label!r}, which {name}=True needs; rename the candidate")
-        is_integer = any(stage.integer.any() for stage in program.stages)
         for stage in program.stages:
             if stage.nonlinear or (is_integer and len(stage.quadratic.base)):
                 kind = "is nonlinear" if stage.nonlinear else "is quadratic, in a model with integer variables"
                 raise ModelError(f"{name} plans with HiGHS, but {stage.label} {kind}; leave {name} out")
-        labels.append(label)
-    return labels
+        planner = RollingPlanner(setting, forecast, label == CAREFUL_PLANNER, not wanted["careful_planner"])
+        contenders[label] = PerfectForesight(setting) if label == PERFECT_FORESIGHT else planner
+    return contenders

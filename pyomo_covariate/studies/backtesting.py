@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,18 @@ import pandas as pd
 
 from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.core.names import warn_if_named
-from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.data.time.calendar import position_among
+from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.studies import arguments
-from pyomo_covariate.studies.endings import warn_of_unfinished
-from pyomo_covariate.studies.jobs import Runner, progress_bar
-from pyomo_covariate.studies.ranking import ranked
-from pyomo_covariate.studies.rounds import Round, draw_rounds
-from pyomo_covariate.studies.turns import Backtest, Played, Turn
+from pyomo_covariate.studies.benchmarks import PERFECT_FORESIGHT
+from pyomo_covariate.studies.contenders import Setting
+from pyomo_covariate.studies.results import ranked, warn_of_unfinished
+from pyomo_covariate.studies.runner import Runner, Study
+from pyomo_covariate.studies.splits import rolling_origins
 
 _REFUSED = {
     "tree": "each round fits its own; give an unfitted tree as a candidate",
@@ -82,6 +82,13 @@ def backtest(
     Returns:
         The table of `cross_validate`. `mean` is per row and not discounted, and the intervals allow for serial
         correlation. Its attribute `costs` is a DataFrame with each row's objective, by time and label.
+
+    Example:
+        ```py
+        X, Y = pc.read_series("sales.csv", time="date", uncertain=["demand"], lags={"demand": [0, 6]})
+        learned = {"learned": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True)}
+        print(pc.backtest(model, X, Y, learned, start="2024-07-01", discount=0.99, careful_planner=True))
+        ```
     """
     arguments.check_running(n_jobs, on_infeasible)
     arguments.refuse_options("backtest", options, _REFUSED)
@@ -92,42 +99,27 @@ def backtest(
     first = None if first_stage is None else position_among(first_stage, list(map(name_as_text, names)))
     series, trees = in_model_order(model, Series.read(X, Y, len(names), first, names), trees)
     series.warn_of_times()
-    rounds = draw_rounds(series, start, refit_every, window)
-    discounts = read_discounts(options.get("discount"), series.period, repeats=True)
-    study = Backtest(model, series, discounts, trees, options, on_infeasible, bool(recenter), bool(careful_planner))
-    program = study.compile(rounds[0].train)
-    labels = [*trees, *arguments.read_marks(program, trees, point_forecast, careful_planner, perfect_foresight)]
-
-    held_out = slice(rounds[0].test.start, len(series.stages))
-    schedule: dict[Hashable, list[Round]] = dict.fromkeys(labels, rounds)
+    splits = rolling_origins(series, start, refit_every, window)
+    setting = Setting(model, "covariate.sddp", options, on_infeasible, bool(recenter))
+    program = setting.compile(PathSet.of(series.take(splits[0].train)))
+    contenders = arguments.read_contenders(
+        setting,
+        program,
+        trees,
+        point_forecast=point_forecast,
+        careful_planner=careful_planner,
+        perfect_foresight=perfect_foresight,
+    )
+    held_out, schedule = np.concatenate([split.test for split in splits]), dict.fromkeys(contenders, splits)
     if perfect_foresight:
-        schedule[arguments.PERFECT_FORESIGHT] = [Round(slice(0, held_out.stop), held_out)]
-    with progress_bar("backtest", sum(map(len, schedule.values())), progress) as bar:
-        runner = Runner(study, n_jobs, bar)
-        played = _play(runner, schedule, dict(zip(program.state_names, program.initial, strict=True)))
-    runner.repeat_warnings()
+        schedule[PERFECT_FORESIGHT] = [splits[0]._replace(test=held_out)]
+    results = Runner(Study(setting, series, contenders), n_jobs).run("backtest", schedule, progress)
 
-    costs = {label: np.concatenate([each.stretch.costs for each in own]) for label, own in played.items()}
-    endings = {label: [each.ending for each in own] for label, own in played.items()}
-    warn_of_unfinished(endings, options.get("gap"), "rounds")
-    blocks = serial_blocks(held_out.stop - held_out.start, series.period)
-    return ranked(costs, _index(series)[held_out], blocks, endings, len(trees), program.sign)
-
-
-def _play(
-    runner: Runner, schedule: Mapping[Hashable, list[Round]], initial: dict[str, float]
-) -> dict[Hashable, list[Played]]:
-    """Round by round, so that a faulty candidate fails early. Each contender goes on from its own state and policy."""
-    played: dict[Hashable, list[Played]] = {label: [] for label in schedule}
-    turns = [Turn(label, own[0], initial, None) for label, own in schedule.items()]
-    while turns:
-        results, turns = zip(turns, runner.run(turns), strict=True), []
-        for turn, result in results:
-            own, done = schedule[turn.label], played[turn.label]
-            done.append(result._replace(policy=None))  # or all the rounds' policies would stay in memory
-            if len(done) < len(own):
-                turns.append(Turn(turn.label, own[len(done)], result.stretch.state, result.policy))
-    return played
+    costs = {label: np.concatenate([each.costs for each in own]) for label, own in results.items()}
+    terminations = {label: [each.termination for each in own] for label, own in results.items()}
+    warn_of_unfinished(terminations, options.get("gap"), "rounds")
+    blocks = serial_blocks(len(held_out), series.period)
+    return ranked(costs, _index(series)[held_out], blocks, terminations, len(trees), program.sign)
 
 
 def _index(series: Series) -> pd.Index:

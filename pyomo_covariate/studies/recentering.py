@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.sddp import train_problem
 from pyomo_covariate.chains.fitting import ForecastFit
 from pyomo_covariate.core.markov_chain import Entry, Outcomes
@@ -17,13 +18,13 @@ from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import InfeasibleError, ModelError
 from pyomo_covariate.forecasts.forecasters import PointForecaster
+from pyomo_covariate.lookahead.fitting import longest_horizon, rows_in_turn
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.plugins.sddp import SDDP
 from pyomo_covariate.policy import Policy
 from pyomo_covariate.policy.inputs import read_state
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
-from pyomo_covariate.studies.endings import Ending
-from pyomo_covariate.studies.rounds import INFEASIBLE_ADVICE, Stretch, longest_outlook, name_row, rows_in_turn
+from pyomo_covariate.studies.results import Termination
 from pyomo_covariate.tree import CovariateScenarioTree
 
 _LEAST_ROWS = 6  # that one short policy runs, since each takes a training
@@ -48,31 +49,30 @@ class Recentering:
         self._tree, self._past, self._repeating, self._stuck = tree, past, repeating, stuck
         self._options = options
         rows = past.period * -(-_LEAST_ROWS // past.period)
-        self._horizon = longest_outlook(past, rows + rows // 2)
+        self._horizon = min(longest_horizon(PathSet.of(past)), rows + rows // 2)
         self._rows = min(rows, self._horizon)
         self._fits: dict[int, ForecastFit] = {}
 
-    def run(
-        self, series: Series, test: slice, state: Mapping[str, float], on_infeasible: str
-    ) -> tuple[Stretch, list[Ending]]:
-        following, covariates = rows_in_turn(series), np.asarray(series.covariates)
-        costs, endings, first = [], [], test.start
-        while first < test.stop:
+    def run(self, series: Series, state: Any, on_infeasible: str) -> tuple[FloatArray, Any, list[Termination]]:
+        following, covariates, whole = rows_in_turn(series), np.asarray(series.covariates), self._repeating._problem
+        state = dict(zip(whole.program.state_names, whole.program.initial, strict=True)) if state is None else state
+        costs, terminations, first = [], [], 0
+        while first < len(following):
             policy = self._train(int(series.stages[first]), covariates[[first]], series.outcomes_at([first]), state)
-            endings.append(Ending.of(policy._report))
-            rows = range(first, min(first + self._rows, first + following[first] + 1, test.stop))
+            terminations.append(Termination.of(policy._report))
+            rows = range(first, first + min(self._rows, following[first] + 1))
             for t, row in enumerate(rows):
                 try:
                     decision = policy.decide(t, covariates[row], series.outcomes_at(row), state)
                 except InfeasibleError as error:
                     if on_infeasible == "raise":
-                        raise InfeasibleError(f"{name_row(series, row)}, {error}. {INFEASIBLE_ADVICE}") from None
-                    costs.append(policy._problem.program.sign * np.inf)
+                        raise InfeasibleError._at("row", row, str(error)) from None
+                    costs.append(whole.program.sign * np.inf)
                 else:
                     costs.append(decision.cost)
                     state = decision.state
             first = rows.stop
-        return Stretch(np.array(costs), dict(state)), endings
+        return np.array(costs), state, terminations
 
     def _train(self, first: int, start: Any, now: Outcomes, state: Mapping[str, float]) -> Policy:
         whole = self._repeating._problem

@@ -3,17 +3,18 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from scipy import stats
 from scipy.optimize import linprog
 from scipy.signal import lfilter
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.intervals import serial_blocks
-from pyomo_covariate.studies.ranking import tabulate
+from pyomo_covariate.studies.results import tabulate
 from tests.studies.shop import candidates, days, shop
 from tests.support.training import train
 
 X, Y = days()
-MARKS = {"point_forecast": True, "careful_planner": True, "perfect_foresight": True}
+BENCHMARKS = {"point_forecast": True, "careful_planner": True, "perfect_foresight": True}
 SAA = {"SAA": pc.SAAWeights()}
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the training data")
 
@@ -63,8 +64,8 @@ def test_later_rows_change_no_earlier_decision(has_prices):
     learned = {"forecast": pc.CovariateScenarioTree(pc.KNNWeights(), forecast=True)}
 
     def costs(x, y):
-        marks = {"point_forecast": True, "careful_planner": True}
-        return pc.backtest(model, x, y, learned, start=40, refit_every=8, discount=0.9, **marks).costs
+        planners = {"point_forecast": True, "careful_planner": True}
+        return pc.backtest(model, x, y, learned, start=40, refit_every=8, discount=0.9, **planners).costs
 
     before = costs(x, y)
     for row in (43, 48):  # within a round, and the first of the next
@@ -77,7 +78,7 @@ def test_later_rows_change_no_earlier_decision(has_prices):
 def test_foresight_is_the_best_plan_and_prices_follow_their_forecast():
     x, y = rising_prices()
     trees = SAA | {"forecast": pc.CovariateScenarioTree(pc.SAAWeights(), forecast=True)}
-    table = pc.backtest(battery(), x, y, trees, start=118, discount=0.97, **MARKS)
+    table = pc.backtest(battery(), x, y, trees, start=118, discount=0.97, **BENCHMARKS)
     prices = y["price"][118:]
     stored = np.kron([0.9, -1], np.tri(len(prices)))
     limits = np.repeat([2, 0], len(prices))
@@ -85,7 +86,7 @@ def test_foresight_is_the_best_plan_and_prices_follow_their_forecast():
     profits = table.costs.sum()
     assert profits["perfect foresight"] == pytest.approx(best) == profits.max()
     assert profits["SAA"] < 0.2 * best  # to it, every price is too high to buy at
-    assert min(profits["forecast"], profits["careful planner"]) > 0.6 * best
+    assert profits["forecast"] > 0.95 * profits["careful planner"] > 0.8 * best
     assert list(table.index[:2]) == ["forecast", "SAA"]
     with pytest.warns(pc.CovariateWarning, match="cannot follow the forecast"):
         ignored = pc.backtest(battery(), x, y, trees, start=118, discount=0.97, recenter=False)
@@ -94,10 +95,25 @@ def test_foresight_is_the_best_plan_and_prices_follow_their_forecast():
 
 def test_planners_order_tomorrows_demand_when_the_covariate_tells_it():
     x = np.random.default_rng(0).uniform(10, 30, 200)
-    table = pc.backtest(shop(1), x, {"demand": np.roll(x, 1)}, SAA, start=181, refit_every=7, discount=0.9, **MARKS)
-    for mark in ("point forecast", "careful planner"):
-        np.testing.assert_allclose(table.costs[mark][1:], x[182:], rtol=0.02)
-        assert table.costs[mark].iloc[0] == pytest.approx(3 * x[180] + x[181], rel=0.02)
+    table = pc.backtest(
+        shop(1), x, {"demand": np.roll(x, 1)}, SAA, start=181, refit_every=7, discount=0.9, **BENCHMARKS
+    )
+    for planner in ("point forecast", "careful planner"):
+        np.testing.assert_allclose(table.costs[planner][1:], x[182:], rtol=0.02)
+        assert table.costs[planner].iloc[0] == pytest.approx(3 * x[180] + x[181], rel=0.02)
+
+
+@pytest.mark.parametrize(("rush", "margin"), [(1.04, -1.5), (4, 1.0)])
+def test_the_careful_planner_finds_the_newsvendors_margin(rush, margin):
+    """Too little costs the rush price less 1, and too much 0.5 to hold: the quantiles 0.07 and 0.86."""
+    model = shop(0)
+    model.stage[0].cost.expr += (rush - 3) * model.stage[0].rush
+    demand = np.random.default_rng(0).permutation(30 + 5 * stats.norm.ppf((np.arange(150) + 0.5) / 150))
+    demand = np.append(demand, 0.0)  # on the last day it only orders
+    options = {"start": 150, "discount": 0.99, "careful_planner": True, "point_forecast": True}
+    orders = pc.backtest(model, None, {"demand": demand}, SAA, **options).costs.iloc[0]
+    assert orders["point forecast"] == pytest.approx(30, abs=0.2)
+    assert orders["careful planner"] == pytest.approx(30 + 5 * margin, abs=0.3)
 
 
 def test_the_program_of_one_long_file(tmp_path):
@@ -133,7 +149,7 @@ def test_a_state_of_only_some_stages_with_a_price():
     prices = np.resize([5.0, 9.0, 7.0], 48) + np.random.default_rng(0).uniform(0, 0.1, 48)
     trees = SAA | {"forecast": pc.CovariateScenarioTree(pc.SAAWeights(), forecast=True)}
     options = {"start": 36, "refit_every": 5, "first_stage": "night", "discount": 0.9}
-    table = pc.backtest(model, prices, {"price": prices}, trees, **options, **MARKS)
+    table = pc.backtest(model, prices, {"price": prices}, trees, **options, **BENCHMARKS)
     expected = (prices * np.resize([1, -1, 0], 48))[36:]
     np.testing.assert_allclose(table.costs, np.tile(expected[:, None], 5), atol=1e-9)
 
@@ -147,7 +163,7 @@ def test_columns_go_by_the_names_of_the_index():
     model = pyo.ConcreteModel()
     model.stage = pc.Stage([0], rule=day)
     needs = pd.DataFrame({"south": np.arange(100.0, 120), "north": np.arange(20.0)})
-    table = pc.backtest(model, None, {"need": needs}, SAA, start=15, discount=0.5, **MARKS)
+    table = pc.backtest(model, None, {"need": needs}, SAA, start=15, discount=0.5, **BENCHMARKS)
     assert table["mean"].tolist() == pytest.approx([17] * 4)
 
 
@@ -156,7 +172,7 @@ def test_a_gap_keeps_the_stages_in_step():
         x, y = days(missing=[30, 70, 71])
     model = shop(2)
     model.stage[0].cost.expr += 1000
-    table = pc.backtest(model, x, y, SAA, start=55, refit_every=20, discount=0.8, **MARKS)
+    table = pc.backtest(model, x, y, SAA, start=55, refit_every=20, discount=0.8, **BENCHMARKS)
     is_first = (table.costs.index - pd.Timestamp("2024-01-01")).days % 3 == 0
     assert (table.costs > 1000).eq(is_first, axis="index").all().all()
 

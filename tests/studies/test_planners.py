@@ -4,13 +4,14 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.datasets.paths import PathSet
-from pyomo_covariate.modeling.compile import compile_model
-from pyomo_covariate.studies import marks
-from pyomo_covariate.studies.folds import Fold
+from pyomo_covariate.studies.benchmarks import PerfectForesight, RollingPlanner
+from pyomo_covariate.studies.contenders import Setting
+from pyomo_covariate.studies.runner import Job, Study
+from pyomo_covariate.studies.splits import Split
 from tests.studies.shop import paths, shop
 
 SAA = {"SAA": pc.SAAWeights()}
-MARKS = {"point_forecast": True, "perfect_foresight": True, "iteration_limit": 1}
+BENCHMARKS = {"point_forecast": True, "perfect_foresight": True, "iteration_limit": 1}
 pytestmark = pytest.mark.filterwarnings("ignore:training was unfinished")
 
 
@@ -43,11 +44,11 @@ def solve_known(market, **settings):
 
 
 @pytest.mark.parametrize(("kind", "unit"), [("linear", 1), ("linear", 1e-9), ("integer", 1), ("quadratic", 1)])
-def test_marks_agree_with_extensive_forms(kind, unit):
+def test_benchmarks_agree_with_extensive_forms(kind, unit):
     market = np.random.default_rng(1).uniform([0.2, 0.5, 0.6], [1.5, 3, 1], (6, 3, 3))
     cv = [([0, 1, 2, 3], [4, 5])]
     options = {"cuts": "benders"} if kind == "integer" else {}
-    table = pc.cross_validate(plant(3, kind, unit=unit), None, {"market": market}, SAA, cv, **MARKS, **options)
+    table = pc.cross_validate(plant(3, kind, unit=unit), None, {"market": market}, SAA, cv, **BENCHMARKS, **options)
     assert list(table.index) == ["SAA", "point forecast", "perfect foresight"]
     foresight = [pyo.value(solve_known(path, kind=kind).objective) for path in market[4:]]
     assert table.loc["perfect foresight", "mean"] / unit == pytest.approx(np.mean(foresight), rel=1e-5)
@@ -69,25 +70,30 @@ def test_marks_agree_with_extensive_forms(kind, unit):
 def test_the_forecast_uses_todays_covariates_and_no_later_ones():
     X, _ = paths(60)
     cv = [(np.arange(50), np.arange(50, 60))]
-    told = pc.cross_validate(shop(), X, {"demand": 20 + 10 * X[..., 0]}, SAA, cv, **MARKS)["mean"]
+    told = pc.cross_validate(shop(), X, {"demand": 20 + 10 * X[..., 0]}, SAA, cv, **BENCHMARKS)["mean"]
     assert told["perfect foresight"] == pytest.approx((20 + 10 * X[50:]).sum() / 10)  # all is bought ahead, at 1
     assert told["point forecast"] == pytest.approx(told["perfect foresight"], rel=0.01)
     too_late = {"demand": 20 + 10 * X[:, [1, 1], 0] * [1, 0]}  # stage 1's demand shows only in stage 1's covariate
-    late = pc.cross_validate(shop(), X, too_late, SAA, cv, **MARKS)["mean"]
+    late = pc.cross_validate(shop(), X, too_late, SAA, cv, **BENCHMARKS)["mean"]
     assert late["point forecast"] > 1.05 * late["perfect foresight"]
 
 
 def test_infeasible_paths_and_forecasts():
     # No more than 100 can be ordered a stage, so the forecast of 500 cannot be met; path 1 can, and path 2 cannot.
-    data = PathSet.read(None, {"demand": [[10.0, 500.0], [10.0, 0.0], [150.0, 0.0]]})
-    arguments = compile_model(shop(rush_limit=0), data.outcomes), data, Fold(np.array([0]), np.array([1, 2]))
-    for mark in (marks.point_forecast, marks.perfect_foresight):
-        assert mark(*arguments, "record").tolist() == pytest.approx([10, np.inf])
+    paths = PathSet.read(None, {"demand": [[10.0, 500.0], [10.0, 0.0], [150.0, 0.0]]})
+
+    def costs(contender, on_infeasible):
+        setting = Setting(shop(rush_limit=0), "covariate.sddp", {}, on_infeasible, True)
+        job = Job("it", Split(np.array([0]), np.array([1, 2]), "fold 0"), None)
+        return Study(setting, paths, {"it": contender(setting)}).run(job).costs.tolist()
+
+    for contender in (lambda setting: RollingPlanner(setting, True, False, True), PerfectForesight):
+        assert costs(contender, "record") == pytest.approx([10, np.inf])
         with pytest.raises(pc.InfeasibleError, match="path 2"):
-            mark(*arguments, "raise")
+            costs(contender, "raise")
 
 
-def test_marks_refuse_nonlinear_stages():
+def test_benchmarks_refuse_nonlinear_stages():
     model = shop()
     model.stage[1].curve = pyo.Constraint(expr=model.stage[1].order ** 2 <= 900)
     with pytest.raises(pc.ModelError, match="stage 1 is nonlinear; leave perfect_foresight out"):

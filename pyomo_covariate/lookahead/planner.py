@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
+from pyomo_covariate.core.decision_rule import Choices
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
@@ -22,13 +22,6 @@ from pyomo_covariate.solvers.stacking import stack
 from pyomo_covariate.solvers.stage import StageModel
 
 Span = tuple[int, ...]  # the stages of a plan, in turn
-
-
-class Steps(NamedTuple):
-    """By path. The numbers of a path with no plan are NaN."""
-
-    cost: FloatArray
-    outgoing: FloatArray
 
 
 class Planner:
@@ -60,27 +53,22 @@ class Planner:
         parts = np.hsplit(plan.columns, np.cumsum([len(self._stages[t].column_names) for t in span]))
         return np.concatenate([self._cost(*stage) for stage in zip(span, data, parts, strict=False)])
 
-    def first_steps(
-        self, first: int, states: FloatArray, data: Sequence[FloatArray], last_y: FloatArray | None = None
-    ) -> Steps:
-        """What the best plans from stage `first` do at that stage.
+    def first_steps(self, first: int, states: FloatArray, y: Sequence[FloatArray]) -> Choices:
+        """What the best plans from stage `first` do at that stage, given `y` for each of theirs.
 
         A forecast that cannot be met is no reason to give up, so a plan looks only as far ahead as is feasible.
         """
-        stage = self._stages[first]
-        steps = Steps(np.full(len(states), np.nan), np.full(states.shape, np.nan))
+        span, stage = tuple((first + ahead) % len(self._stages) for ahead in range(len(y))), self._stages[first]
+        data = [np.array(self._stages[t].evaluate(own), float) for t, own in zip(span, y, strict=True)]
+        columns, end = np.full((len(states), len(stage.column_names)), np.nan), np.full(len(states), np.nan)
         for length in range(len(data), 0, -1):
-            if not len(paths := np.flatnonzero(np.isnan(steps.cost))):
+            if not len(paths := np.flatnonzero(np.isnan(end))):
                 break
-            span = tuple((first + ahead) % len(self._stages) for ahead in range(length))
-            y = None if last_y is None else last_y[paths]
-            plans = self._solve(span, states[paths], [rows[paths] for rows in data[:length]], y)
-            found, columns = paths[plans.status == OPTIMAL], plans.columns[plans.status == OPTIMAL]
-            steps.cost[found] = self._cost(first, data[0][found], columns[:, : len(stage.column_names)])
-            if first == len(self._stages) - 1:
-                steps.cost[found] += plans.cost_to_go[plans.status == OPTIMAL] * self._units.cost
-            steps.outgoing[found] = columns[:, stage.outgoing] * self._units.states
-        return steps
+            plans = self._solve(span[:length], states[paths], [rows[paths] for rows in data[:length]], y[-1][paths])
+            columns[paths] = plans.columns[:, : columns.shape[1]]
+            end[paths] = np.where(plans.status == OPTIMAL, plans.cost_to_go * self._units.cost, np.nan)
+        cost, columns = self._cost(first, data[0], columns), columns * self._units.columns[first]
+        return Choices(~np.isnan(end), cost, end, columns[:, stage.outgoing], columns)
 
     def weights(self, span: Span) -> FloatArray:
         """How much each stage's cost counts at the first."""

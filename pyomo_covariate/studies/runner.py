@@ -1,4 +1,4 @@
-"""The jobs of a study, in this process or in whichever joblib picks."""
+"""Running every contender on every split, in this process or in whichever joblib picks."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import os
 import pickle
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import cloudpickle
 from joblib import Parallel, delayed, effective_n_jobs
@@ -16,57 +17,85 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from pyomo_covariate.building.fidelity import unchecked
-from pyomo_covariate.errors import CovariateError, ModelError, warn
+from pyomo_covariate.datasets.series import Series
+from pyomo_covariate.errors import CovariateError, InfeasibleError, ModelError, warn
 from pyomo_covariate.solvers.cluster import ClusterIsGone, await_done, reaching
 from pyomo_covariate.solvers.outside import SolverName
+from pyomo_covariate.studies.contenders import Contender, Data, Result, Setting
+from pyomo_covariate.studies.splits import Split, name_row
 
 
-class Study(Protocol):
-    """What all jobs share."""
+class Job(NamedTuple):
+    label: Hashable
+    split: Split
+    earlier: Result | None
 
     @property
-    def options(self) -> Mapping[str, Any]:
-        """Those of the transformation."""
-
-    def place(self, job: Any) -> str:
-        """For errors and warnings: "candidate 'kNN', fold 2"."""
-
-    def run(self, job: Any) -> Any: ...
+    def place(self) -> str:
+        return f"candidate {self.label!r}, {self.split.name}"
 
 
-class _Result(NamedTuple):
-    value: Any
+@dataclass(frozen=True)
+class Study:
+    """What all jobs share."""
+
+    setting: Setting
+    data: Data
+    contenders: Mapping[Hashable, Contender]
+
+    def run(self, job: Job) -> Result:
+        data, (train, test, _) = self.data, job.split
+        try:
+            return self.contenders[job.label].judge(data.take(train), data.take(test), job.earlier)
+        except InfeasibleError as error:
+            if error._row is None:
+                raise
+            row = test[error._row]
+            where = name_row(data, row) if isinstance(data, Series) else f"path {row}"
+            raise InfeasibleError(f"{where}, {error._problem}") from None
+
+
+class _Answer(NamedTuple):
+    result: Result
     warnings: list[tuple[type[Warning], str]]
 
 
 class Runner:
-    """Runs jobs under a progress bar, and keeps their warnings for the caller's process."""
+    """Runs a study's jobs under a progress bar, and gives their warnings again in the caller's process."""
 
-    def __init__(self, study: Study, n_jobs: int | None, bar: tqdm) -> None:
-        self._study, self._n_jobs, self._bar = study, n_jobs, bar
-        self._places: dict[tuple[type[Warning], str], str] = {}
+    def __init__(self, study: Study, n_jobs: int | None) -> None:
+        self._study, self._n_jobs = study, n_jobs
 
-    def run(self, jobs: Sequence[Any]) -> list[Any]:
-        """What `Study.run` returns for each job, in their order."""
-        values = []
-        for job, result in zip(jobs, self._results(jobs), strict=True):
-            values.append(result.value)
-            for warning in result.warnings:
-                self._places.setdefault(warning, self._study.place(job))
-            self._bar.update()
-        return values
+    def run(
+        self, name: str, splits: Mapping[Hashable, Sequence[Split]], progress: bool | None
+    ) -> dict[Hashable, list[Result]]:
+        """Split by split, so that a faulty candidate fails early.
 
-    def repeat_warnings(self) -> None:
-        """Each once, with the first place that gave it."""
-        for (category, message), place in self._places.items():
+        The splits of a series run in turn, since each contender goes on from its own state and policy.
+        """
+        results: dict[Hashable, list[Result]] = {label: [] for label in splits}
+        latest: dict[Hashable, Result] = {}
+        places: dict[tuple[type[Warning], str], str] = {}
+        numbers, total = range(max(map(len, splits.values()))), sum(map(len, splits.values()))
+        waves = [[number] for number in numbers] if isinstance(self._study.data, Series) else [list(numbers)]
+        with tqdm(desc=name, total=total, disable=None if progress is None else not progress, unit="fit") as bar:
+            for wave in waves:
+                jobs = [Job(key, own[i], latest.get(key)) for i in wave for key, own in splits.items() if i < len(own)]
+                for job, (result, caught) in zip(jobs, self._results(jobs), strict=True):
+                    latest[job.label] = result
+                    results[job.label].append(result._replace(policy=None))  # or all would stay in memory
+                    places |= {warning: job.place for warning in caught if warning not in places}
+                    bar.update()
+        for (category, message), place in places.items():
             warn(f"{place}: {message}", category)
+        return results
 
-    def _results(self, jobs: Sequence[Any]) -> Iterator[_Result]:
+    def _results(self, jobs: Sequence[Job]) -> Iterator[_Answer]:
         backend, default_jobs = get_active_backend()
         client = getattr(backend, "client", None) if (self._n_jobs or default_jobs) != 1 else None
         if client is None and effective_n_jobs(self._n_jobs) == 1:
             return (_run(self._study, job) for job in jobs)
-        solver = self._study.options.get("solver")
+        solver = self._study.setting.options.get("solver")
         study = _pack((solver and SolverName(solver), self._study))
         if client is not None:
             return self._results_of_dask(backend, study, jobs)
@@ -75,7 +104,7 @@ class Runner:
         packed: Iterable[bytes] = Parallel(self._n_jobs, batch_size=1, return_as=return_as)(calls)
         return map(pickle.loads, packed)
 
-    def _results_of_dask(self, backend: Any, study: bytes, jobs: Sequence[Any]) -> Iterator[_Result]:
+    def _results_of_dask(self, backend: Any, study: bytes, jobs: Sequence[Job]) -> Iterator[_Answer]:
         """Past joblib, which waits for ever, or fails, once the cluster is restarted or closed."""
         client, done, futures = backend.client, 0, []
         try:
@@ -91,7 +120,7 @@ class Runner:
         except ClusterIsGone as error:
             # The job itself failed. If it killed its workers, it would end this process as well.
             if futures and futures[done].status == "error":
-                raise CovariateError(f"{self._study.place(jobs[done])}: {error.__cause__}") from error.__cause__
+                raise CovariateError(f"{jobs[done].place}: {error.__cause__}") from error.__cause__
             warn("the Dask cluster was restarted, closed or has no workers, so jobs of the study ran in this process")
         finally:
             for future in futures:
@@ -99,21 +128,17 @@ class Runner:
         yield from (_run(self._study, job) for job in jobs[done:])
 
 
-def progress_bar(name: str, jobs: int, progress: bool | None) -> tqdm:
-    return tqdm(desc=name, total=jobs, disable=None if progress is None else not progress, unit="fit")
-
-
-def _run(study: Study, job: Any, is_alone: bool = False) -> _Result:
+def _run(study: Study, job: Job, is_alone: bool = False) -> _Answer:
     # Catching warnings swaps the whole process's filters, which is not safe beside other threads.
     is_alone = is_alone or threading.current_thread() is threading.main_thread()
     with warnings.catch_warnings(record=True) if is_alone else nullcontext() as caught, unchecked():
         try:
-            value = study.run(job)
+            result = study.run(job)
         except CovariateError as error:
-            raise type(error)(f"{study.place(job)}: {error}") from error.__cause__
+            raise type(error)(f"{job.place}: {error}") from error.__cause__
         except Exception as error:
-            raise CovariateError(f"{study.place(job)}: {type(error).__name__}: {error}") from error
-    return _Result(value, [(each.category, str(each.message)) for each in caught or ()])
+            raise CovariateError(f"{job.place}: {type(error).__name__}: {error}") from error
+    return _Answer(result, [(each.category, str(each.message)) for each in caught or ()])
 
 
 def _pack(value: Any) -> bytes:
