@@ -50,8 +50,19 @@ def test_it_is_the_yardsticks_problem(folder):
 
 
 def test_a_short_run_reports_a_valid_bound_and_a_paired_interval(folder, capsys):
-    hydrothermal.main(["--data", str(folder), "--iterations", "10", "--folds", "2", "--fold-gap", "0.5"])
+    hydrothermal.main(["--data", str(folder), "--iterations", "40", "--folds", "2", "--fold-gap", "0.5"])
     out = capsys.readouterr().out
-    assert 0 < float(re.search(r"82 years.* least (\S+) million", out)[1]) < 21.3
-    saving, low, high = map(float, re.findall(r"(-?[\d.]+)%", re.search("kNN.*", out)[0]))
-    assert low < saving < high
+    assert 20.3 < float(re.search(r"82 years.* least (\S+) million", out)[1]) < 21.26  # the optimum is about 21.25
+
+    def numbers(label):
+        return [float(each) for each in re.findall(r"-?[\d.]+", re.search(f"\n{label} .*", out)[0].replace(",", ""))]
+
+    case = yardstick.hydro()
+    for region, stored, known in zip(hydrothermal.REGIONS, case.initial, case.y0, strict=True):
+        inflow, hydro, _, _, left = numbers(region)
+        assert [inflow, hydro + left] == pytest.approx([known, stored + known], abs=1)
+
+    (saa, saa_low, saa_high), (knn, _, _, saving, low, high) = numbers("SAA"), numbers("kNN")
+    assert min(saa, knn) > np.mean([cost_of_a_known_year(case, year) for year in case.Y]) / 1e6
+    assert [saving, (low + high) / 2] == pytest.approx([100 * (1 - knn / saa)] * 2, abs=0.15)
+    assert 0 < (high - low) / 100 * saa < (saa_high - saa_low) / 2  # pairing takes out how wet each year was

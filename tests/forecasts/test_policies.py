@@ -93,18 +93,20 @@ def test_paths_from_the_tree_cost_what_the_bound_says(x0):
     assert low <= policy.bound * 1.001 and policy.bound <= high
 
 
-def test_a_policy_builds_stock_for_a_capacity_that_never_bound_in_training():
+@pytest.mark.parametrize("options", [{}, {"stop": lambda last: last.iteration == 8}], ids=["measured", "unmeasured"])
+def test_a_policy_builds_stock_for_a_capacity_that_never_bound_in_training(options):
+    """An unmeasured policy is not checked in use, so it needs training to have explored far forecasts."""
     shape = np.array([0.6, 0.8, 1.0, 1.5])
     X, Y = growth([*MANY, *np.linspace(90, 110, 30)], horizon=4, shape=shape)
     candidates = {"weights": pc.KNNWeights(), "forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True)}
     with pytest.warns(pc.CovariateWarning) as caught:
         table = pc.cross_validate(
-            shop(5, capacity=115), X, Y, candidates, [(range(60), range(60, 90))], perfect_foresight=True
+            shop(5, capacity=115), X, Y, candidates, [(range(60), range(60, 90))], perfect_foresight=True, **options
         )
     assert any("'weights'" in str(w.message) and "forecast=True" in str(w.message) for w in caught)
     assert not any("'forecast'" in str(w.message) for w in caught)
     above = table["mean"] - table["mean"]["perfect foresight"]
-    assert above["forecast"] < 0.15 * above["weights"]
+    assert above["forecast"] < 0.1 * above["weights"]
 
 
 def test_data_like_the_training_data_give_no_warning_of_drift():

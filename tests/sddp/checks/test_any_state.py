@@ -9,6 +9,7 @@ from any_state import Case, judge
 
 import pyomo_covariate as pc
 from pyomo_covariate.sddp.checks import refinement
+from tests.support.pinned import assert_still_drawn
 from tests.support.training import staged, train
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
@@ -45,9 +46,19 @@ def endless(rule, demands=(10, 30), matrix=EVEN, **options):
     return train(staged(rule, 1), Tree.from_transitions([{"demand": demands}], matrix, repeat=True), **options)
 
 
-@pytest.mark.parametrize("seed", [1, 5, 9, 10, 13, 17, 29, 64])
+HARD_SEEDS = 1, 5, 9, 10, 13, 17, 29, 64
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS)
 def test_random_models_decide_as_value_iteration_does(seed):
     assert judge(seed)[0] == "right"
+
+
+def test_those_seeds_still_draw_the_same_models():
+    cases = map(Case, HARD_SEEDS)
+    assert_still_drawn(
+        "62e454afc68a", *((own.system, own.initial, own.discount, own.y, own.rng.random()) for own in cases)
+    )
 
 
 def test_marginal_values_are_right_where_the_policy_never_goes():

@@ -72,8 +72,24 @@ def test_integer_stages_get_a_valid_bound_and_a_good_policy():
     shop, tree = drawn(4, 1)
     shop.fixed = 6.0
     policy, optimum = train(shop.model(), tree, discount=0.9), shop.optimum(tree, 0.9)
-    assert 0.8 * optimum < policy.bound <= optimum * (1 + 1e-7)
-    assert policy.sample(200).interval()[0] < 1.03 * optimum
+    assert policy.status == "gap_open" and policy.gap < 0.02
+    assert_tight(policy.bound, optimum, share=0.015)
+    assert policy.sample(2000).interval(0.999)[1] < 1.03 * optimum
+
+
+def test_binarized_states_close_the_gap_that_set_up_costs_leave():
+    shop, demands = Shop([2], room=3, most=3, fixed=4.0), [0, 1, 2]
+    matrix = [[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.1, 0.3, 0.6]]
+    tree = pc.CovariateScenarioTree.from_transitions([{"demand": demands}], [matrix], repeat=True)
+    values, optimum = shop.values(tree, 0.9)[0], shop.optimum(tree, 0.9)
+    assert train(shop.model(), tree, discount=0.9).bound < 0.98 * optimum
+    policy = train(shop.model(), tree, discount=0.9, binarize={"stock": 1})
+    assert policy.status == "converged"
+    assert_tight(policy.bound, optimum)
+    for (sample, stock), value in np.ndenumerate(values):
+        decision = policy.decide(0, y={"demand": demands[sample]}, state={"stock": stock})
+        later = matrix[sample] @ values[:, round(decision.state["stock"])]
+        assert decision.cost + 0.9 * later == pytest.approx(value)
 
 
 def no_shortage(b, t):
@@ -125,11 +141,12 @@ def test_a_tree_that_repeats_needs_a_discount_and_no_start():
 
 
 def test_a_settled_policy_costs_what_a_converged_one_does():
-    shop, tree = drawn(5, 1, learned_tree)
+    shop, tree = drawn(6, 1, learned_tree)
     X, Y = series(np.random.default_rng(0), 300)
     early, late = (train(shop.model(), tree, discount=0.999, settle=settle) for settle in (True, False))
-    assert early.status in ("settled", "converged")
-    assert early.bound <= shop.optimum(tree, 0.999)
+    assert (early.status, late.status) == ("settled", "converged")
+    assert len(early.history) < len(late.history)
+    assert_tight(early.bound, shop.optimum(tree, 0.999), share=0.006)
     assert early.run(X, Y).mean == pytest.approx(late.run(X, Y).mean, rel=0.01)
 
 
@@ -193,16 +210,23 @@ def test_a_saved_policy_and_a_checkpoint_decide_alike(kind, tmp_path):
         assert other.decide(2, **given).cost_to_go == pytest.approx(policy.decide(2, **given).cost_to_go)
 
 
-def test_a_finite_model_with_the_end_value_has_the_value_of_the_endless_one(tmp_path):
-    shop, outcomes, shares = Shop([3, 1]), {"demand": [1, 4, 7]}, [0.3, 0.4, 0.3]
-    tree = pc.CovariateScenarioTree.from_transitions([outcomes] * 2, [shares] * 2, repeat=True)
+@pytest.mark.parametrize(
+    "matrix",
+    [[[0.3, 0.4, 0.3]] * 3, [[0.98, 0.01, 0.01], [0.3, 0.6, 0.1], [0.1, 0.1, 0.8]]],
+    ids=["independent", "Markov"],
+)
+def test_a_finite_model_with_the_end_value_has_the_value_of_the_endless_one(matrix, tmp_path):
+    shop, outcomes, shares = Shop([3, 1]), {"demand": [1, 4, 7]}, matrix[0]
+    tree = pc.CovariateScenarioTree.from_transitions([outcomes] * 2, [matrix] * 2, repeat=True)
     endless = train(shop.model(), tree, discount=0.9)
     finite, exact = Shop([3, 1, 3]), shares @ shop.values(tree, 0.9)[0][:, 2]
-    line = pc.CovariateScenarioTree.from_transitions([outcomes] * 3, [shares] * 3, first_stage=True)
+    line = pc.CovariateScenarioTree.from_transitions([outcomes] * 3, [shares, matrix, matrix], first_stage=True)
     policy = train(finite.model(), line, discount=0.9, end_value=endless)
     assert policy.bound == pytest.approx(exact, rel=2e-3)
-    assert policy.sample(2000).mean == pytest.approx(exact, rel=0.01)
+    low, high = policy.sample(2000).interval(0.999)
+    assert low < exact < high
     policy.save(tmp_path / "a.policy")
-    last = pc.Policy.load(tmp_path / "a.policy", finite.model()).decide(2, y={"demand": 4}, state={"stock": 4})
-    assert last.state == pytest.approx(endless.decide(0, y={"demand": 4}, state={"stock": 4}).state)
+    given = {"y": {"demand": 4}, "state": {"stock": 4}}
+    last = pc.Policy.load(tmp_path / "a.policy", finite.model()).decide(2, **given)
+    assert last.state == pytest.approx(endless.decide(0, **given).state)
     assert last.state["stock"] > 0

@@ -1,4 +1,4 @@
-"""The sampled gap, against a dynamic programme and against a evaluate_exactly of the whole tree."""
+"""The sampled gap, against a dynamic programme and against an exact evaluation of the whole tree."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,9 @@ from pyomo_covariate.sddp.evaluation import evaluate_exactly
 from pyomo_covariate.sddp.finite.upper_bound import Sampler
 from pyomo_covariate.sddp.graph import Graph
 from pyomo_covariate.sddp.importance_sampling import resample
+from pyomo_covariate.sddp.tuning import CLOSED_GAP
 from tests.support.extensive_forms import solve_extensive_form
+from tests.support.pinned import assert_still_drawn
 from tests.support.small_models import short_inventory
 from tests.support.training import train
 
@@ -40,15 +42,18 @@ def test_the_interval_holds_the_optimum_when_a_rare_drought_lasts(chance, penalt
         assert policy.bound * (1 - 1e-6) <= optimum <= policy.bound * (1 + policy.gap + 1e-6)
 
 
-def test_drawn_chains_of_every_kind_converge_around_their_optimum():
-    runs = [rare_regimes.run(seed) for seed in (15, 16, 18, 24, 30, 32, 38, 42, 45, 49)]
-    converged = [run for run in runs if run["status"] == "converged"]
-    assert {run["kind"] for run in converged} == set(rare_regimes.KINDS)
-    assert sum(run["holds"] for run in converged) >= 9
+@pytest.mark.parametrize("seed", range(15, 15 + len(rare_regimes.KINDS)))
+def test_a_drawn_chain_of_each_kind_is_as_near_its_optimum_as_it_claims(seed):
+    """A sampled interval may just miss the optimum, so it gets the width of a closed gap to spare."""
+    run = rare_regimes.run(seed, iteration_limit=60)
+    assert -rare_regimes.ROUND_OFF <= run["error"] <= run["gap"] + CLOSED_GAP
+    assert run["status"] != "converged" or run["error"] <= 2 * CLOSED_GAP
 
 
-@pytest.mark.parametrize("seed", [9, 44])
-def test_a_bound_that_keeps_climbing_does_not_put_off_measuring(seed):
+@pytest.mark.parametrize(("seed", "digest"), [(9, "b8578bfd7880"), (44, "d73ead8e333a")])
+def test_a_bound_that_keeps_climbing_does_not_put_off_measuring(seed, digest):
+    drawn = rare_regimes.draw(seed)
+    assert_still_drawn(digest, drawn.demands, drawn.room, drawn.most, drawn.holding, drawn.penalty)
     assert rare_regimes.run(seed, iteration_limit=400)["error"] < 0.05
 
 
