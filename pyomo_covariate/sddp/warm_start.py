@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
@@ -238,4 +238,4 @@ def _nearest(old: Approximation, new: Approximation, t: int) -> np.ndarray:
     if earlier.shape[1] != now.shape[1] or not now.shape[1]:
         return np.arange(len(now)) % len(earlier)
     spread = np.where(earlier.std(axis=0) > 0, earlier.std(axis=0), 1.0)
-    return np.asarray(KDTree(earlier / spread).query(now / spread)[1])
+    return np.asarray(scipy.spatial.KDTree(earlier / spread).query(now / spread)[1])
