@@ -219,14 +219,16 @@ def test_a_finite_model_with_the_end_value_has_the_value_of_the_endless_one(matr
     shop, outcomes, shares = Shop([3, 1]), {"demand": [1, 4, 7]}, matrix[0]
     tree = pc.CovariateScenarioTree.from_transitions([outcomes] * 2, [matrix] * 2, repeat=True)
     endless = train(shop.model(), tree, discount=0.9)
-    finite, exact = Shop([3, 1, 3]), shares @ shop.values(tree, 0.9)[0][:, 2]
+    finite, (first, second) = Shop([3, 1, 3]), shop.values(tree, 0.9)
+    exact = shares @ first[:, shop.initial]
     line = pc.CovariateScenarioTree.from_transitions([outcomes] * 3, [shares, matrix, matrix], first_stage=True)
     policy = train(finite.model(), line, discount=0.9, end_value=endless)
     assert policy.bound == pytest.approx(exact, rel=2e-3)
     low, high = policy.sample(2000).interval(0.999)
     assert low < exact < high
     policy.save(tmp_path / "a.policy")
-    given = {"y": {"demand": 4}, "state": {"stock": 4}}
-    last = pc.Policy.load(tmp_path / "a.policy", finite.model()).decide(2, **given)
-    assert last.state == pytest.approx(endless.decide(0, **given).state)
-    assert last.state["stock"] > 0
+    loaded = pc.Policy.load(tmp_path / "a.policy", finite.model())
+    for (sample, stock), value in np.ndenumerate(first):
+        last = loaded.decide(2, y={"demand": outcomes["demand"][sample]}, state={"stock": stock})
+        later = 0.9 * np.interp(last.state["stock"], range(shop.room + 1), matrix[sample] @ second)
+        assert [last.cost + later, last.cost + last.cost_to_go] == pytest.approx([value] * 2, rel=0.01)
