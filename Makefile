@@ -19,7 +19,7 @@ QUICK_TESTS := tests/native tests/data tests/chains/test_storage.py tests/modeli
 	tests/plugins/test_extensive_form.py tests/policy/test_policy.py tests/sddp/test_hard_models.py \
 	tests/solvers/test_pyomo_solver.py tests/studies/test_planners.py tests/weights/test_base.py
 
-.PHONY: demo kernel test lint docs benchmark test-versions test-lowest test-newest
+.PHONY: demo kernel test test-quick lint docs benchmark test-versions test-lowest test-newest
 .PHONY: test-versions-quick quick-lowest quick-newest install-lowest install-newest
 
 demo: $(VENV)/has-package
@@ -31,6 +31,9 @@ kernel: $(VENV)/has-dev
 # The kernel first, or each test worker would compile it.
 test: kernel
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
+
+test-quick: kernel
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-versions: test-lowest test-newest
 

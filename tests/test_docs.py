@@ -15,6 +15,7 @@ def read(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 @pytest.mark.parametrize("page", [page for page in ["README.md", *MANUAL] if "```python" in read(page)])
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):

@@ -55,6 +55,7 @@ def run_the_readme_model(package, home):
     return done
 
 
+@pytest.mark.slow
 def test_a_wheel_is_complete_and_works_from_a_folder_that_cannot_be_written(source, tmp_path):
     run(*PIP, "wheel", "--no-deps", "--wheel-dir", "wheels", str(source), cwd=tmp_path)
     (wheel,) = (tmp_path / "wheels").glob("*.whl")
@@ -74,6 +75,7 @@ def test_a_wheel_is_complete_and_works_from_a_folder_that_cannot_be_written(sour
     assert list((tmp_path / "home").rglob("*solve_tasks*"))
 
 
+@pytest.mark.slow
 def test_a_git_url_installs_and_takes_a_cache_that_was_copied_beside_it(source, tmp_path):
     git = "git", "-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"
     for arguments in (["init"], ["add", "."], ["commit", "--message", "Copy the tracked files"]):

@@ -22,6 +22,7 @@ def test_hours_line_up_with_the_half_hours():
     np.testing.assert_allclose(HOURS["Demand"], demand)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyomo_covariate.CovariateWarning")  # of the short training
 def test_the_charge_is_carried_from_day_to_day(capsys):
     hours = HOURS.loc["2014-05-01":"2014-05-12"]

@@ -49,6 +49,7 @@ def test_it_is_the_yardsticks_problem(folder):
         assert solve_extensive_form(m, tree=tree) == pytest.approx(cost_of_a_known_year(case, year), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_short_run_reports_a_valid_bound_and_a_paired_interval(folder, capsys):
     hydrothermal.main(["--data", str(folder), "--iterations", "40", "--folds", "2", "--fold-gap", "0.5"])
     out = capsys.readouterr().out

@@ -17,6 +17,7 @@ def results(folder):
     return pd.read_csv(folder / "runs.csv").drop(columns="cpu_seconds")
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_same_result(run, tmp_path, capsys):
     run()
     whole, file = results(tmp_path), tmp_path / "runs.csv"

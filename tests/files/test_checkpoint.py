@@ -114,6 +114,7 @@ def test_training_outlives_a_full_disk(path, unpaced, monkeypatch, last_full, ke
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @needs_signals
 def test_a_run_killed_at_a_random_moment_resumes(path):
     rng = np.random.default_rng(0)
@@ -133,6 +134,7 @@ def test_a_run_killed_at_a_random_moment_resumes(path):
     assert load(path).status == "converged"
 
 
+@pytest.mark.slow
 @needs_signals
 def test_ctrl_c_keeps_the_policy_so_far(path):
     with endless_run(path) as child:

@@ -187,6 +187,7 @@ def test_nonsense_under_right_checksums_gives_only_our_errors(path, name, rounds
     assert rounds / 2 < refusals < rounds
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_nonsense_in_a_forecast_gives_only_our_errors(path):
     sound, rng, model, refusals = (

@@ -69,6 +69,7 @@ def saved(policies, tmp_path):
     return tmp_path / "a.policy"
 
 
+@pytest.mark.slow
 def test_every_kind_of_policy_gives_the_same_bits_in_a_new_process(policies, expected, tmp_path):
     for label, policy in policies.items():
         policy.save(tmp_path / label)

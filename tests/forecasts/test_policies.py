@@ -21,6 +21,7 @@ FAMILIES = [pc.SAAWeights(), pc.KNNWeights(k=2), pc.KernelWeights(), pc.CARTWeig
 FAMILIES += [pc.PredictionWeights(), pc.AutoWeights(), InverseDistance()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_sddp_equals_the_extensive_form_on_random_models(first):
     with warnings.catch_warnings():
@@ -291,6 +292,7 @@ def test_twenty_outcomes_a_stage_train():
     )
 
 
+@pytest.mark.slow
 def test_a_nonlinear_stage_follows_the_values_in_its_linear_rows():
     def model():
         m = shop(2)

@@ -54,6 +54,7 @@ for solver in (None, "highs"):
 """
 
 
+@pytest.mark.slow
 def test_with_the_compiler_off_only_training_stops_and_it_says_why():
     variables = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", WITHOUT_COMPILER], env=variables, capture_output=True, text=True)

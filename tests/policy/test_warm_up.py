@@ -32,6 +32,7 @@ def rehearsed():
     return json.loads(signatures)
 
 
+@pytest.mark.slow
 def test_the_command_reaches_every_entry(rehearsed):
     declared = sum(path.read_bytes().splitlines().count(b"@entry") for path in PACKAGE.rglob("*.py"))
     assert len(rehearsed) == declared

@@ -85,6 +85,7 @@ def test_a_study_trains_on_a_cluster_only_one_job_at_a_time():
         pc.cross_validate(*study, cluster=client, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 def test_a_cluster_gives_the_same_policy_with_any_workers_and_after_losing_them():
     options = {"solver": "highs", "iteration_limit": 4}

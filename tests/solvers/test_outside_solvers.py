@@ -209,6 +209,7 @@ def plugin():
     pyo.SolverFactory.unregister("plugin")
 
 
+@pytest.mark.slow
 def test_a_plugin_is_known_in_workers(plugin):
     arguments = shop(1), *paths(8, 1), {"SAA": pc.SAAWeights()}
     with joblib.parallel_config(backend="loky"):
@@ -216,6 +217,7 @@ def test_a_plugin_is_known_in_workers(plugin):
     pd.testing.assert_frame_equal(table, pc.cross_validate(*arguments, cv=2, solver=plugin))
 
 
+@pytest.mark.slow
 def test_plugins_are_known_where_a_policy_is_unpickled(plugin):
     pytest.importorskip("pyomo_pounce")
     policies = [

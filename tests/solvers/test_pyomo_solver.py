@@ -169,6 +169,7 @@ def test_a_missing_solver_is_refused(altered_highs):
         PyomoEngines(model_of(), altered_highs(None, available=False))
 
 
+@pytest.mark.slow
 def test_sddp_eats_the_cake_as_the_closed_form_and_the_extensive_form_do(pounce):
     # Eat half. The 0.01 that must remain at the end costs about 0.002.
     model, tree = model_of(cake), uniform_tree(growth=[0.8, 1.5])

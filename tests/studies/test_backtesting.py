@@ -58,6 +58,7 @@ def test_the_costs_are_those_of_a_plain_loop(period, window):
     assert table.costs.index[0] == pd.Timestamp("2024-01-01") + pd.Timedelta(days=61)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_prices", [False, True])
 def test_later_rows_change_no_earlier_decision(has_prices):
     model, (x, y) = (battery(), rising_prices(56)) if has_prices else (shop(1), days(56))
@@ -93,6 +94,7 @@ def test_foresight_is_the_best_plan_and_prices_follow_their_forecast():
     assert ignored.costs["forecast"].sum() == pytest.approx(profits["SAA"])
 
 
+@pytest.mark.slow
 def test_planners_order_tomorrows_demand_when_the_covariate_tells_it():
     x = np.random.default_rng(0).uniform(10, 30, 200)
     table = pc.backtest(
@@ -133,6 +135,7 @@ def test_the_program_of_one_long_file(tmp_path):
     assert list(by_weekday.idxmin()) == ["Tuesday", "Tuesday"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pyomo_covariate.CovariateWarning")
 def test_a_state_of_only_some_stages_with_a_price():
     """One may buy at night and sell in the morning, and nothing is kept in between."""
@@ -194,6 +197,7 @@ def test_intervals_allow_for_serial_correlation():
     assert 0.9 < ((table.low < 0) & (table.high > 0)).mean() < 0.99
 
 
+@pytest.mark.slow
 def test_parallel_jobs_give_the_same_numbers(capsys):
     options = {"start": 60, "refit_every": 15, "discount": 0.8, "careful_planner": True}
     expected = pc.backtest(shop(0), X, Y, candidates(), progress=True, **options)

@@ -25,6 +25,7 @@ def shop_of_a_script():
     return script["shop"]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_parallel_jobs_give_the_same_numbers(expected, backend):
     with joblib.parallel_config(backend=backend):
@@ -42,6 +43,7 @@ def test_what_cannot_travel_runs_in_one_job():
     assert len(pc.cross_validate(shop(), X, Y, candidates(), n_jobs=1, **options)) == 2
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_even_if_a_worker_dies(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     caller, grave = os.getpid(), tmp_path / "died"

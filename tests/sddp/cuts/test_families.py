@@ -36,6 +36,7 @@ def test_exact_families_reach_the_optimum_where_the_relaxation_is_not_tight(seed
         assert_valid_cuts(case, policy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", ["lagrangian", "integer"])
 def test_exact_families_reach_the_optimum_on_highs(cuts):
     case = Switching(4, machines=2, horizon=2)

@@ -51,6 +51,7 @@ def test_a_unit_of_cost_that_is_far_too_large_does_not_shrink_the_gap(either_mea
     assert_is_share_of_bound(train(model, tree, x0=X[0, 0], iteration_limit=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 def test_an_optimum_of_zero_converges(power, either_measure):
     def stage(b, t):

@@ -5,6 +5,7 @@ from pyomo_covariate.tree import chain_of
 from tests.support.pinned import assert_still_drawn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 80, 10))
 def test_sddp_equals_the_extensive_form(first):
     verdicts = {seed: soak.compare(seed) for seed in range(first, first + 10)}
@@ -12,6 +13,7 @@ def test_sddp_equals_the_extensive_form(first):
     assert "optimal" in verdicts.values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(100, 160, 15))
 def test_huge_numbers_that_should_not_matter_do_not(first):
     verdicts = {seed: soak.compare(seed, magnitudes=True) for seed in range(first, first + 15)}

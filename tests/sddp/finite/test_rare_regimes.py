@@ -50,6 +50,7 @@ def test_a_drawn_chain_of_each_kind_is_as_near_its_optimum_as_it_claims(seed):
     assert run["status"] != "converged" or run["error"] <= 2 * CLOSED_GAP
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "digest"), [(9, "b8578bfd7880"), (44, "d73ead8e333a")])
 def test_a_bound_that_keeps_climbing_does_not_put_off_measuring(seed, digest):
     drawn = rare_regimes.draw(seed)

@@ -25,6 +25,7 @@ def test_the_papers_inventory_problem_reaches_its_optimum(shared):
     assert 3379.9 * 0.999 <= policy.bound <= 3380.1
 
 
+@pytest.mark.slow
 def test_a_tree_of_thousands_of_nodes_is_proved_optimal():
     model, tree, X, _ = short_inventory(stages=6, paths=15, weights=pc.KNNWeights(k=4))
     optimum = solve_extensive_form(model, tree=tree, x0=X[0, 0])
@@ -89,6 +90,7 @@ def test_each_stopping_option_fires(large):
     assert 0 < seen[0].seconds < seen[2].seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "iterations"), [(None, 30), ("highs", 9)])
 def test_the_policy_depends_on_the_seed_and_the_iterations_alone(large, solver, iterations, monkeypatch):
     monkeypatch.setattr(dense, "_SECONDS_PER_THREAD", 1e-9)
