@@ -7,6 +7,7 @@ from pyomo_covariate import plugins as _plugins  # noqa: F401  (registers the tr
 from pyomo_covariate.errors import CovariateError, CovariateWarning, DataError, InfeasibleError, ModelError
 
 if TYPE_CHECKING:
+    from pyomo_covariate.data.readers.forecasts import read_forecasts
     from pyomo_covariate.data.readers.paths import read_paths
     from pyomo_covariate.data.readers.series import read_series
     from pyomo_covariate.data.readers.splitting import split
@@ -72,6 +73,7 @@ __all__ = [
     "plot_path_weights",
     "plot_savings",
     "plot_tree",
+    "read_forecasts",
     "read_mspformat",
     "read_paths",
     "read_series",
@@ -84,6 +86,7 @@ __all__ = [
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
     "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
+    "data.readers.forecasts": ["read_forecasts"],
     "data.readers.paths": ["read_paths"],
     "data.readers.series": ["read_series"],
     "data.readers.splitting": ["split"],

@@ -16,7 +16,8 @@ class Axis(NamedTuple):
     values: np.ndarray
 
 
-# By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series those of `Rows`.
+# By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series those of `Rows`,
+# with "zone" if the user named it, or else "offsets" from UTC if the times had them.
 Axes = Mapping[str, Axis]
 
 

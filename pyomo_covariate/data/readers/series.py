@@ -121,6 +121,10 @@ def read_series(
     features += _from_calendar(column_names(calendar, "calendar"), ordered, rows)
     places = Rows(ordered.ticks, ordered.labels if ordered.spacing else None, ordered.spacing)
     axes = {"paths": Axis(0, ordered.labels[rows]), **places.axes(rows)}
+    if timezone is not None:
+        axes["zone"] = Axis(0, np.full(len(rows), timezone, dtype=object))
+    elif ordered.offsets is not None:
+        axes["offsets"] = Axis(0, ordered.offsets[rows])
     X = np.hstack([np.empty((len(rows), 0)), *(feature.values for feature in features)])
     return Covariates(X, _encoding(features), axes), values.outcomes(rows, axes)
 

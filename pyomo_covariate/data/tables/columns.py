@@ -1,6 +1,6 @@
 """Which columns the user asks for, and their cells as numbers and categories."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,6 +70,19 @@ class Request:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(self.covariates + self.outcomes))
 
+    def by_uncertain(self, values_of: Callable[[str], FloatArray], axes: Axes) -> dict[str, FloatArray]:
+        """An array for each Uncertain, with these labels. A list of columns adds a last axis."""
+        Y: dict[str, FloatArray] = {}
+        for name, entry in self.uncertain.items():
+            if isinstance(entry, str):
+                Y[name] = Labelled(values_of(entry), axes)
+            else:
+                stacked = np.stack([values_of(column) for column in entry], axis=-1)
+                named = {"columns": self.entries.get(name, entry), "entries": self.entries.get(name)}
+                own = {role: Axis(stacked.ndim - 1, as_objects(labels)) for role, labels in named.items() if labels}
+                Y[name] = Labelled(stacked, {**axes, **own})
+        return Y
+
 
 def column_names(columns: Any, option: str) -> list[str]:
     if columns is None or isinstance(columns, set | frozenset):
@@ -115,16 +128,7 @@ class ParsedCells:
 
     def outcomes(self, rows: IntArray, axes: Axes) -> dict[str, FloatArray]:
         """`Y` at `rows`, whose axes have these labels."""
-        Y: dict[str, FloatArray] = {}
-        for name, entry in self._request.uncertain.items():
-            if isinstance(entry, str):
-                Y[name] = Labelled(self._numbers[entry][rows], axes)
-            else:
-                stacked = np.stack([self._numbers[column][rows] for column in entry], axis=-1)
-                named = {"columns": self._request.entries.get(name, entry), "entries": self._request.entries.get(name)}
-                own = {role: Axis(rows.ndim, as_objects(labels)) for role, labels in named.items() if labels}
-                Y[name] = Labelled(stacked, {**axes, **own})
-        return Y
+        return self._request.by_uncertain(lambda column: self._numbers[column][rows], axes)
 
 
 def empty_cells(table: Table, column: str, request: Request) -> BoolArray:

@@ -69,9 +69,9 @@ def show(cell: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def check_size(cells: int, what: str) -> None:
+def check_size(cells: int, what: str, advice: str = "use fewer") -> None:
     if cells > MAX_CELLS:
-        raise DataError(f"{what} would hold {cells:,} values, and the limit is {MAX_CELLS:,}; use fewer")
+        raise DataError(f"{what} would hold {cells:,} values, and the limit is {MAX_CELLS:,}; {advice}")
 
 
 def count_matches(header: Iterable[Any], wanted: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 """Clock changes. By the wall clock every day has the same rows, once one hour is left out and one is filled."""
 
 from collections.abc import Callable
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -39,25 +40,39 @@ def follow_clocks(
     return rows, Timeline.of_times(times, groups[rows], times - utc[rows])
 
 
-def _in_zone(key: Key, timeline: Timeline, groups: IntArray, timezone: str) -> tuple[np.ndarray, np.ndarray]:
-    """Wall-clock and UTC times. The latter is NaT for a time that the clocks skipped."""
+def zone_of(timezone: str | tzinfo) -> tzinfo:
     try:
         zone = pd.Timestamp(0, tz=timezone).tzinfo
     except (KeyError, TypeError, ValueError, IndexError, OSError):
         zone = None
     if zone is None or isinstance(timezone, int):  # pandas would take a number for seconds
         raise DataError(f"timezone={timezone!r} is not a known time zone; give a name such as 'Europe/Berlin'")
-    if not timeline.dated:
-        raise key.error(0, "has no date, which timezone= needs to find the clock changes; add dates, or leave it out")
-    if timeline.offsets is not None:
-        utc = timeline.labels - timeline.offsets
-        return _naive(pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)), utc
-    wall = timeline.labels
+    return zone
+
+
+def on_wall(utc: np.ndarray, zone: tzinfo) -> np.ndarray:
+    return _naive(pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone))
+
+
+def instants(wall: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last UTC time at which the clocks showed each time. Both are NaT for one that they skipped."""
     summer, winter = (
         _naive(pd.DatetimeIndex(wall).tz_localize(zone, np.full(len(wall), is_summer), "NaT").tz_convert("UTC"))
         for is_summer in (True, False)
     )
-    utc, late = np.minimum(summer, winter), np.maximum(summer, winter)
+    return np.minimum(summer, winter), np.maximum(summer, winter)
+
+
+def _in_zone(key: Key, timeline: Timeline, groups: IntArray, timezone: str) -> tuple[np.ndarray, np.ndarray]:
+    """Wall-clock and UTC times. The latter is NaT for a time that the clocks skipped."""
+    zone = zone_of(timezone)
+    if not timeline.dated:
+        raise key.error(0, "has no date, which timezone= needs to find the clock changes; add dates, or leave it out")
+    if timeline.offsets is not None:
+        utc = timeline.labels - timeline.offsets
+        return on_wall(utc, zone), utc
+    wall = timeline.labels
+    utc, late = instants(wall, zone)
     repeated = np.flatnonzero(utc < late)
     for one, other in zip(*(repeated[rows] for rows in neighbours(wall[repeated], groups[repeated])), strict=True):
         if wall[one] == wall[other]:

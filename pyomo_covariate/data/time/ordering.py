@@ -32,6 +32,7 @@ class OrderedTable:
     labels: np.ndarray  # as in a `Timeline`, or the ticks if there is no time column
     gap_advice: str = ""
     spacing: Spacing | None = None  # of dates
+    offsets: np.ndarray | None = None  # as in a `Timeline`
 
     def rows_at(self, ticks: IntArray) -> IntArray:
         """The row at each tick, or `NO_ROW`."""
@@ -151,4 +152,7 @@ def _in_time_order(
     ticks = count_steps(key, timeline, one_group[kept], f"resample uneven readings with pandas, or {_FORMAT_ADVICE}")
     by_time = np.argsort(ticks)
     labels = timeline.labels.astype("datetime64[s]") if timeline.dated else timeline.labels
-    return OrderedTable(key.table.take(by_time), ticks[by_time], labels[by_time], timeline.gap_advice, timeline.spacing)
+    offsets = None if timeline.offsets is None else timeline.offsets[by_time]
+    return OrderedTable(
+        key.table.take(by_time), ticks[by_time], labels[by_time], timeline.gap_advice, timeline.spacing, offsets
+    )
