@@ -11,7 +11,7 @@ from pyomo_covariate.policy import Policy
 
 
 def read_end_value(option: Any, program: MultistageProgram, repeats: bool) -> EndValue | None:
-    """The last stage stands for the policy's stage of the same name, or else for the one that its position gives."""
+    """The last stage stands for the policy's stage that its name tells, or else for the one at its position."""
     if option is None:
         return None
     policy, stage = option if isinstance(option, tuple) and len(option) == 2 else (option, None)

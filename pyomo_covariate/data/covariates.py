@@ -137,16 +137,20 @@ class Rows(NamedTuple):
         ticks: How many usual steps each row lies after the series' first, so that a skipped gap shows as a jump.
         times: Local wall-clock times as `datetime64[s]`, or None if the time column holds no dates.
         spacing: How the ticks follow from the times.
+        origin: How many steps after the calendar's the table's own day or year begins: 1 if its hours run to 24:00,
+            or its quarters from April.
     """
 
     ticks: IntArray
     times: np.ndarray | None = None
     spacing: Spacing | None = None
+    origin: int = 0
 
     def axes(self, rows: Any) -> dict[str, Axis]:
         """The labels by which an array of these rows remembers its place."""
         spacing = None if self.spacing is None else np.full(len(self.ticks), self.spacing)
-        places = {"ticks": self.ticks, "times": self.times, "spacing": spacing}
+        origin = np.full(len(self.ticks), self.origin) if self.origin else None
+        places = {"ticks": self.ticks, "times": self.times, "spacing": spacing, "origin": origin}
         return {role: Axis(0, values[rows]) for role, values in places.items() if values is not None}
 
 
@@ -211,8 +215,9 @@ def encoding_of(X: object) -> Encoding | None:
 
 def rows_of(X: object) -> Rows | None:
     """The rows' places in time, for an array from `read_series`; None for any other."""
-    ticks, times, spacing = (values_along(X, role) for role in Rows._fields)
-    return None if ticks is None else Rows(ticks, times, None if spacing is None else next(iter(spacing), None))
+    ticks, times, *shared = (values_along(X, role) for role in Rows._fields)
+    spacing, origin = (None if values is None else next(iter(values), None) for values in shared)
+    return None if ticks is None else Rows(ticks, times, spacing, int(origin or 0))
 
 
 def _folded(column: str, category: str | None) -> tuple[str, str | None]:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from pyomo_covariate.data.covariates import fold
-from pyomo_covariate.data.time.calendar import moment_named
+from pyomo_covariate.data.time.calendar import moment_named, spans_as_times
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
@@ -34,6 +34,9 @@ class _Meaning(NamedTuple):
 
 def match_model_stages(labels: Sequence[str], stages: Sequence[str], *, is_x: bool, in_time_order: bool) -> Match:
     """`X` covers the stages from the first on, and `Y` those up to the last."""
+    if readings := spans_as_times(stages) if not spans_as_times(labels) else []:
+        matches = [match_model_stages(labels, times, is_x=is_x, in_time_order=in_time_order) for times in readings]
+        return AGREES if AGREES in matches else DOUBTFUL
     given, every = _meanings(labels), _meanings(stages)
     own, other = slice(len(given)), slice(-len(given), None)
     if not is_x:

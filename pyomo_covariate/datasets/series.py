@@ -56,7 +56,7 @@ class Series:
         if rows.spacing and rows.times is not None:
             spacing = rows.spacing.for_cycle(period, rows.times)
             if spacing != rows.spacing:
-                rows = Rows(rows.ticks[0] + spacing.count(rows.times), rows.times, spacing)
+                rows = rows._replace(ticks=rows.ticks[0] + spacing.count(rows.times), spacing=spacing)
         stages = (first + rows.ticks - rows.ticks[0]) % period
         arrays = [X, *Y.values()]
         is_read = any(map(rows_of, arrays))
@@ -70,7 +70,7 @@ class Series:
         """Which of its stages is the first of a model with these. Checking the model tells of a wrong number."""
         if len(stage_names) != self.period:
             return 0
-        return shift_to_names(self.calendar, stage_names, self.is_stage_given, self.offset)
+        return shift_to_names(self.calendar, stage_names, self.is_stage_given, self.offset, self.places.origin)
 
     def aligned(self, names: Names) -> Series:
         """With its columns in the order that the names call for."""
@@ -80,8 +80,8 @@ class Series:
 
     def take(self, rows: slice | IntArray) -> Series:
         """These rows alone. They keep their stages and times, and their columns go by position from here on."""
-        ticks, times, spacing = self.places
-        places = Rows(ticks[rows], None if times is None else times[rows], spacing)
+        ticks, times, spacing, origin = self.places
+        places = Rows(ticks[rows], None if times is None else times[rows], spacing, origin)
         return Series(self.covariates[rows], self.outcomes_at(rows), self.stages[rows], self.period, places, self.has_x)
 
     def covariates_for(self, chain: Chain, t: int, rows: IntArray) -> FloatArray:

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.data.time.calendar import stages_at
 from pyomo_covariate.errors import warn
+from pyomo_covariate.weights.fitted.predicted import Regressor
 
 _WELL_OUTSIDE = 0.05  # of the range's width
 _NOTABLE_SHARE = 0.05  # of the values, beyond what chance would give
 _LEAST_VALUES = 10
+_MOST_GROWTH = 10  # a factor, from which on other units are the likelier cause
 _MEANINGS = {
     FOLLOWS: "followed by",
     CENTRED: "re-centred on x0, and for that start alone, for",
@@ -31,7 +33,7 @@ class Cautions:
         self._given: set[str] = set()
 
     def of_covariates(self, chain: Chain, t: int, covariates: FloatArray, start: FloatArray | None) -> None:
-        if "far" not in self._given and (is_far := chain.is_far(t, covariates)).any():
+        if "far" not in self._given and (is_far := _is_far(chain, t, covariates)).any():
             self._warn(
                 "far",
                 f"stage {t}: the covariates {covariates[is_far][0].tolist()} lie far outside the training data, so the "
@@ -91,6 +93,20 @@ class Cautions:
         if kind not in self._given:
             self._given.add(kind)
             warn(f"{message}. This warning comes once")
+
+
+def _is_far(chain: Chain, t: int, covariates: FloatArray) -> BoolArray:
+    """But for growth or decline that a forecast follows. A user's regressor may be unable to."""
+    is_far = chain.is_far(t, covariates)
+    if not is_far.any() or not isinstance(chain, ForecastChain):
+        return is_far
+    if IGNORES in chain.roles or isinstance(chain.predictors[t], Regressor):
+        return is_far
+    seen = chain.covariates[t]
+    nearest = covariates.clip(seen.min(axis=0), seen.max(axis=0))
+    factor = np.divide(covariates, nearest, out=np.zeros(covariates.shape), where=nearest != 0)
+    is_growth = (factor < _MOST_GROWTH) & (factor > 1 / _MOST_GROWTH) & (np.ptp(seen, axis=0) > 1e-6 * np.abs(nearest))
+    return chain.is_far(t, np.where(is_growth, nearest, covariates))
 
 
 def forecast_lines(chain: Chain) -> list[str]:

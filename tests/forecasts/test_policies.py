@@ -317,3 +317,20 @@ def test_a_policy_for_one_start_serves_an_outlying_start_in_the_data(capacity):
     orders = policy.simulate(X, Y).to_frame().query("stage == 0").order
     assert orders.to_numpy() == pytest.approx(X[:, 0], rel=1.5)
     assert 0 < policy.bound_at(X[-1, :1]) <= soak.solve_extensive_form(shop(3), tree=tree, x0=X[-1, :1]) + 1e-6
+
+
+def test_growth_that_the_forecast_follows_is_not_taken_for_other_units():
+    level = np.linspace(100, 105, 40)[:, None].repeat(2, axis=1)
+    X = np.stack([level, np.ones_like(level)], axis=2)
+    Y = {"demand": level + np.resize([-0.1, 0.1], (40, 1))}
+
+    def stock(x, forecast=True):
+        policy = train(shop(3), pc.CovariateScenarioTree(pc.KNNWeights(k=8), forecast=forecast).fit(X, Y))
+        return policy.decide(1, x=x, y=0, state={"stock": 0}).state["stock"]
+
+    assert stock([180, 1]) == pytest.approx(180, rel=0.01)
+    # Other units, a covariate whose effect was never seen, and forecasts that cannot follow.
+    for x, forecast in ([18_000, 1], True), ([180, 2], True), ([180, 1], RandomForestRegressor(5)), ([180, 1], None):
+        with pytest.warns(pc.CovariateWarning) as caught:
+            stock(x, forecast)
+        assert any("far outside" in str(each.message) for each in caught)

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_covariate as pc
+from pyomo_covariate.datasets.series import Series
 from tests.support.training import staged, train
 
 DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
@@ -95,9 +96,9 @@ def test_an_index_in_another_order_at_loading_is_never_misread(tmp_path):
         pc.Policy.load(tmp_path / "shop.policy", model(["south", "north"]))
 
 
-def fitted(names, flow, **options):
+def fitted(names, flow, iterations=1, **options):
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit_series(None, {"demand": flow}, len(names), **options)
-    return train(shop(names), tree, discount=0.5, iteration_limit=1 if len(names) > 12 else None)
+    return train(shop(names), tree, discount=0.5, iteration_limit=iterations if len(names) > 12 else None)
 
 
 def stages_run(policy, times):
@@ -194,3 +195,108 @@ def test_a_last_stage_named_by_its_date_takes_that_days_end_value():
     )
     policy = train(shop(days.date[:2].tolist()), tree, end_value=end)
     assert policy.decide(1, y=0, state={"stock": 0}).state["stock"] == pytest.approx(6)
+
+
+def learned(policy, name):
+    """The demand that follows a stage, since the shop orders just that."""
+    return policy.decide(str(name), y=0, state={"stock": 0}).state["stock"]
+
+
+def test_week_53_slips_only_the_later_weeks_and_is_told():
+    times = pd.date_range("2017-07-03", "2023-06-26", freq="W-MON")
+    weeks, names = times.isocalendar().week.astype(int), [f"week {number}" for number in range(1, 53)]
+    with pytest.warns(pc.CovariateWarning, match="slip.*leave out the rows of ISO week 53"):
+        policy = fitted(names, weeks)
+    assert stages_run(policy, times[:182]) == (weeks[:182] - 1).tolist()
+    assert stages_run(fitted(names, weeks[weeks < 53]), times) == (weeks.clip(upper=52) - 1).tolist()
+
+
+def test_29_february_slips_only_the_later_days_and_is_told():
+    times = pd.date_range("2019-07-01", "2021-12-31")
+    series = Series.read(None, {"demand": pd.Series(1.0, times)}, 365, stage_names=range(1, 366))
+    assert series.stages[:243].tolist() == (times.day_of_year[:243] - 1).tolist()
+    with pytest.warns(pc.CovariateWarning, match="slip.*29 February"):
+        series.warn_of_times()
+
+
+HOURS = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=4).repeat(24), "hour": list(range(1, 25)) * 4})
+CLOCKS = [f"{hour:02}:00" for hour in range(1, 25)]
+SPANS = [f"{hour:02}:00-{hour + 1:02}:00" for hour in range(24)]
+
+
+@pytest.mark.parametrize("names", [range(1, 25), CLOCKS, SPANS])
+@pytest.mark.parametrize("start", [0, 7, 23])
+def test_hours_that_count_to_24_fill_the_stages_that_do(names, start):
+    X, Y = pc.read_series(HOURS[start:].assign(demand=HOURS.hour), time=["date", "hour"], uncertain="demand")
+    policy = fitted(names, Y["demand"], iterations=None)
+    assert [learned(policy, name) for name in names] == pytest.approx([*range(2, 25), 1])
+    assert policy.run(X, Y).to_frame()["stage"].tolist() == (HOURS.hour[start:] - 1).tolist()
+
+
+@pytest.mark.parametrize(("names", "start"), [(range(1, 25), 0), (SPANS, 0), (SPANS, 1), (SPANS, 23)])
+def test_hours_from_midnight_fill_the_stages_that_they_begin(names, start):
+    times = pd.date_range("2024-01-01", periods=96, freq="h")[start:]
+    assert stages_run(fitted(names, pd.Series(1.0, times)), times) == times.hour.tolist()
+
+
+def test_a_week_of_hours_ends_on_sunday_at_24():
+    times = pd.date_range("2024-01-03", periods=400, freq="h")
+    names = [(day, clock) for day in DAYS for clock in CLOCKS]
+    before = times - pd.Timedelta(hours=1)
+    series = Series.read(None, {"demand": pd.Series(1.0, times)}, 168, stage_names=names)
+    assert series.stages.tolist() == (24 * before.day_of_week + before.hour).tolist()
+
+
+@pytest.mark.parametrize("end", ["MAR", "JUN", "SEP", "NOV", "DEC"])
+def test_fiscal_quarters_go_by_their_own_numbers(end):
+    quarters = pd.period_range("2011Q3", periods=12, freq=f"Q-{end}")
+    table = pd.DataFrame({"when": quarters, "demand": quarters.quarter})
+    for flow in table.set_index("when")["demand"], pc.read_series(table, time="when", uncertain="demand")[1]["demand"]:
+        policy = fitted(["Q1", "Q2", "Q3", "Q4"], flow)
+        assert learned(policy, "Q1") == pytest.approx(2)
+        assert stages_run(policy, quarters) == (quarters.quarter - 1).tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "frequency", "early", "late"),
+    [
+        (range(12), "MS", "2020-01", "2020-03"),
+        (range(7), "D", "2024-01-01", "2024-01-03"),
+        (range(52), "7D", "2018-01-01", "2018-07-02"),
+        (range(1, 25), "h", "2024-01-01", "2024-01-01 01:00"),
+    ],
+)
+def test_positions_that_start_in_mid_cycle_draw_a_warning(names, frequency, early, late):
+    early, late = (pd.Series(1.0, pd.date_range(start, periods=110, freq=frequency)) for start in (early, late))
+    with pytest.warns(pc.CovariateWarning, match="does not begin a week, day or year.*first_stage="):
+        warned = fitted(names, late)
+    for policy, flow in (warned, late), (fitted(names, late, first_stage=0), late), (fitted(names, early), early):
+        assert stages_run(policy, flow.index[:2]) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("names", "frequency", "fitting", "shifted"),
+    [(SPANS, "h", [0, 1], 6), ([f"week {number}" for number in range(1, 53)], "7D", [0], 26)],
+)
+def test_windows_that_start_at_another_stage_draw_a_warning(names, frequency, fitting, shifted):
+    table = pd.DataFrame({"demand": 1.0}, pd.date_range("2021-01-04", periods=140, freq=frequency))
+
+    def bound(start):
+        paths = pc.cut_paths(table[start:], stages=len(names), uncertain="demand", first_stage=False)
+        return train(shop(names), pc.CovariateScenarioTree(pc.SAAWeights()).fit(*paths)).bound
+
+    assert [bound(start) for start in fitting] == pytest.approx([len(names) - 1] * len(fitting), rel=1e-3)
+    with pytest.warns(pc.CovariateWarning, match="taken by position"):
+        bound(shifted)
+
+
+@pytest.mark.parametrize("cycle", [DAYS, range(7)])
+def test_an_end_value_that_goes_by_position_draws_a_warning(cycle):
+    days = pd.date_range("2024-01-01", periods=30)
+    flow = pd.Series(days.day_of_week, days, name="demand")
+    end = fitted(cycle, flow)
+    paths = pc.cut_paths(flow[2:].to_frame(), stages=3, step=7, uncertain="demand", first_stage=False)
+    tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit(*paths)
+    with pytest.warns(pc.CovariateWarning, match=f"by its position for the stage {cycle[2]!r}"):
+        train(shop(range(3)), tree, end_value=end)
+    assert learned(train(shop(range(3)), tree, end_value=(end, cycle[4])), 2) == pytest.approx(5)

@@ -22,7 +22,7 @@ from pyomo_covariate.data.tables.columns import (
     empty_cells,
     is_among,
 )
-from pyomo_covariate.data.tables.dates import DAY, time_of_day
+from pyomo_covariate.data.tables.dates import DAY, origin_of, time_of_day
 from pyomo_covariate.data.tables.sources import Source
 from pyomo_covariate.data.tables.table import MAX_CELLS, NO_ROW, check_size
 from pyomo_covariate.data.time.ordering import OrderedTable, read_in_order
@@ -119,7 +119,10 @@ def read_series(
         for each in inputs
     ]
     features += _from_calendar(column_names(calendar, "calendar"), ordered, rows)
-    places = Rows(ordered.ticks, ordered.labels if ordered.spacing else None, ordered.spacing)
+    places = Rows(ordered.ticks)
+    if ordered.spacing:
+        origin = origin_of(ordered.table.cells[ordered.table.keys["time"]], ordered.labels)
+        places = Rows(ordered.ticks, ordered.labels, ordered.spacing, origin)
     axes = {"paths": Axis(0, ordered.labels[rows]), **places.axes(rows)}
     if timezone is not None:
         axes["zone"] = Axis(0, np.full(len(rows), timezone, dtype=object))

@@ -20,15 +20,19 @@ from pyomo_covariate.errors import DataError, warn
 Moment = dict[str, int]
 
 NO_STAGE = -1
+_MOST_SLIPS = 1 / 50  # for each row: week 53 comes at most once in a cycle
 _NAMES = {"month": MONTHS.lower().split(), "weekday": WEEKDAYS.lower().split()}
 # What may stand before the numbers from 1 on, for each length of a yearly cycle.
 _YEARLY_WORDS = {4: "q|quarter", 12: "m|month", 52: "[ck]?w|wk|week", 365: "d|day"}
+_SPAN = re.compile(r"(\d\d?:\d\d(?::00)?) ?(?:[-\u2013]|to) ?(\d\d?:\d\d(?::00)?)$")
 
 
 def calendar_of(times: np.ndarray, stages: IntArray, period: int) -> list[Moment]:
     """The fields that differ among the stages, but within none."""
     calendar: list[Moment] = [{} for _ in range(period)]
     for field, values in _fields_of(times, period).items():
+        if field == "number" and np.count_nonzero(np.diff(values - stages) % period) <= _MOST_SLIPS * len(times):
+            values = (values[0] + stages - stages[0]) % period  # row 0 tells the place; fitting warns of the slip
         own = np.full(period, -1)
         own[stages] = values
         least_distinct = period if field == "number" else 2
@@ -66,17 +70,20 @@ def stages_at(times: np.ndarray, chain: Chain, names: Sequence[Any]) -> tuple[In
     return None, False
 
 
-def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_given: bool, offset: int | None) -> int:
+def shift_to_names(
+    calendar: Sequence[Moment] | None, names: Sequence[Any], is_given: bool, offset: int | None, origin: int
+) -> int:
     """Which stage of the calendar the first name means. It is 0 if the names or the times do not tell.
 
-    Numbers may be only positions, so they give way to a `first_stage` that `is_given`. `offset` is as in `Series`.
+    Numbers may be only positions, so they give way to a `first_stage` that `is_given`. `offset` is as in `Series`,
+    and `origin` as in `Rows`.
     """
     if len(names) < 2:
         return 0
     moments = [moment_named(name) for name in names]
     shifts = [
         shift
-        for meant in ([moments] if all(moments) else [] if is_given else _numbered(names))
+        for meant in ([moments] if all(moments) else [] if is_given else _numbered(names, origin))
         for shift in range(len(calendar or ()))
         if calendar and all(own.items() <= calendar[(t + shift) % len(names)].items() for t, own in enumerate(meant))
     ]
@@ -90,18 +97,22 @@ def shift_to_names(calendar: Sequence[Moment] | None, names: Sequence[Any], is_g
             "first_stage contradicts the times of the rows and the stages' names, which settle it; leave it out"
         )
     if not shifts:
-        warn_if_guessed(calendar, names, offset)
+        warn_if_guessed(calendar, names, offset, origin)
     return shifts[0] if shifts else 0
 
 
-def warn_if_guessed(calendar: Sequence[Moment] | None, names: Sequence[Any], offset: int | None) -> None:
+def warn_if_guessed(
+    calendar: Sequence[Moment] | None, names: Sequence[Any], offset: int | None, origin: int = 0
+) -> None:
     """Where nothing says that row 0 is of the first stage, and something says that it may not be."""
     if len(names) < 2 or offset is None:
         return
-    starts_late = calendar and any(value > min(own[field] for own in calendar) for field, value in calendar[0].items())
+    starts_late = calendar and any(
+        value > min(own[field] for own in calendar) for field, value in calendar[-origin % len(calendar)].items()
+    )
     if calendar is None and (all(map(moment_named, names)) or _numbered(names)):
         reason = "the rows have no dates. Name their column with time=, or give"
-    elif starts_late and list(names) != list(range(len(names))):
+    elif starts_late:
         reason = "it does not begin a week, day or year. Use names such as 'Mon', 'October' or '05:30', or give"
     elif offset % len(names):
         reason = f"lags or a slice left out {offset} row(s) of its table before it. Give"
@@ -130,7 +141,24 @@ def moment_named(name: Any) -> Moment:
         if not found:
             return {}
         moment |= found
+    if moment.get("minute") == 1440:  # "24:00" is the next midnight
+        moment["minute"] = 0
+        if "weekday" in moment:
+            moment["weekday"] = (moment["weekday"] + 1) % 7
     return moment
+
+
+def spans_as_times(names: Sequence[Any]) -> list[list[str]]:
+    """Names such as "05:00-06:00" by their starts, and by their ends: a table may stamp its rows with either."""
+    texts = list(map(name_as_text, names))
+    return [[_SPAN.sub(end, text) for text in texts] for end in (r"\1", r"\2")] if all(map(_SPAN.search, texts)) else []
+
+
+def _position_named(name: Any, names: Sequence[Any]) -> int | None:
+    """The very name comes first, as a day may have both "00:00" and "24:00"."""
+    texts = [fold(name_as_text(each)) for each in (*names, name)]
+    moments = [moment_named(_SPAN.sub(r"\1", text)) or text for text in texts]
+    return next((own.index(own[-1]) for own in (texts, moments) if own[-1] in own[:-1]), None)
 
 
 def _fields_of(times: np.ndarray, period: int) -> dict[str, IntArray]:
@@ -157,19 +185,21 @@ def _looked_up(times: np.ndarray, calendar: Sequence[Moment]) -> IntArray | None
     return np.array([stage_of.get(moment, NO_STAGE) for moment in moments])
 
 
-def _numbered(names: Sequence[Any]) -> list[list[Moment]]:
-    """What names such as 7, "Q3" or "week 20" may mean."""
+def _numbered(names: Sequence[Any], origin: int = 0) -> list[list[Moment]]:
+    """What names such as 7, "Q3", "week 20" or "05:00-06:00" may mean, the likeliest first."""
 
     def numbers(words: str) -> list[int]:
         found = [re.fullmatch(rf"(?:{words})?[ _-]?(\d{{1,3}})", str(name).lower()) for name in names]
         return [int(match[1]) for match in found if match] if all(found) else []
 
-    readings, count = [], len(names)
+    spans = [list(map(moment_named, times)) for times in spans_as_times(names)]
+    readings, count = [moments for moments in spans[:: -1 if origin else 1] if all(moments)], len(names)
     hours, yearly = numbers("h|hour"), numbers(_YEARLY_WORDS.get(count, ""))
-    if hours and max(hours) < 24 and (count == 24 or min(hours) > 1):
-        readings.append([{"minute": 60 * hour} for hour in hours])
+    # Unless the table counts to 24 too, hour 1 of 24 may as well be the one from 00:00.
+    if hours and max(hours) < 24 + bool(origin) and (count == 24 or min(hours) > 1):
+        readings.append([{"minute": hour % 24 * 60} for hour in hours])
     if count in _YEARLY_WORDS and sorted(yearly) == list(range(1, count + 1)):
-        readings.append([{"month" if count == 12 else "number": number - 1} for number in yearly])
+        readings.append([{"month" if count == 12 else "number": (number - 1 + origin) % count} for number in yearly])
     return readings
 
 
@@ -194,18 +224,17 @@ def position_among(t: Any, names: Sequence[Any] | None) -> Any:
     """Numbers stay positions. "Monday" is "Mon"."""
     if isinstance(t, Number):
         return t
-    for position, name in enumerate(names or ()):
-        if fold(name) == fold(name_as_text(t)) or moment_named(name) == (moment_named(t) or None):
-            return position
+    if (position := _position_named(t, names or ())) is not None:
+        return position
     known = f"or one of {names!r:.200}" if names else "since the tree's data do not name their stages"
     raise DataError(f"the stage t is {t!r:.80}; give a whole number for its position, {known}")
 
 
 def stage_at_end(names: Sequence[Any], cycle: Sequence[Any], chain: Chain) -> int:
     """The stage of a repeating policy that the last of a finite model's stages stands for."""
-    for t, name in enumerate(cycle):
-        if fold(name) == fold(names[-1]) or moment_named(name) == (moment_named(names[-1]) or None):
-            return t
+    named, is_position = _position_named(names[-1], cycle), list(names) == list(range(len(names)))
+    if named is not None and not is_position:
+        return named
     if isinstance(names[-1], datetime.date | np.datetime64) or re.match(r"\d{4}-\d\d-\d\d", str(names[-1])):
         from pyomo_covariate.data.tables.dates import parse_dates, wall_times  # a saved policy does without its pandas
 
@@ -214,7 +243,13 @@ def stage_at_end(names: Sequence[Any], cycle: Sequence[Any], chain: Chain) -> in
             if stages[0] == NO_STAGE:
                 raise DataError(f"end_value has no stage at {names[-1]}; name one, as in end_value=(policy, stage)")
             return int(stages[0])
-    return (len(names) - 1) % len(cycle)
+    t = (len(names) - 1) % len(cycle) if named is None else named
+    if len(cycle) > 1 and (chain.spacing or chain.calendar or list(cycle) != list(range(len(cycle)))):
+        warn(
+            f"the last stage, {names[-1]!r}, is taken by its position for the stage {cycle[t]!r} of end_value, "
+            "whatever the dates of the data. Say which it stands for, as in end_value=(policy, stage)"
+        )
+    return t
 
 
 def _name_of(moment: Moment) -> str:

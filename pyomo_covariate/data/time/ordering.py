@@ -12,7 +12,15 @@ from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.covariates import Rows
 from pyomo_covariate.data.spacing import Spacing, spacing_of
 from pyomo_covariate.data.tables.columns import Columns, Request, column_names
-from pyomo_covariate.data.tables.dates import HOUR, date_readings, dates_in, joined_time, parse_dates, wall_times
+from pyomo_covariate.data.tables.dates import (
+    HOUR,
+    date_readings,
+    dates_in,
+    joined_time,
+    origin_of,
+    parse_dates,
+    wall_times,
+)
 from pyomo_covariate.data.tables.sources import Source, read_table
 from pyomo_covariate.data.tables.table import INDEX, NO_ROW, Table, frame_cells
 from pyomo_covariate.data.time.clocks import PrefersElapsed, follow_clocks
@@ -114,7 +122,7 @@ def rows_in_index(index: pd.Index, title: str) -> Rows | None:
             raise
         warn(f"{error}. {_AS_THEY_COME}")
         return None
-    return Rows(spacing.count(times), times, spacing)
+    return Rows(spacing.count(times), times, spacing, origin_of(dates, times))
 
 
 def _joined(table: Table, columns: Sequence[str]) -> np.ndarray:

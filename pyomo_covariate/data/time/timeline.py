@@ -108,6 +108,12 @@ def stage_labels(labels: np.ndarray) -> np.ndarray | None:
         return as_objects(f"{SHORT_WEEKDAYS[day]} {clock}" for day, clock in zip(weekdays[0], clocks, strict=True))
     if days == 1 and _tells_stages(weekdays):
         return as_objects(SHORT_WEEKDAYS)[weekdays[0]]
+    if (
+        days == 7
+        and labels.shape[1] == 52
+        and _tells_stages(weeks := times.isocalendar().week.to_numpy(int).reshape(-1, 52))
+    ):
+        return as_objects(f"week {week}" for week in weeks[0])
     if days >= 28 and _tells_stages(months):
         return as_objects(SHORT_MONTHS)[months[0]]
     return as_objects(labels[0].tolist()) if len(labels) > 1 and _tells_stages(labels) else None
