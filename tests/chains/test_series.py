@@ -58,7 +58,6 @@ def test_weights_equal_a_search_of_the_rows(period, first):
     [
         (dated(), DAYS, range(7)),
         (dated(), ["Sunday", *DAYS[:6]], [6, *range(6)]),
-        (dated(), range(7), [2, 3, 4, 5, 6, 0, 1]),  # mere positions
         (dated("2020-03-01", "MS", "month"), MONTHS, range(1, 13)),
         (dated("2020-03-01", "MS", "month"), WATER_YEAR, WATER_YEAR),
         (dated("2024-01-01 05:00", "h", "hour"), range(24), range(24)),
@@ -69,6 +68,11 @@ def test_times_and_names_settle_the_phase(frame, stages, expected, form):
     X, Y = (frame[["row"]], {"flow": frame["flow"]}) if form == "pandas" else read(frame)
     X = {"no X": None, "bare X": np.array(X)}.get(form, X)
     assert flows_by_stage(saa().fit_series(X, Y, len(stages)), stages) == [{value} for value in expected]
+
+
+def test_mere_positions_count_from_row_0():
+    with pytest.warns(pc.CovariateWarning, match="row 0 is taken to be of the stage 0"):
+        assert flows_by_stage(saa().fit_series(*read(dated()), 7), range(7)) == [{2}, {3}, {4}, {5}, {6}, {0}, {1}]
 
 
 def test_working_days():

@@ -157,7 +157,7 @@ def spans_as_times(names: Sequence[Any]) -> list[list[str]]:
 def _position_named(name: Any, names: Sequence[Any]) -> int | None:
     """The very name comes first, as a day may have both "00:00" and "24:00"."""
     texts = [fold(name_as_text(each)) for each in (*names, name)]
-    moments = [moment_named(_SPAN.sub(r"\1", text)) or text for text in texts]
+    moments: list[Any] = [moment_named(_SPAN.sub(r"\1", text)) or text for text in texts]
     return next((own.index(own[-1]) for own in (texts, moments) if own[-1] in own[:-1]), None)
 
 
