@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pyomo_covariate.core.names import Names
 from pyomo_covariate.data.time.calendar import position_among, stage_names_of
 from pyomo_covariate.datasets.alignment import ArrayLabels, DataLabels
 from pyomo_covariate.datasets.arrays import check_stage
+from pyomo_covariate.datasets.forecasts import check_leads
 from pyomo_covariate.datasets.known import KnownData, read_known
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
@@ -63,7 +65,9 @@ class CovariateScenarioTree:
         self._discount: Any = None  # what a file said of it
         self._reordered: tuple[Names, CovariateScenarioTree] | None = None  # fitted in the last model's order
 
-    def fit(self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None) -> CovariateScenarioTree:
+    def fit(
+        self, X: Any, Y: Mapping[str, Any], *, first_stage: bool | None = None, forecasts: Any = None
+    ) -> CovariateScenarioTree:
         """Learn each stage's weights from `N` past paths. The data are copied.
 
         Args:
@@ -72,6 +76,8 @@ class CovariateScenarioTree:
             Y: Each Uncertain's name, to shape `(N, T)` or `(N, T, size)`. `Y[name][i, t]` is revealed at stage
                 `t + 1`. With `T + 1` columns, the first fills stage 0.
             first_stage: Whether `Y` has that column. It is needed only where `X` is None.
+            forecasts: For `covariate.lookahead`: each Uncertain's name, to shape `(N, T, H)` or `(N, T, H, size)`.
+                `forecasts[name][i, t]` is what was said at stage `t` of the next `H` stages, and NaN where nothing was.
 
         Returns:
             This tree.
@@ -81,10 +87,10 @@ class CovariateScenarioTree:
         """
         self._require_fittable()
         has_first = None if first_stage is None else bool(first_stage)
-        return self._fit(PathSet.read(X, Y, has_first, static=bool(self._static)))
+        return self._fit(PathSet.read(X, Y, has_first, static=bool(self._static), forecasts=forecasts))
 
     def fit_series(
-        self, X: Any, Y: Mapping[str, Any], period: int = 1, first_stage: int | None = None
+        self, X: Any, Y: Mapping[str, Any], period: int = 1, first_stage: int | None = None, *, forecasts: Any = None
     ) -> CovariateScenarioTree:
         """Learn a tree that repeats for ever, from one long series. The data are copied.
 
@@ -98,12 +104,15 @@ class CovariateScenarioTree:
             first_stage: The position of row 0's stage, by default 0. Leave it out if `X` remembers its times and the
                 stages are named by weekday, month or time of day, or numbered as hours, months, quarters, weeks or
                 days of the year. Training then matches the rows with the names.
+            forecasts: For `covariate.lookahead`: each Uncertain's name, to shape `(n, H)` or `(n, H, size)`, as from
+                `read_forecasts`. Row `r` is what was said at time `r` of the next `H` rows, and NaN where nothing was.
 
         Returns:
             This tree.
         """
         self._require_fittable()
-        series = Series.read(X, Y, period, first_stage)
+        series = Series.read(X, Y, period, first_stage, forecasts=forecasts)
+        check_leads(series.forecasts, series.outcomes, series.places.ticks)
         self._fit(series)
         series.warn_of_times()
         return self
@@ -306,6 +315,15 @@ def shift_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> int:
             f"the list of weights goes by stage, so pass first_stage={first} to fit_series, as its times say"
         )
     return shift
+
+
+def samples_for(tree: CovariateScenarioTree, stage_names: Sequence[Any]) -> PathSet:
+    """The data of a learned tree, by the stages of a model."""
+    data = tree._data
+    if isinstance(data, Series):
+        return PathSet.of(replace(data, stages=(data.stages - shift_for(tree, stage_names)) % data.period))
+    assert isinstance(data, PathSet)
+    return data.as_static() if tree._static else data
 
 
 def discount_of(tree: CovariateScenarioTree, option: Any) -> Any:

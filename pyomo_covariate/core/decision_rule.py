@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from pyomo_covariate.arrays import BoolArray, FloatArray
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.core.workers import Workers
 
@@ -20,6 +22,18 @@ class Situations:
     states: FloatArray  # incoming
     transitions: Transitions | None  # None at the last stage
     covariates: FloatArray | None = None  # likewise, and on a path that was drawn from the tree
+    # The user's, by name: (situations, 1 + H, size), where lead 0 is what the stage before said of this one.
+    forecasts: Mapping[str, FloatArray] = field(default_factory=dict)
+
+    def only(self, rows: IntArray) -> Situations:
+        transitions, covariates = self.transitions, None if self.covariates is None else self.covariates[rows]
+        if transitions is not None:
+            transitions = transitions.of_one(rows[0]) if len(rows) == 1 else transitions.only(rows)
+        said = {name: values[rows] for name, values in self.forecasts.items()}
+        return Situations(self.t, self.y[rows], self.states[rows], transitions, covariates, said)
+
+    def one_by_one(self) -> Iterator[Situations]:
+        return map(self.only, np.arange(len(self.y))[:, None])
 
 
 @dataclass(frozen=True)

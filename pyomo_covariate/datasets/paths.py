@@ -16,6 +16,7 @@ from pyomo_covariate.core.names import Names, title_of
 from pyomo_covariate.data.covariates import Covariates, Encoding, encoding_of
 from pyomo_covariate.datasets.alignment import DataLabels, in_order
 from pyomo_covariate.datasets.arrays import encoding_in, outcome_arrays, require_names
+from pyomo_covariate.datasets.forecasts import Forecasts, aligned_forecasts, along_paths, rows_of_forecasts
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError
 
@@ -36,9 +37,19 @@ class PathSet:
     series: Series | None = None  # whose samples these are
     has_x: bool = True
     labels: DataLabels = field(default_factory=DataLabels)
+    forecasts: Sequence[Forecasts] = ()  # what was said at each stage, if the user gave any
 
     @classmethod
-    def read(cls, X: Any, Y: Any, has_first: bool | None = None, *, stages: int = 0, static: bool = False) -> PathSet:
+    def read(
+        cls,
+        X: Any,
+        Y: Any,
+        has_first: bool | None = None,
+        *,
+        stages: int = 0,
+        static: bool = False,
+        forecasts: Any = None,
+    ) -> PathSet:
         """`Y` fills stage 0 if it has one column more than `X`, or else as many as a model has `stages`.
 
         With `static` the later covariates may be missing, and `as_static` checks those of stage 0.
@@ -53,10 +64,10 @@ class PathSet:
         paths = cls._cut(X, count, outcomes, has_first)
         for t, covariates in enumerate(() if static else paths.covariates):
             require_finite(covariates, f"stage {t}: X", "path")
-        return replace(paths, labels=DataLabels.of(X, Y, ndim=3))
+        return paths._labelled(X, Y, forecasts)
 
     @classmethod
-    def read_for(cls, chain: Chain, X: Any, Y: Any) -> PathSet:
+    def read_for(cls, chain: Chain, X: Any, Y: Any, forecasts: Any = None) -> PathSet:
         """New paths, with the stages, names and order of a chain's data. The chain checks the covariates it uses."""
         if chain.repeats:
             raise DataError("this policy repeats for ever, so give it one unbroken series, with policy.run(X, Y)")
@@ -68,7 +79,7 @@ class PathSet:
             raise DataError(f"Y[{next(iter(Y))!r}] covers {len(outcomes)} stages {which}, but the tree has {len(like)}")
         ignores_x = chain.covariates and not any(table.shape[1] for table in chain.covariates)
         paths = cls._cut(None if ignores_x else X, count, outcomes, has_first)
-        paths = replace(paths, labels=DataLabels.of(X, Y, ndim=3)).aligned(chain.labels)
+        paths = paths._labelled(X, Y, forecasts).aligned(chain.labels)
         used: list[Outcomes] = []
         for t, (given, known) in enumerate(zip(paths._stages, like, strict=True), int(not has_first)):
             used.append({name: given[name] for name in known})
@@ -85,7 +96,8 @@ class PathSet:
         outcomes: list[Outcomes] = [series.outcomes_at(rows + 1) for rows in steps]
         covariates = [np.array(series.covariates[rows]) for rows in steps]
         encodings = [encoding_of(series.covariates)] * len(steps)
-        return cls(outcomes, covariates, encodings, False, outcomes[-1], series, series.has_x, series.labels)
+        said = [rows_of_forecasts(series.forecasts, rows) for rows in steps if series.forecasts]
+        return cls(outcomes, covariates, encodings, False, outcomes[-1], series, series.has_x, series.labels, said)
 
     @classmethod
     def _cut(cls, X: Any, count: int, outcomes: list[Outcomes], has_first: bool) -> PathSet:
@@ -93,6 +105,11 @@ class PathSet:
         tables = _split_covariates(np.empty((count, len(later), 0)) if X is None else X, count, len(later))
         covariates = [np.array(table, order="C") for table in tables]
         return cls(later, covariates, list(map(encoding_of, tables)), first=first, has_x=X is not None)
+
+    def _labelled(self, X: Any, Y: Any, forecasts: Any) -> PathSet:
+        labels = DataLabels.of(X, Y, ndim=3)
+        said = [] if forecasts is None else along_paths(forecasts, self.outcomes, labels)
+        return replace(self, labels=labels, forecasts=said if any(said) else ())
 
     @property
     def count(self) -> int:
@@ -105,13 +122,17 @@ class PathSet:
         moved = [{name: labels[name].pick_columns(own[t]) for name, own in by_name.items()} for t in range(len(stages))]
         order = labels[None].stage_order if self.has_x else None
         covariates, encodings = in_order(self.covariates, order), in_order(self.encodings, order)
-        return replace(self._with_stages(moved), covariates=covariates, encodings=encodings, labels=labels)
+        said = [aligned_forecasts(stage, labels) for stage in self.forecasts]
+        return replace(
+            self._with_stages(moved), covariates=covariates, encodings=encodings, labels=labels, forecasts=said
+        )
 
     def take(self, rows: slice | IntArray) -> PathSet:
         """These paths alone. Their stages and columns go by position from here on."""
         stages = [{name: values[rows] for name, values in stage.items()} for stage in self._stages]
         covariates = [table[rows] for table in self.covariates]
-        return replace(self._with_stages(stages), covariates=covariates, labels=DataLabels())
+        said = [rows_of_forecasts(stage, rows) for stage in self.forecasts]
+        return replace(self._with_stages(stages), covariates=covariates, labels=DataLabels(), forecasts=said)
 
     def as_static(self) -> PathSet:
         require_finite(self.covariates[0], "stage 0: X", "path")

@@ -21,6 +21,7 @@ from pyomo_covariate.data.spacing import DAY_MS, Spacing, step_of_week
 from pyomo_covariate.data.time.calendar import Moment, calendar_of, shift_to_names
 from pyomo_covariate.datasets.alignment import DataLabels
 from pyomo_covariate.datasets.arrays import encoding_in, outcome_arrays
+from pyomo_covariate.datasets.forecasts import Forecasts, aligned_forecasts, along_series, rows_of_forecasts
 from pyomo_covariate.errors import DataError, warn
 
 
@@ -42,9 +43,18 @@ class Series:
     is_stage_given: bool = True  # of row 0, so that no guess from the stages' names may move it
     offset: int | None = None  # of row 0 in its table; None for a bare array, or if its stage is given
     is_indexed: bool = False  # whether the times are from an index, of whose gaps no reader has told
+    forecasts: Forecasts = field(default_factory=dict)
 
     @classmethod
-    def read(cls, X: Any, Y: Any, period: Any, first_stage: Any = None, stage_names: Sequence[Any] = ()) -> Series:
+    def read(
+        cls,
+        X: Any,
+        Y: Any,
+        period: Any,
+        first_stage: Any = None,
+        stage_names: Sequence[Any] = (),
+        forecasts: Any = None,
+    ) -> Series:
         period, is_given = whole_number(period, "period"), first_stage is not None
         first = whole_number(first_stage, "first_stage", least=0) if is_given else 0
         if first >= period:
@@ -64,6 +74,9 @@ class Series:
         offset = int(rows.ticks[0]) if is_table and not is_given else None
         labels = DataLabels.of(X, Y, ndim=2)
         series = cls(covariates, outcomes, stages, period, rows, X is not None, labels, is_given, offset, not is_read)
+        if forecasts is not None:
+            series = replace(series, forecasts=along_series(forecasts, outcomes, labels, rows.ticks))
+            _place_in_time(X, Y, count, forecasts)
         return replace(series, stages=(stages - series.shift_to(stage_names)) % period)
 
     def shift_to(self, stage_names: Sequence[Any]) -> int:
@@ -76,13 +89,14 @@ class Series:
         """With its columns in the order that the names call for."""
         labels = self.labels.aligned(names)
         outcomes = {name: labels[name].pick_columns(values) for name, values in self.outcomes.items()}
-        return replace(self, outcomes=outcomes, labels=labels)
+        return replace(self, outcomes=outcomes, labels=labels, forecasts=aligned_forecasts(self.forecasts, labels))
 
     def take(self, rows: slice | IntArray) -> Series:
         """These rows alone. They keep their stages and times, and their columns go by position from here on."""
         ticks, times, spacing, origin = self.places
         places = Rows(ticks[rows], None if times is None else times[rows], spacing, origin)
-        return Series(self.covariates[rows], self.outcomes_at(rows), self.stages[rows], self.period, places, self.has_x)
+        part = Series(self.covariates[rows], self.outcomes_at(rows), self.stages[rows], self.period, places, self.has_x)
+        return replace(part, forecasts=rows_of_forecasts(self.forecasts, rows))
 
     def covariates_for(self, chain: Chain, t: int, rows: IntArray) -> FloatArray:
         """Of some rows of stage `t`, as the chain's `transitions_at` takes them."""
@@ -163,9 +177,10 @@ def _read_covariates(X: Any, count: int) -> Covariates:
     return Covariates(as_table(values, "X"), encoding_in(X) if values.ndim == 2 else None)
 
 
-def _place_in_time(X: Any, Y: Mapping[str, Any], count: int) -> Rows:
+def _place_in_time(X: Any, Y: Mapping[str, Any], count: int, forecasts: Mapping[str, Any] | None = None) -> Rows:
     """Any of the arrays may remember it, and those that do must agree."""
     arrays = {"X": X} | {f"Y[{name!r}]": values for name, values in Y.items()}
+    arrays |= {f"forecasts[{name!r}]": values for name, values in (forecasts or {}).items()}
     places = {title: rows for title, values in arrays.items() if (rows := rows_of(values) or _indexed(values, title))}
     timed = {title: rows.times for title, rows in places.items() if rows.times is not None}
     for (one, own), (other, theirs) in pairwise(timed.items()):

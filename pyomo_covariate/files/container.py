@@ -130,3 +130,11 @@ def _from_npy(name: str, data: bytes, file_size: int) -> np.ndarray:
     fits = fits and math.prod(shape) * dtype.itemsize == len(data) - buffer.tell()
     require(fits, f"{name!r:.60} declares a size, {shape!s:.60}, that it does not have")
     return np.frombuffer(data, dtype, offset=buffer.tell()).reshape(shape).astype(dtype.newbyteorder("="))
+
+
+def prefixed(part: str, arrays: Arrays) -> dict[str, np.ndarray]:
+    return {f"{part}/{key}": values for key, values in arrays.items()}
+
+
+def part_of(arrays: Arrays, part: str) -> Arrays:
+    return {key.removeprefix(f"{part}/"): values for key, values in arrays.items() if key.startswith(f"{part}/")}

@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
+from pyomo_covariate import risk
 from pyomo_covariate.checks import require
 from pyomo_covariate.core.training_report import WORK, TrainingReport
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.files.container import Arrays
 
 _LARGEST = 1e100  # far beyond any solver's range, yet products of such numbers are finite
+_MEASURES: dict[str, type[risk.RiskMeasure]] = {
+    "expectation": risk.Expectation,
+    "cvar": risk.CVaR,
+    "worst_case": risk.WorstCase,
+    "entropic": risk.Entropic,
+    "chi_squared": risk.ChiSquared,
+    "wasserstein": risk.Wasserstein,
+}
 
 
 def entry(saved: Any, name: str, kind: type) -> Any:
@@ -53,6 +64,20 @@ def load_array(arrays: Arrays, key: str, dtype: type, shape: tuple[int | None, .
     require(fits and values.dtype == dtype, f"the array {key!r} has the wrong shape or type")
     require((np.abs(values) <= _LARGEST).all(), f"the array {key!r} holds NaN or a number out of range")
     return values
+
+
+def dump_risk(measures: Sequence[risk.RiskMeasure]) -> list[dict[str, Any]]:
+    kinds = {measure: kind for kind, measure in _MEASURES.items()}
+    return [{"kind": kinds[type(measure)], **asdict(measure)} for measure in measures]
+
+
+def load_risk(meta: Any, horizon: int) -> tuple[risk.RiskMeasure, ...]:
+    measures = []
+    for saved in entry(meta, "risk", list):
+        require(entry(saved, "kind", str) in _MEASURES, "a risk measure is unknown")
+        measure = _MEASURES[saved["kind"]]
+        measures.append(measure(**{field.name: load_finite(saved, field.name) for field in fields(measure)}))
+    return risk.measures_by_stage(measures, horizon)
 
 
 def dump_report(report: TrainingReport) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -18,16 +18,19 @@ from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateError, DataError, warn
-from pyomo_covariate.files import basestock_rules, cut_rules
+from pyomo_covariate.files import basestock_rules, cut_rules, lookahead_rules
 from pyomo_covariate.files.chains import dump_chain, load_chain
-from pyomo_covariate.files.container import Arrays, damaged, read_container, write_container
+from pyomo_covariate.files.container import Arrays, damaged, part_of, prefixed, read_container, write_container
 from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
 from pyomo_covariate.files.models import compile_same_model, dump_model, load_model
 from pyomo_covariate.files.user_objects import UnavailableTypeError
 from pyomo_covariate.files.version_1 import fits_last_stage
+from pyomo_covariate.lookahead.rule import LookaheadRule
 from pyomo_covariate.modeling.layout import find_stages
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS, OutsideSolver, outside_solver
+
+_FORMATS = {"sddp": cut_rules, "basestock": basestock_rules, "lookahead": lookahead_rules}
 
 
 class PolicyWriter:
@@ -43,7 +46,7 @@ class PolicyWriter:
         parts = {"model": self._model, "report": dump_report(report), "rule": _dump_rule(rule), "tree": self._tree}
         for part, (meta, own) in parts.items():
             manifest[part] = meta
-            arrays |= {f"{part}/{key}": values for key, values in own.items()}
+            arrays |= prefixed(part, own)
         write_container(path, manifest, arrays)
 
 
@@ -57,17 +60,16 @@ def read_policy(
     manifest, arrays = read_container(path)
 
     def part(name: str) -> tuple[Any, Arrays]:
-        own = {key.removeprefix(f"{name}/"): values for key, values in arrays.items() if key.startswith(f"{name}/")}
-        return entry(manifest, name, dict), own
+        return entry(manifest, name, dict), part_of(arrays, name)
 
     with _blaming(path):
         method = entry(manifest, "method", str)
-        require(method in ("sddp", "basestock"), f"the method {method!r:.40} is unknown")
+        require(method in _FORMATS, f"the method {method!r:.40} is unknown")
         solver = cut_rules.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
         report, chain = load_report(*part("report")), load_chain(*part("tree"), trusted)
         saved = load_model(*part("model"), manifest["version"], chain)
         is_plain = chain.first is None and set(saved.discounts) == {1.0} and saved.end is None
-        require(method == "sddp" or is_plain, "a basestock policy has a discount, an end value or data at stage 0")
+        require(method != "basestock" or is_plain, "a basestock policy has a discount, an end value or data at stage 0")
         start = _load_start(arrays, chain) if entry(manifest, "has_start", bool) else None
     if solver not in BUILT_IN_SOLVERS and solver not in trusted:  # Pyomo runs any executable given as a solver's name
         raise DataError(
@@ -81,7 +83,7 @@ def read_policy(
         if isinstance(chain, KnownChain):
             widths = [step.rows.shape[1] for step in chain.steps]
             require(widths == [len(problem.y[t]) for t in problem.order.following], "a transition leads to no outcome")
-        rule = _load_rule(method, problem, *part("rule"), outside)
+        rule = _load_rule(method, problem, *part("rule"), outside, trusted)
     if isinstance(rule, CutRule) and problem.horizon in program.unconfirmed and not fits_last_stage(rule.approximation):
         warn(
             f"{path} seems to have been trained on a different model: its cuts do not fit the costs of "
@@ -94,22 +96,36 @@ def read_policy(
 def pack(problem: Problem, rule: DecisionRule) -> tuple[Any, ...]:
     """For pickles. The compiled program stands in for the model, and the solvers' working memory stays behind."""
     outside = getattr(getattr(rule, "approximation", None), "outside", None)
+    if isinstance(rule, LookaheadRule):  # its regressors and weights may be the user's own, which a pickle takes whole
+        trained = rule.trained and pack(rule.trained.approximation.problem, rule.trained)
+        return problem, rule.maker, trained, rule.risk, rule.time_limit
     return problem.program, problem.chain, rule.method, *_dump_rule(rule), outside
 
 
 def unpack(packed: tuple[Any, ...]) -> tuple[Problem, DecisionRule]:
+    if isinstance(packed[0], Problem):
+        problem, maker = copy.deepcopy(packed[:2])
+        trained: Any = packed[2] and unpack(packed[2])[1]
+        return problem, LookaheadRule(problem, maker, trained, *packed[3:])
     program, chain, method, meta, arrays, outside = packed
     problem = Problem(*copy.deepcopy((program, chain)))  # joblib hands out large arrays read-only
-    return problem, _load_rule(method, problem, meta, arrays, outside)
+    return problem, _load_rule(method, problem, meta, arrays, outside, ())
 
 
 def _dump_rule(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if rule.method == "sddp":
-        return cut_rules.dump_rule(rule)
-    return basestock_rules.dump_rule(rule)
+    return _FORMATS[rule.method].dump_rule(rule)
 
 
-def _load_rule(method: str, problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolver | None) -> DecisionRule:
+def _load_rule(
+    method: str,
+    problem: Problem,
+    meta: Any,
+    arrays: Arrays,
+    outside: OutsideSolver | None,
+    trusted: Iterable[str | type],
+) -> DecisionRule:
+    if method == "lookahead":
+        return lookahead_rules.load_rule(problem, meta, arrays, trusted)
     if method == "sddp":
         return cut_rules.load_rule(problem, meta, arrays, outside)
     return basestock_rules.load_rule(problem, meta, arrays)

@@ -77,6 +77,13 @@ class Cautions:
                 )
                 return
 
+    def of_missing_forecasts(self, names: Sequence[str]) -> None:
+        self._warn(
+            "forecasts",
+            f"this policy learned from your forecasts of {list(names)}, but got none, and so uses its own. Pass "
+            "forecasts=, or forecasts={} if there are none",
+        )
+
     def of_state(self, problem: Problem, t: int, state: FloatArray) -> None:
         """`state` is what stage `t` passed on. An uncertain bound says nothing, since that outcome is not known."""
         program, stage = problem.program, problem.program.stages[t]

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.checks import located
+from pyomo_covariate.checks import as_floats, located
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.datasets.alignment import outcome_in_order
+from pyomo_covariate.datasets.arrays import require_names
+from pyomo_covariate.datasets.forecasts import Forecasts, read_leads, with_lead_zero
 from pyomo_covariate.errors import DataError
+from pyomo_covariate.notebook import shortened
 
 
 class State(dict[str, float]):
-    """A state by name. Under a static tree it also carries stage 0's covariates on to the later stages."""
+    """A state by name, which also carries on what the next decision may need of this one."""
 
-    start: FloatArray | None = None
+    start: FloatArray | None = None  # stage 0's covariates, under a static tree
+    expected: Mapping[tuple[int, str], FloatArray] = MappingProxyType({})  # the user's forecast of the next stage
 
 
 def read_outcome(problem: Problem, t: int, y: Any, has_defaults: bool) -> Outcomes:
@@ -49,6 +54,43 @@ def read_outcome(problem: Problem, t: int, y: Any, has_defaults: bool) -> Outcom
         if outcome.setdefault(name, stage.default[None, spans[name]]).size != size:
             raise DataError(f"{stage.label}: y[{name!r}] has {outcome[name].size} values; the Uncertain has {size}")
     return outcome
+
+
+def sizes_in(problem: Problem) -> dict[str, int]:
+    return {name: values.shape[1] for stage in problem.chain.outcomes for name, values in stage.items()}
+
+
+def read_todays_forecasts(problem: Problem, t: int, given: Any, state: Any) -> Forecasts:
+    """One row, or the last two. The latest error is told by the row before, or else by the last decision's state."""
+    require_names(given, "forecasts")
+    sizes, found = sizes_in(problem), {}
+    for name, values in given.items():
+        shape, is_indexed = as_floats(values, f"forecasts[{name!r}]").shape, sizes.get(name, 1) > 1
+        has_rows = len(shape) > 1 + is_indexed and shape[0] <= 2
+        with located(problem.program.stages[t].label):
+            leads = read_leads({name: values}, sizes, shape[:has_rows], problem.chain.labels)[name]
+        if leads.size:
+            leads, before = leads if has_rows else leads[None], getattr(state, "expected", {}).get((t, name))
+            before = leads[:1] if len(leads) == 2 else None if before is None else before[None, None]
+            found[name] = with_lead_zero(leads[-1:], before)
+    return found
+
+
+def read_fixed(problem: Problem, t: int, fix: Any) -> dict[int, float]:
+    """By column."""
+    stage = problem.program.stages[t]
+    if not isinstance(fix, Mapping):
+        raise DataError(f"{stage.label}: fix is {fix!r:.80}; give a dict such as {{'order': 50}}")
+    fixed, totals = {}, [total for total, _, _ in stage.moved_terms]
+    for name, value in _flattened(fix).items():
+        found = [own for own in (name, f"{name}.outgoing") if own in stage.column_names]
+        if not found or (column := stage.column_names.index(found[0])) in (*stage.incoming, *totals):
+            known = [own for column, own in enumerate(stage.column_names) if column not in (*stage.incoming, *totals)]
+            raise DataError(f"{stage.label}: fix has {name!r}, but the variables to decide are {shortened(known)}")
+        if (number := _numbers(value, f"{stage.label}: fix[{name!r}]")).size != 1:
+            raise DataError(f"{stage.label}: fix[{name!r}] needs one number")
+        fixed[column] = number.item()
+    return fixed
 
 
 def absent_states(problem: Problem, t: int) -> dict[str, tuple[int, int]]:

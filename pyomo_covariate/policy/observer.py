@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,11 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.decision_rule import Situations
 from pyomo_covariate.core.markov_chain import Outcomes, Transitions
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.datasets.forecasts import Forecasts
 from pyomo_covariate.datasets.paths import PathSet
+from pyomo_covariate.errors import DataError
 from pyomo_covariate.policy.cautions import Cautions
-from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state
+from pyomo_covariate.policy.inputs import State, absent_states, read_outcome, read_state, read_todays_forecasts
 from pyomo_covariate.policy.rollout import Step
 
 
@@ -25,30 +27,45 @@ class Observer:
     problem: Problem
     start: FloatArray | None  # the `x0` of training
     cautions: Cautions
+    reach: Mapping[str, int]  # of the user's forecasts that the rule has learned from, by name
 
-    def situation(self, t: Any, x: Any, y: Any, state: Any) -> Situations:
+    def situation(
+        self, t: Any, x: Any, y: Any, state: Any, forecasts: Any = None, needs_weights: bool = True
+    ) -> Situations:
         problem = self.problem
         t = problem.program.position_of(t)
         outcome = read_outcome(problem, t, y, t == 0 and (problem.chain.first is None or self.start is not None))
         states = problem.program.initial[None] if t == 0 and state is None else self.state(t, state)
-        if problem.order.is_last(t):
+        if problem.order.is_last(t) or not needs_weights:
             return Situations(t, problem.y_of(t, outcome), states, None)
         covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None
         if covariates is None:
             covariates = self._covariates(t, x, outcome)
-        return self.step(t, problem.y_of(t, outcome), covariates).at(np.zeros(1, np.int64), states)
+        said = {} if forecasts is None else read_todays_forecasts(problem, t, forecasts, state)
+        return self.step(t, problem.y_of(t, outcome), covariates, said).at(np.zeros(1, np.int64), states)
 
     def along(self, paths: PathSet) -> Iterator[Step]:
         problem, covariates, count = self.problem, paths.covariates_for(self.problem.chain), paths.count
         self.cautions.of_outcomes(problem.chain, paths.outcomes)
         y = np.repeat(problem.y[0], count, axis=0) if paths.first is None else problem.y_of(0, paths.first, count)
         for t in problem.order.leading:
-            yield self.step(t, y, covariates[t])
+            yield self.step(t, y, covariates[t], paths.forecasts[t] if paths.forecasts else {})
             y = problem.y_of(problem.order.after(t), paths.outcomes[t], count)
         yield Step(problem.order.after(t), y, None)
 
-    def step(self, t: int, y: FloatArray, covariates: FloatArray) -> Step:
-        return Step(t, y, self._transitions(t, covariates), covariates)
+    def step(self, t: int, y: FloatArray, covariates: FloatArray, forecasts: Forecasts) -> Step:
+        for name, values in forecasts.items():
+            if name not in self.reach:
+                raise DataError(
+                    f"forecasts has {name!r}, but this policy has learned nothing of such forecasts. Fit the tree with "
+                    "their history as forecasts=, and make the policy with covariate.lookahead"
+                )
+            if values.shape[1] - 1 > self.reach[name]:
+                raise DataError(
+                    f"forecasts[{name!r}] reaches {values.shape[1] - 1} stages ahead, but those in training only "
+                    f"{self.reach[name]}. Cut it to that, or give read_forecasts the same horizon="
+                )
+        return Step(t, y, self._transitions(t, covariates), covariates, forecasts)
 
     def weights(self, t: int, x: Any, outcome: Outcomes | None) -> Transitions:
         return self._transitions(t, self._covariates(t, x, outcome))
@@ -59,9 +76,13 @@ class Observer:
         self.cautions.of_state(self.problem, order.before(t) if not leaving and t in order.following else t, states[0])
         return states
 
-    def passed_on(self, t: int, states: FloatArray) -> State:
+    def passed_on(self, t: int, states: FloatArray, forecasts: Forecasts) -> State:
+        """`forecasts` are those of stage `t`, whose last row counts."""
         absent, named = absent_states(self.problem, t), zip(self.problem.program.state_names, states[0], strict=True)
-        return State({name: float(value) for name, value in named if name not in absent})
+        state = State({name: float(value) for name, value in named if name not in absent})
+        if forecasts:
+            state.expected = {(self.problem.order.after(t), name): own[-1, 1].copy() for name, own in forecasts.items()}
+        return state
 
     def _covariates(self, t: int, x: Any, outcome: Outcomes | None) -> FloatArray:
         if t == 0 and x is None and self.start is not None:

@@ -18,17 +18,23 @@ from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.names import Position
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
+from pyomo_covariate.datasets.forecasts import check_leads
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
 from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
+from pyomo_covariate.lookahead.rule import LookaheadRule
+from pyomo_covariate.lookahead.scenarios import ForecastScenarios
 from pyomo_covariate.notebook import as_html, shortened
 from pyomo_covariate.policy.cautions import Cautions, forecast_lines
 from pyomo_covariate.policy.decision import StageDecision
-from pyomo_covariate.policy.inputs import absent_states, read_outcome
+from pyomo_covariate.policy.fixing import choose_with
+from pyomo_covariate.policy.given_scenarios import read_scenarios
+from pyomo_covariate.policy.inputs import absent_states, read_fixed, read_outcome
 from pyomo_covariate.policy.inspection import cut_frame, stage_as_model
 from pyomo_covariate.policy.observer import Observer
+from pyomo_covariate.policy.plans import most_similar, record_plan
 from pyomo_covariate.policy.records import Recorder
 from pyomo_covariate.policy.rollout import Decider, Step, drawn_steps, infeasible_situation, roll_out
 from pyomo_covariate.policy.run import Run, follow, read_rows
@@ -107,7 +113,17 @@ class Policy:
         situation = self._observer.situation(Position(0), x0, y, None)
         return float(self._problem.program.sign * self._rule.bound(situation)[0])
 
-    def decide(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> StageDecision:
+    def decide(
+        self,
+        t: Any,
+        x: Any = None,
+        y: Any = None,
+        state: Mapping[str, Any] | None = None,
+        *,
+        forecasts: Any = None,
+        scenarios: Any = None,
+        fix: Mapping[str, Any] | None = None,
+    ) -> StageDecision:
         """Decide one stage. For many paths, `simulate` is far quicker.
 
         Args:
@@ -118,25 +134,52 @@ class Policy:
             y: This stage's uncertain values by name. Stage 0 falls back on their defaults, unless it takes data
                 and training had no `x0`.
             state: The `.state` of the decision before. Stage 0 falls back on the initial state.
+            forecasts: For a look-ahead: each Uncertain's name, to what is said now of the coming stages, of shape
+                `(H,)` or `(H, size)`. Unless `state` is the last decision's own, give the row before too, as in
+                `F[name][-2:]`, so that the latest error can correct it.
+            scenarios: For a look-ahead, in place of `x` and `forecasts`: each Uncertain's name, to equally likely paths
+                of shape `(S, H)` or `(S, H, size)`, to one path for a known value, or to a DataFrame with a row for
+                each coming stage and a column for each quantile.
+            fix: Values for some variables, by their names in `.values`. The others are then chosen, and
+                `cost + cost_to_go` tells what that choice would cost.
         """
-        program = self._problem.program
-        situation = self._observer.situation(t, x, y, state)
+        program, rule, t = self._problem.program, self._rule, self._stage(t)
+        fixed, given, solved = {} if fix is None else read_fixed(self._problem, t, fix), None, None
+        if scenarios is not None:
+            if not isinstance(rule, LookaheadRule) or forecasts is not None:
+                raise DataError("scenarios are for a policy from covariate.lookahead, in place of forecasts")
+            given = read_scenarios(self._problem, t, scenarios)
+        elif not self._problem.order.is_last(t):
+            self._expect(forecasts)
+        situation = self._observer.situation(t, x, y, state, forecasts, needs_weights=given is None)
         with Workers() as workers:
-            choices = self._checked(workers).choose(situation, workers)
+            if isinstance(rule, LookaheadRule):
+                choices = rule.choices(t, [solved := rule.solve(situation, workers, given, fixed, is_priced=True)])
+            elif fixed:
+                choices = choose_with(fixed, self._checked(workers), situation, workers)
+            else:
+                choices = self._checked(workers).choose(situation, workers)
+            if not choices.feasible[0] and fixed:
+                raise InfeasibleError(f"{program.stages[t].label}: no decision is feasible with fix={fix!r:.200}")
             if not choices.feasible[0]:
-                raise InfeasibleError(infeasible_situation(self._problem, self._rule, situation, 0))
+                raise InfeasibleError(infeasible_situation(self._problem, rule, situation, 0))
         stage = program.stages[situation.t]
         values = dict(zip(stage.column_names, stage.as_written(choices.columns)[0].tolist(), strict=True))
-        passed_on = self._observer.passed_on(situation.t, choices.outgoing)
+        passed_on = self._observer.passed_on(t, choices.outgoing, situation.forecasts)
         passed_on.start = situation.covariates if self._problem.chain.static else None
         for incoming, outgoing in absent_states(self._problem, situation.t).values():
             del values[stage.column_names[incoming]], values[stage.column_names[outgoing]]
-        return StageDecision(
+        decision = StageDecision(
             values,
             passed_on,
             float(program.sign * choices.cost[0]) + 0.0,
             float(program.sign * choices.cost_to_go[0]) + 0.0,
         )
+        if solved is not None:
+            vars(decision)["_planned"] = record_plan(self._problem, solved.plan)
+        if situation.transitions is not None and (maker := self._forecast_scenarios):
+            vars(decision)["_similar"] = most_similar(maker, situation)
+        return decision
 
     def marginal_values(self, t: Any, x: Any, state: Mapping[str, Any], *, y: Any = None) -> dict[str, float]:
         """How stage `t`'s cost-to-go changes per unit of each state that it passes on, given the covariates `x`.
@@ -190,16 +233,20 @@ class Policy:
             return np.nan
         return float(targets(t, self._observer.weights(t, x, None))[0]) + 0.0
 
-    def simulate(self, X: Any, Y: Any, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
+    def simulate(
+        self, X: Any, Y: Any, *, forecasts: Any = None, on_infeasible: str = "raise", duals: Sequence[str] = ()
+    ) -> Simulation:
         """Run the policy along given paths. Judge it on paths that it was not trained on.
 
         Args:
             X: Covariates, shaped as in training.
             Y: Uncertain values, shaped as in training.
+            forecasts: For a look-ahead, shaped as in training.
             on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost for that path.
             duals: Local names of constraints whose duals `to_frame()` should show. Integer decisions are held fixed.
         """
-        return self._simulate(PathSet.read_for(self._problem.chain, X, Y), on_infeasible, duals)
+        self._expect(forecasts)
+        return self._simulate(PathSet.read_for(self._problem.chain, X, Y, forecasts), on_infeasible, duals)
 
     def _simulate(self, data: PathSet, on_infeasible: str, duals: Sequence[str] = ()) -> Simulation:
         simulation = self._roll_out(self._observer.along(data), on_infeasible, duals, is_checked=True)
@@ -213,6 +260,7 @@ class Policy:
         first_stage: Any = None,
         state: Mapping[str, Any] | None = None,
         *,
+        forecasts: Any = None,
         on_infeasible: str = "raise",
         duals: Sequence[str] = (),
     ) -> Run:
@@ -223,6 +271,7 @@ class Policy:
             Y: The uncertain values of each row.
             first_stage: The stage of row 0, by default the first. Leave it out where the rows' times tell it.
             state: What enters row 0, by default the initial state.
+            forecasts: For a look-ahead, as for `fit_series`.
             on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost and keep the state.
             duals: As in `simulate`.
         """
@@ -230,7 +279,11 @@ class Policy:
         if not problem.order.repeats:
             raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
         first = None if first_stage is None else self._stage(first_stage)
-        series = read_rows(problem.chain, X, Y, problem.program.stage_names, first)
+        series = read_rows(problem.chain, X, Y, problem.program.stage_names, first, forecasts)
+        self._expect(forecasts)
+        check_leads(series.forecasts, series.outcomes, series.places.ticks)
+        for name, values in series.forecasts.items():
+            values[0, 0] = getattr(state, "expected", {}).get((series.stages[0], name), np.nan)
         return self._run(series, state, on_infeasible, duals)
 
     def _run(self, series: Series, state: Any, on_infeasible: str, duals: Sequence[str] = ()) -> Run:
@@ -241,7 +294,7 @@ class Policy:
                 problem, self._checked(workers), Recorder(problem, duals, ["row"]), on_infeasible, workers
             )
             run, states = follow(decider, series, states, self._observer)
-        run.state = self._observer.passed_on(int(series.stages[-1]), states)
+        run.state = self._observer.passed_on(int(series.stages[-1]), states, series.forecasts)
         return run
 
     def sample(self, n: int, seed: int = 0, *, on_infeasible: str = "raise", duals: Sequence[str] = ()) -> Simulation:
@@ -252,6 +305,8 @@ class Policy:
         """
         if not isinstance(n, Integral) or n < 1:
             raise DataError(f"n is {n!r}; give the number of paths, 1 or more")
+        if self._forecast_scenarios:
+            raise ModelError("a look-ahead makes its scenarios from each day's data; give it days, by simulate or run")
         steps = drawn_steps(self._problem, self._start, int(n), np.random.default_rng(seed))
         return self._roll_out(steps, on_infeasible, duals, is_checked=False)
 
@@ -307,6 +362,7 @@ class Policy:
         states = _counted(len(program.state_names), "state")
         lines = [f"Policy by covariate.{self._rule.method}, {sense} over {stages} with {states}"]
         lines += self._report.lines(getattr(self._rule, "risk", ())) + forecast_lines(problem.chain)
+        lines += self._rule.lines() if isinstance(self._rule, LookaheadRule) else []
         if (discounts := dict.fromkeys(f"{each:.6g}" for each in problem.discounts)).keys() != {"1"}:
             lines.append(f"discount: {shortened(discounts if len(discounts) == 1 else problem.discounts)}")
         return lines
@@ -339,7 +395,17 @@ class Policy:
 
     @property
     def _observer(self) -> Observer:
-        return Observer(self._problem, self._start, self._cautions)
+        maker = self._forecast_scenarios
+        return Observer(self._problem, self._start, self._cautions, maker.forecaster.reach if maker else {})
+
+    @property
+    def _forecast_scenarios(self) -> ForecastScenarios | None:
+        maker = getattr(self._rule, "maker", None)
+        return maker if isinstance(maker, ForecastScenarios) else None
+
+    def _expect(self, forecasts: Any) -> None:
+        if forecasts is None and (reach := self._observer.reach):
+            self._cautions.of_missing_forecasts(list(reach))
 
     def _stage(self, t: Any) -> int:
         return self._problem.program.position_of(t)

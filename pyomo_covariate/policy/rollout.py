@@ -15,6 +15,7 @@ from pyomo_covariate.core.markov_chain import Transitions, step_to
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.datasets.forecasts import Forecasts
 from pyomo_covariate.errors import DataError, InfeasibleError
 from pyomo_covariate.policy.records import Recorder, StageRecord
 
@@ -26,12 +27,11 @@ class Step(NamedTuple):
     y: FloatArray
     transitions: Transitions | None
     covariates: FloatArray | None = None
+    forecasts: Forecasts | None = None
 
     def at(self, rows: IntArray, states: FloatArray) -> Situations:
-        t, y, transitions, covariates = self
-        if transitions is not None:
-            transitions = transitions.of_one(rows[0]) if len(rows) == 1 else transitions.only(rows)
-        return Situations(t, y[rows], states, transitions, None if covariates is None else covariates[rows])
+        t, y, transitions, covariates, forecasts = self
+        return replace(Situations(t, y, y[:, :0], transitions, covariates, forecasts or {}).only(rows), states=states)
 
 
 class Decider:

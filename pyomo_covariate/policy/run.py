@@ -13,6 +13,7 @@ from pyomo_covariate.core.decision_rule import Choices
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.data.time.calendar import NO_STAGE, stages_at, warn_if_guessed
+from pyomo_covariate.datasets.forecasts import rows_of_forecasts
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.policy.observer import Observer
@@ -54,10 +55,12 @@ class Run(Costs):
         return frame
 
 
-def read_rows(chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: int | None) -> Series:
+def read_rows(
+    chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: int | None, forecasts: Any = None
+) -> Series:
     """Their times tell their stages, if those of the training rows did, or the stages' names do."""
     period = len(chain.outcomes)
-    series = Series.read(X, Y, period, first_stage).aligned(chain.labels)
+    series = Series.read(X, Y, period, first_stage, forecasts=forecasts).aligned(chain.labels)
     known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
     if (given := {name: values.shape[1] for name, values in series.outcomes.items()}) != known:
         raise DataError(f"Y has these names and sizes: {given}, but the tree has {known}")
@@ -92,7 +95,9 @@ def follow(decider: Decider, series: Series, state: FloatArray, observer: Observ
         done = len(decided[t])
         if done % at_once == 0:
             some = slice(done, done + at_once)
-            steps[t] = observer.step(t, y[t][some], covariates[t][some])
+            steps[t] = observer.step(
+                t, y[t][some], covariates[t][some], rows_of_forecasts(series.forecasts, rows_of[t][some])
+            )
         choices, duals = decider.decide(steps[t].at(np.array([done % at_once]), state), "row", row)
         decided[t].append((choices, duals))
         state = choices.outgoing if choices.feasible[0] else state

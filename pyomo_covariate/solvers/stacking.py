@@ -1,73 +1,107 @@
-"""Several stages as one program."""
+"""Several stages, or a tree of them, as one program."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.core.compiled_model import Coefficients, StageProgram
-from pyomo_covariate.solvers.numerics.conditioning import FAR, big_m_entries
 
-_STACKED = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
+VECTORS = "cost", "lower", "upper", "row_lower", "row_upper", "matrix", "quadratic"
 
 
-def stack(stages: Sequence[StageProgram], data_sizes: Sequence[int]) -> StageProgram:
-    """Consecutive stages as one program without their constant costs. Its data is theirs, side by side."""
-    stages = [stages[0], *map(_with_whole_switches, stages[1:], stages)]
-    columns = _starts([len(stage.column_names) for stage in stages])
-    rows, sources = _starts([len(stage.row_names) for stage in stages]), _starts(data_sizes)
+class Level(NamedTuple):
+    """The nodes of a tree at one depth. Each is a copy of the stage, with a row of data of its own."""
 
-    def shifted(name: str, starts: IntArray) -> IntArray:
-        return np.concatenate([getattr(stage, name) + start for stage, start in zip(stages, starts, strict=True)])
+    stage: StageProgram
+    data_size: int
+    parents: IntArray  # among the nodes of the level before
 
-    program = replace(
-        stages[0],
-        column_names=tuple(name for stage in stages for name in stage.column_names),
-        row_names=tuple(name for stage in stages for name in stage.row_names),
-        outgoing=stages[-1].outgoing + columns[-1],
-        integer=np.concatenate([stage.integer for stage in stages]),
-        is_decision=np.concatenate([stage.is_decision for stage in stages]),
+
+def stack(stages: Sequence[StageProgram], data_sizes: Sequence[int], weights: FloatArray | None = None) -> StageProgram:
+    """Consecutive stages: a tree with one node at each level. The `weights` are of their costs."""
+    whole = stack_tree([Level(*pair, np.zeros(1, np.int64)) for pair in zip(stages, data_sizes, strict=True)])
+    if weights is None:
+        return whole
+    shares = np.repeat(weights, [len(stage.column_names) for stage in stages])
+    return replace(whole, cost=whole.cost.times(shares), quadratic=whole.quadratic.times(shares[whole.quadratic_first]))
+
+
+def stack_tree(levels: Sequence[Level]) -> StageProgram:
+    """One program with no constant costs. Its columns and its data go level by level, and node by node.
+
+    A node's rows use its parent's outgoing columns in place of its own incoming ones. Those are left without a
+    meaning, unless they have a cost. The outgoing columns of the whole are those of all the last level's nodes.
+    """
+    widths = [len(level.stage.column_names) for level in levels]
+    columns, rows = _firsts(levels, widths), _firsts(levels, [len(level.stage.row_names) for level in levels])
+    sources = _firsts(levels, [level.data_size for level in levels])
+
+    def placed(name: str, firsts: Sequence[IntArray]) -> list[IntArray]:
+        return [(own[:, None] + getattr(level.stage, name)).ravel() for level, own in zip(levels, firsts, strict=True)]
+
+    def tiled(name: str) -> np.ndarray:
+        return np.concatenate([np.tile(getattr(level.stage, name), len(level.parents)) for level in levels])
+
+    incoming, outgoing = placed("incoming", columns), placed("outgoing", columns)
+    whole = replace(
+        levels[0].stage,
+        column_names=tuple(name for level in levels for name in level.stage.column_names * len(level.parents)),
+        row_names=tuple(name for level in levels for name in level.stage.row_names * len(level.parents)),
+        outgoing=outgoing[-1],
+        integer=tiled("integer"),
+        is_decision=tiled("is_decision"),
         offset=Coefficients(np.zeros(1)),
-        matrix_rows=shifted("matrix_rows", rows),
-        matrix_columns=shifted("matrix_columns", columns),
-        quadratic_first=shifted("quadratic_first", columns),
-        quadratic_second=shifted("quadratic_second", columns),
-        **{name: _joined([getattr(stage, name) for stage in stages], sources) for name in _STACKED},  # type: ignore[arg-type]
+        matrix_rows=np.concatenate(placed("matrix_rows", rows)),
+        quadratic_first=np.concatenate(placed("quadratic_first", columns)),
+        quadratic_second=np.concatenate(placed("quadratic_second", columns)),
+        **{name: _joined(levels, name, sources) for name in VECTORS},  # type: ignore[arg-type]
     )
-    incoming = shifted("incoming", columns)[len(stages[0].incoming) :]
-    links, given = len(program.row_names) + np.arange(len(incoming)), shifted("outgoing", columns)[: len(incoming)]
+    stands_for = np.arange(len(whole.column_names))
+    for level, own, before in zip(levels[1:], incoming[1:], outgoing, strict=False):
+        stands_for[own] = before.reshape(-1, len(level.stage.incoming) or 1)[level.parents].ravel() if len(own) else own
+    whole = replace(whole, matrix_columns=stands_for[np.concatenate(placed("matrix_columns", columns))])
+    has_cost = whole.cost.base != 0
+    has_cost[np.concatenate([whole.cost.where, whole.quadratic_first, whole.quadratic_second])] = True
+    linked = np.flatnonzero(has_cost & (stands_for != np.arange(len(stands_for))))
+    return with_equal_columns(whole, linked, stands_for[linked], "the link between two stages")
+
+
+def with_equal_columns(program: StageProgram, some: IntArray, others: IntArray, name: str) -> StageProgram:
+    rows = len(program.row_names) + np.arange(len(some))
     return replace(
         program,
-        row_names=program.row_names + ("the link between two stages",) * len(links),
-        row_lower=program.row_lower.followed_by(np.zeros(len(links))),
-        row_upper=program.row_upper.followed_by(np.zeros(len(links))),
-        matrix=program.matrix.followed_by(np.repeat([1.0, -1.0], len(links))),
-        matrix_rows=np.concatenate([program.matrix_rows, links, links]),
-        matrix_columns=np.concatenate([program.matrix_columns, given, incoming]),
+        row_names=program.row_names + (name,) * len(rows),
+        row_lower=program.row_lower.followed_by(np.zeros(len(rows))),
+        row_upper=program.row_upper.followed_by(np.zeros(len(rows))),
+        matrix=program.matrix.followed_by(np.repeat([1.0, -1.0], len(rows))),
+        matrix_rows=np.concatenate([program.matrix_rows, rows, rows]),
+        matrix_columns=np.concatenate([program.matrix_columns, some, others]),
     )
 
 
-def _with_whole_switches(stage: StageProgram, before: StageProgram) -> StageProgram:
-    """Within a plan an incoming binary is a column like any other, and a big-M on a fraction would hold nothing."""
-    switches = stage.matrix_columns[big_m_entries(stage, FAR**0.5)]
-    for column, source in zip(stage.incoming, before.outgoing, strict=True):
-        if column in switches and source not in (*before.lower.where, *before.upper.where):
-            stage = stage.with_domain(column, before.lower.base[source], before.upper.base[source], integer=True)
-    return stage
+def _joined(levels: Sequence[Level], name: str, sources: Sequence[IntArray]) -> Coefficients:
+    parts: list[Coefficients] = [getattr(level.stage, name) for level in levels]
+    copies = [
+        (
+            np.tile(part.base, len(own)),
+            own[:, None] + part.where,
+            data[:, None] + part.source,
+            np.tile(part.factor, len(own)),
+        )
+        for part, own, data in zip(parts, _firsts(levels, [len(part.base) for part in parts]), sources, strict=True)
+    ]
+    return Coefficients(*(np.concatenate([table.ravel() for table in tables]) for tables in zip(*copies, strict=True)))
 
 
-def _joined(parts: Sequence[Coefficients], sources: IntArray) -> Coefficients:
-    starts = _starts([len(part.base) for part in parts])
-    return Coefficients(
-        np.concatenate([part.base for part in parts]),
-        np.concatenate([part.where + start for part, start in zip(parts, starts, strict=True)]),
-        np.concatenate([part.source + start for part, start in zip(parts, sources, strict=True)]),
-        np.concatenate([part.factor for part in parts]),
-    )
-
-
-def _starts(sizes: Sequence[int]) -> IntArray:
-    return np.cumsum([0, *sizes[:-1]], dtype=np.int64)
+def _firsts(levels: Sequence[Level], sizes: Sequence[int]) -> list[IntArray]:
+    """Where each node's part begins, by level."""
+    firsts, start = [], 0
+    for level, size in zip(levels, sizes, strict=True):
+        firsts.append(start + size * np.arange(len(level.parents)))
+        start += size * len(level.parents)
+    return firsts

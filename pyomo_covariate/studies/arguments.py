@@ -18,11 +18,11 @@ from pyomo_covariate.forecasts.forecasters import check_option
 from pyomo_covariate.plugins.options import read_options
 from pyomo_covariate.solvers.cluster import Cluster
 from pyomo_covariate.studies.benchmarks import CAREFUL_PLANNER, PERFECT_FORESIGHT, PerfectForesight, RollingPlanner
-from pyomo_covariate.studies.contenders import Candidate, Contender, Setting
+from pyomo_covariate.studies.contenders import LOOKAHEAD, Candidate, Contender, Setting
 from pyomo_covariate.tree import CovariateScenarioTree, unfitted_copy
 from pyomo_covariate.weights.fitted.custom import require_estimator
 
-_TRANSFORMATIONS = "covariate.sddp", "covariate.basestock"
+_TRANSFORMATIONS = "covariate.sddp", LOOKAHEAD, "covariate.basestock"
 
 
 def check_running(n_jobs: Any, on_infeasible: Any) -> None:
@@ -38,9 +38,16 @@ def refuse_options(study: str, options: Mapping[str, Any], reasons: Mapping[str,
             raise ModelError(f"{study} does not take {name}: {reason}")
 
 
-def training_options(transformation: Any, options: Mapping[str, Any], n_jobs: int | None) -> dict[str, Any]:
+def method_for(transformation: Any, forecasts: Any) -> str:
+    """Only a look-ahead can use forecasts, so they choose it in place of the default."""
     if transformation not in _TRANSFORMATIONS:
         raise ModelError(f"transformation is {transformation!r}; give {' or '.join(map(repr, _TRANSFORMATIONS))}")
+    if forecasts is not None and transformation == "covariate.basestock":
+        raise ModelError("covariate.basestock cannot use forecasts=; leave one of them out")
+    return transformation if forecasts is None else LOOKAHEAD
+
+
+def training_options(transformation: Any, options: Mapping[str, Any], n_jobs: int | None) -> dict[str, Any]:
     declared = TransformationFactory(transformation).CONFIG
     read_options(declared, options)
     defaults = {"progress": False, "threads": 1 if effective_n_jobs(n_jobs) > 1 else None}

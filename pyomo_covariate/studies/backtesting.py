@@ -12,8 +12,10 @@ from pyomo_covariate.core.intervals import serial_blocks
 from pyomo_covariate.core.names import warn_if_named
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.data.time.calendar import position_among
+from pyomo_covariate.datasets.forecasts import check_leads
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
+from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.studies import arguments
@@ -29,7 +31,6 @@ _REFUSED = {
     "checkpoint": "every round would write over the same file",
     "warm_start": "that policy may have seen later rows",
     "end_value": "a repeating policy has no end",
-    "transformation": "only covariate.sddp trains repeating policies",
 }
 
 
@@ -40,6 +41,8 @@ def backtest(
     candidates: Mapping[Any, Any],
     *,
     start: Any,
+    forecasts: Any = None,
+    transformation: str = "covariate.sddp",
     refit_every: int | None = None,
     window: int | None = None,
     first_stage: Any = None,
@@ -63,6 +66,9 @@ def backtest(
         Y: Uncertain values, likewise.
         candidates: From each label to weights, or to an unfitted `CovariateScenarioTree`. The first is the baseline.
         start: The first row to run: its number or, if `X` remembers its times, a date such as `"2024-07-01"`.
+        forecasts: Your own, as for `fit_series`. The candidates are then look-ahead policies, and the planners use
+            them too.
+        transformation: `"covariate.sddp"`, or `"covariate.lookahead"` to plan anew on the built-in forecasts.
         refit_every: Train again after so many rows. By default, never.
         window: Train on at most so many of the latest rows. By default, on all earlier rows.
         first_stage: The name or position of row 0's stage, where the rows' times and the stages' names do not tell it.
@@ -72,12 +78,12 @@ def backtest(
             get the safety margin that does best on the training rows. Both planners forecast as the first candidate
             with a `forecast` does, or else by the built-in regression, and are refitted with the candidates.
         perfect_foresight: Add the row `"perfect foresight"`: the best plan when all the rows are known.
-        recenter: Where a candidate has a forecast that the model cannot follow, as with a price, train a short policy
-            on the latest forecast for each cycle. False is quicker, and ignores that forecast.
+        recenter: Where a candidate has a forecast that the model cannot follow, as with a price, make it a
+            look-ahead policy. False is quicker, and ignores that forecast.
         on_infeasible: `"raise"` an `InfeasibleError`, or `"record"` an infinite cost.
         n_jobs: As in joblib, whose backend may be Dask. It never changes the numbers, unless `time_limit` binds.
         progress: Whether to show a bar. By default it shows on a terminal.
-        **options: Those of `covariate.sddp`, of which `discount` is required. `settle` is True by default.
+        **options: Those of the transformation, of which `discount` is required. `settle` is True by default.
 
     Returns:
         The table of `cross_validate`. `mean` is per row and not discounted, and the intervals allow for serial
@@ -92,15 +98,18 @@ def backtest(
     """
     arguments.check_running(n_jobs, on_infeasible)
     arguments.refuse_options("backtest", options, _REFUSED)
-    options = {"settle": True} | arguments.training_options("covariate.sddp", options, n_jobs)
+    if (transformation := arguments.method_for(transformation, forecasts)) == "covariate.basestock":
+        raise ModelError("backtest does not take transformation='covariate.basestock', whose policies do not repeat")
+    options = {"settle": True} | arguments.training_options(transformation, options, n_jobs)
     trees = arguments.read_candidates(candidates)
     names = stage_names(model)
     warn_if_named(first_stage, names)
     first = None if first_stage is None else position_among(first_stage, list(map(name_as_text, names)))
-    series, trees = in_model_order(model, Series.read(X, Y, len(names), first, names), trees)
+    series, trees = in_model_order(model, Series.read(X, Y, len(names), first, names, forecasts), trees)
+    check_leads(series.forecasts, series.outcomes, series.places.ticks)
     series.warn_of_times()
     splits = rolling_origins(series, start, refit_every, window)
-    setting = Setting(model, "covariate.sddp", options, on_infeasible, bool(recenter))
+    setting = Setting(model, transformation, options, on_infeasible, bool(recenter))
     program = setting.compile(PathSet.of(series.take(splits[0].train)))
     contenders = arguments.read_contenders(
         setting,

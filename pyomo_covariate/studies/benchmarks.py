@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,16 +11,16 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.markov_chain import Entry, Outcomes, with_columns
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.datasets.arrays import as_matrix, entries_of
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.errors import InfeasibleError, warn
-from pyomo_covariate.lookahead.fitting import fit_forecaster, longest_horizon
-from pyomo_covariate.lookahead.forecaster import Forecaster
+from pyomo_covariate.lookahead.fitting import default_horizon, fit_forecaster
+from pyomo_covariate.lookahead.forecaster import UNSAID, Forecast, Forecaster
 from pyomo_covariate.lookahead.planner import Planner
-from pyomo_covariate.lookahead.rule import LookaheadRule
+from pyomo_covariate.lookahead.point_rule import PointRule
+from pyomo_covariate.lookahead.scenarios import ForecastScenarios, seen_by_stage
 from pyomo_covariate.policy.policy import Policy
 from pyomo_covariate.studies.contenders import Contender, Data, Result, samples_of
 from pyomo_covariate.studies.results import Termination
@@ -31,8 +31,8 @@ POINT_FORECAST, CAREFUL_PLANNER, PERFECT_FORESIGHT = BENCHMARKS = (
     "careful planner",
     "perfect foresight",
 )
-_MARGINS = 0.0, 0.5, -0.5, 1.0, -1.0, 1.5, -1.5  # in standard deviations of the forecast's error
-_LEAST_HORIZON = 24
+_MARGINS = 0.5, 1.0, 1.5, 2.0, 3.0  # in standard deviations of the forecast's error
+_LEAST_HORIZON = 24  # longer than a look-ahead's, as these plans end in no cost-to-go
 _TUNING_PATHS, _TUNING_ROWS = 40, 336  # two weeks of hours, or most of a year of days
 _ADVICE = "Add a slack variable with a cost, or pass on_infeasible='record' to give it an infinite cost"
 
@@ -60,10 +60,10 @@ class PerfectForesight(Contender):
 
 @dataclass(frozen=True)
 class RollingPlanner(Contender):
-    """Forecasts the coming stages, plans as if it were sure, and carries out one stage.
+    """Forecasts the coming stages as a look-ahead does, plans as if it were sure, and carries out one stage.
 
-    In a series it looks a cycle ahead and up to 24 rows more, and at least 24 in all. A careful one adds the margin
-    that would have cost least in training. Any other clips its forecasts to the range of the training values.
+    A careful one adds the margins that would have cost least in training. Any other clips our own forecasts to the
+    range of the training values.
     """
 
     forecast: Any  # as for a tree
@@ -71,37 +71,30 @@ class RollingPlanner(Contender):
     warns_of_clipping: bool
 
     def judge(self, train: Data, test: Data, earlier: Result | None) -> Result:
-        paths, period = samples_of(train), len(samples_of(train).outcomes)
-        problem = _problem(self.setting.compile(paths), paths)
-        horizon = min(longest_horizon(paths), max(period + min(period, _LEAST_HORIZON), _LEAST_HORIZON))
-        forecaster, held_out = fit_forecaster(self.forecast, paths, horizon)
+        paths = samples_of(train)
+        problem, entries = _problem(self.setting.compile(paths), paths), entries_of(paths.outcomes[0])
+        horizon = self.setting.options.get("horizon") or default_horizon(paths, _LEAST_HORIZON)
+        forecaster, held_out = fit_forecaster(self.forecast, paths, horizon, seen_by_stage(problem, entries))
         planner, past = Planner(problem.program, problem.data), np.vstack(list(map(as_matrix, paths.outcomes)))
 
-        def policy(forecaster: Forecaster, margin: float | None) -> Policy:
-            def expect(t: int, covariates: FloatArray) -> list[Outcomes]:
-                values, spreads = forecaster.own_forecast(t, covariates), forecaster.spreads[t]
-                if self.is_careful:
-                    least = np.where(past.min(axis=0) >= 0, held_out[t][:, 0].min(axis=0, initial=0.0), -np.inf)
-                    _warn_if_negative(values[:, 0] < least - spreads[0], entries_of(paths.outcomes[0]))
-                values = self._adjusted(values, spreads, margin, past)
-                blank = {name: np.zeros((len(values), own.shape[1])) for name, own in paths.outcomes[0].items()}
-                return [with_columns(blank, entries_of(blank), own) for own in values.swapaxes(0, 1)]
+        def policy(forecaster: Forecaster, margins: FloatArray) -> Policy:
+            def adjusted(forecast: Forecast) -> FloatArray:
+                return forecast.point + margins * forecast.spread if self.is_careful else self._clipped(forecast, past)
 
-            rule: Any = LookaheadRule(problem, planner, expect)
+            rule: Any = PointRule(ForecastScenarios(problem, forecaster, 1), planner, adjusted)
             return Policy(problem, rule, TrainingReport("heuristic"), None, threads=1)
 
-        margin = None
+        margins = np.zeros(len(entries))
         if self.is_careful:
             unseen = _as_if_unseen(forecaster, paths, held_out)
-            margin = min(_MARGINS, key=lambda margin: _training_score(policy(unseen, margin), train))
-        return self.run(policy(forecaster, margin), test, earlier)._replace(termination=Termination(), policy=None)
+            margins = _tuned_margins(
+                [name for name, _ in entries], lambda own: _training_score(policy(unseen, own), train)
+            )
+        return self.run(policy(forecaster, margins), test, earlier)._replace(termination=Termination(), policy=None)
 
-    def _adjusted(self, values: FloatArray, spreads: FloatArray, margin: float | None, past: FloatArray) -> FloatArray:
-        """A line knows no limits, but a model may rely on them: no negative demand, no share above 1."""
-        low, high = past.min(axis=0), past.max(axis=0)
-        if margin is not None:
-            return np.maximum(values + margin * spreads, np.where(low >= 0, 0.0, -np.inf))
-        clipped = np.clip(values, low, high)
+    def _clipped(self, forecast: Forecast, past: FloatArray) -> FloatArray:
+        values = forecast.point
+        clipped = np.where(forecast.kind == UNSAID, np.clip(values, past.min(axis=0), past.max(axis=0)), values)
         if self.warns_of_clipping and (np.abs(clipped - values) > past.std(axis=0) + 1e-9 * np.abs(clipped)).any():
             warn(
                 "the point forecast leaves the range of the training values by more than their standard deviation, and "
@@ -110,12 +103,20 @@ class RollingPlanner(Contender):
         return clipped
 
 
-def _warn_if_negative(is_far_below: BoolArray, entries: Sequence[Entry]) -> None:
-    for column in np.flatnonzero(is_far_below.any(axis=0)).tolist():
-        warn(
-            f"the planner's forecast of {entries[column][0]!r} falls well below 0, and is raised to 0, since no "
-            "training value is negative. If it can be negative, train on data in which it was"
-        )
+def _tuned_margins(names: Sequence[str], score: Callable[[FloatArray], tuple[int, float]]) -> FloatArray:
+    """By entry. Each Uncertain gets its own, as caution means more load but less sun. It grows while that pays."""
+    margins = np.zeros(len(names))
+    best = score(margins)
+    for name in dict.fromkeys(names):
+        is_own = np.array(names) == name
+        for sign in (1, -1):
+            for size in _MARGINS:
+                if (found := score(tried := np.where(is_own, sign * size, margins))) >= best:
+                    break
+                best, margins = found, tried
+            if margins[is_own].any():
+                break
+    return margins
 
 
 class _PlannersChain(LearnedChain):
@@ -144,7 +145,8 @@ def _as_if_unseen(forecaster: Forecaster, paths: PathSet, held_out: Sequence[Flo
         [(_HeldOut({x.tobytes(): path for x, path in zip(table, found, strict=True)}), np.arange(found[0].size))]
         for table, found in zip(paths.covariates, held_out, strict=True)
     ]
-    return replace(forecaster, own=own) if paths.has_x else forecaster
+    stages = [replace(stage, own=parts) for stage, parts in zip(forecaster.stages, own, strict=True)]
+    return replace(forecaster, stages=stages) if paths.has_x else forecaster
 
 
 def _training_score(policy: Policy, train: Data) -> tuple[int, float]:

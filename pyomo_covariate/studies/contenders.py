@@ -25,11 +25,11 @@ from pyomo_covariate.modeling.compile.checked import CheckedModel, check_model
 from pyomo_covariate.modeling.forecasting import stuck_entries
 from pyomo_covariate.policy.policy import Policy
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
-from pyomo_covariate.studies.recentering import Recentering
 from pyomo_covariate.studies.results import Termination, worst_termination
 from pyomo_covariate.tree import CovariateScenarioTree, fitted_copy
 
 Data = PathSet | Series
+LOOKAHEAD = "covariate.lookahead"
 
 
 class Result(NamedTuple):
@@ -85,16 +85,14 @@ class Candidate(Contender):
     tree: CovariateScenarioTree
 
     def judge(self, train: Data, test: Data, earlier: Result | None) -> Result:
-        stuck, warm = self._stuck(samples_of(train)), {"warm_start": earlier.policy} if earlier else {}
-        if not stuck:
-            return self.run(self._train(fitted_copy(self.tree, train), **warm), test, earlier)
-        if isinstance(test, PathSet):
-            return self._from_each_start(fitted_copy(self.tree, train), test)
-        assert isinstance(train, Series)
-        policy = self._train(fitted_copy(CovariateScenarioTree(self.tree._weights), train), **warm)
-        short, state = Recentering(self.tree, train, policy, stuck, self.setting.options), earlier and earlier.state
-        costs, state, terminations = short.run(test, state, self.setting.on_infeasible)
-        return Result(costs, worst_termination([Termination.of(policy._report), *terminations]), state, policy)
+        tree, setting = fitted_copy(self.tree, train), self.setting
+        is_stuck = setting.transformation != LOOKAHEAD and self._stuck(samples_of(train))
+        if is_stuck and isinstance(test, PathSet):
+            return self._from_each_start(tree, test)
+        if is_stuck or setting.transformation == LOOKAHEAD:
+            return self.run(self._train(tree, LOOKAHEAD), test, earlier)._replace(policy=None)
+        warm = {"warm_start": earlier.policy} if earlier else {}
+        return self.run(self._train(tree, setting.transformation, **warm), test, earlier)
 
     def _stuck(self, paths: PathSet) -> list[Entry]:
         """The values with a forecast that one trained policy cannot follow."""
@@ -107,16 +105,22 @@ class Candidate(Contender):
         stuck = stuck_entries(self.setting.check(paths), paths.series is not None)
         return [entry for entry in entries if entry in stuck]
 
-    def _train(self, tree: CovariateScenarioTree, **more: Any) -> Policy:
+    def _train(self, tree: CovariateScenarioTree, method: str, **more: Any) -> Policy:
         # A clone, because training may load a solution into the model.
-        transformation = TransformationFactory(self.setting.transformation)
+        transformation = TransformationFactory(method)
         return transformation.apply_to(self.setting.model.clone(), tree=tree, **self.setting.options, **more)
 
     def _from_each_start(self, tree: CovariateScenarioTree, test: PathSet) -> Result:
         results = []
         for path in np.arange(test.count)[:, None]:
             try:
-                results.append(self.run(self._train(tree, x0=test.covariates[0][path]), test.take(path), None))
+                results.append(
+                    self.run(
+                        self._train(tree, self.setting.transformation, x0=test.covariates[0][path]),
+                        test.take(path),
+                        None,
+                    )
+                )
             except InfeasibleError as error:
                 raise error if error._row is None else InfeasibleError._at("path", path[0], error._problem) from None
         terminations = [each.termination for each in results]

@@ -35,6 +35,7 @@ def cross_validate(
     n_jobs: int | None = None,
     *,
     groups: Any = None,
+    forecasts: Any = None,
     transformation: str = "covariate.sddp",
     point_forecast: bool = False,
     careful_planner: bool = False,
@@ -60,7 +61,9 @@ def cross_validate(
         n_jobs: As in joblib, whose backend may be Dask. It never changes the numbers, unless `time_limit` binds.
         groups: A label for each path, for the splitter. A number of folds then keeps each group whole, and the
             intervals count groups, not paths.
-        transformation: `"covariate.sddp"` or `"covariate.basestock"`.
+        forecasts: Your own, as for `CovariateScenarioTree.fit`. The candidates are then look-ahead policies, and the
+            planners use them too.
+        transformation: `"covariate.sddp"`, `"covariate.lookahead"` or `"covariate.basestock"`.
         point_forecast: Add the row `"point forecast"`. At each stage it forecasts all later values, within the range
             of the training paths, plans as if they were certain, and carries out one stage.
         careful_planner: Add the row `"careful planner"`, which is the one to beat. Its forecasts are not clipped, and
@@ -89,9 +92,10 @@ def cross_validate(
     """
     arguments.check_running(n_jobs, on_infeasible)
     arguments.refuse_options("cross_validate", options, _REFUSED)
+    transformation = arguments.method_for(transformation, forecasts)
     options = arguments.training_options(transformation, options, n_jobs)
     trees = arguments.read_candidates(candidates)
-    paths, trees = in_model_order(model, PathSet.read(X, Y, stages=len(stage_names(model))), trees)
+    paths, trees = in_model_order(model, PathSet.read(X, Y, stages=len(stage_names(model)), forecasts=forecasts), trees)
     group_of, folds = number_groups(groups, paths.count), draw_folds(cv, paths.count, groups)
     setting = Setting(model, transformation, options, on_infeasible, bool(recenter))
     program = setting.compile(paths)

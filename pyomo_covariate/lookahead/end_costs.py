@@ -1,0 +1,75 @@
+"""What the states will cost after a plan ends: a trained policy's cost-to-go, or a finite model's end value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_covariate.arrays import BoolArray, FloatArray
+from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.cuts.transitions import PackedTransitions
+from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
+from pyomo_covariate.sddp.rule import CutRule
+
+
+class Leaves(NamedTuple):
+    """The cost-to-go at each leaf of a plan. It takes and gives the user's units."""
+
+    cost_to_go: CostToGo
+    links: PackedTransitions  # with a node for each leaf
+    state_units: FloatArray
+    cost_unit: float
+    hidden: FloatArray  # by leaf, the states of the cost-to-go that stand for forecasts
+
+    @property
+    def floor(self) -> float:
+        return self.cost_to_go.floor * self.cost_unit
+
+    def cuts_at(self, states: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """For each leaf, an intercept and slopes; and whether that is a feasibility cut, which the state breaks."""
+        own, working = states.shape[1], np.hstack([states / self.state_units, self.hidden])
+        cuts, is_broken = np.empty((len(states), 1 + working.shape[1])), np.empty(len(states), bool)
+        for leaf, state in enumerate(working):
+            _, optimality, violation, feasibility = self.cost_to_go.cuts_at(self.links, leaf, state)
+            is_broken[leaf], cuts[leaf] = violation > 0, feasibility if violation > 0 else optimality
+        intercepts = cuts[:, 0] + (cuts[:, 1 + own :] * self.hidden).sum(axis=1)
+        return self.cost_unit * np.column_stack([intercepts, cuts[:, 1 : 1 + own] / self.state_units]), is_broken
+
+
+class EndCosts:
+    """A leaf goes on from the node of the trained policy whose values are nearest to its own."""
+
+    def __init__(self, program: MultistageProgram, last: Sequence[int], rule: CutRule | None) -> None:
+        """`last` are the stages that no other follows."""
+        self.rule, self._program, self._last = rule, program, last
+        self._transitions = cache(self._transitions_of_samples)
+        size = len(program.initial)
+        self._end = program.end and end_cost_to_go(program.end, np.zeros(size), np.eye(size), 1.0)
+
+    def after(self, t: int, y: FloatArray) -> Leaves | None:
+        """Of stage `t`, given its values at each leaf."""
+        size, none = len(self._program.initial), np.zeros((len(y), 0))
+        if t in self._last and self._end:
+            weights = end_weights(self._program, y)
+            links = PackedTransitions.to_one(len(y)) if weights is None else PackedTransitions.of(weights)
+            return Leaves(self._end, links, np.ones(size), 1.0, none)
+        if t in self._last or self.rule is None:
+            return None
+        approximation = self.rule.approximation
+        samples, units = approximation.problem.y[t], approximation.units
+        scales = np.divide(1.0, samples.std(axis=0), out=np.zeros(y.shape[1]), where=np.ptp(samples, axis=0) > 0)
+        nearest = np.square((y[:, None] - samples) * scales).sum(axis=2).argmin(axis=1)
+        transitions = self._transitions(t).only(nearest)
+        hidden = approximation.to_working(np.zeros((len(y), size)), transitions.forecasts)[:, size:]
+        links = approximation.nodes(t, none, none, transitions).links
+        return Leaves(approximation.stages[t].cost_to_go, links, units.states[:size], units.cost, hidden)
+
+    def _transitions_of_samples(self, t: int) -> Transitions:
+        assert self.rule is not None
+        chain = self.rule.approximation.problem.chain
+        return chain.transitions_at(t, chain.covariates[t]) if chain.motions else chain.transitions(t)
