@@ -25,7 +25,7 @@ from pyomo_covariate.datasets.forecasts import check_leads
 from pyomo_covariate.datasets.known import KnownData, read_known
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.forecasters import PointForecaster
 from pyomo_covariate.notebook import as_html, shortened
 
@@ -331,6 +331,9 @@ def discount_of(tree: CovariateScenarioTree, option: Any) -> Any:
 
 
 def forecast_fit_of(tree: CovariateScenarioTree) -> ForecastFit | None:
+    """For the methods that take one chain for all days."""
+    if isinstance(tree._data, PathSet | Series) and tree._data.forecasts:
+        warn("only covariate.lookahead uses the forecasts= that the tree was fitted with; this method ignores them")
     return tree._forecast_fit
 
 

@@ -148,7 +148,7 @@ def _train(model: Any, problem: Problem, config: ConfigDict) -> CutRule | None:
     """A time limit is for each decision."""
     config.time_limit = None
     if not any([config.iteration_limit, config.gap, config.stall, config.stop]):
-        config.iteration_limit = _ITERATIONS
+        config.stop = lambda last: last.iteration >= _ITERATIONS  # unlike a limit, it measures no gap at the end
     try:
         return train_problem(model, problem, None, config)[0]
     except InfeasibleError as error:

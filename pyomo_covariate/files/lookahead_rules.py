@@ -116,7 +116,7 @@ def _load_forecaster(problem: Problem, saved: Any, arrays: Arrays, trusted: Iter
         ]
         shapes = {
             "bias": (*cells, BIAS_FEATURES + width),
-            "spread": (*cells, SPREAD_FEATURES),
+            "spread": (*cells, SPREAD_FEATURES + width),
             "least_spread": cells,
             "errors": (cells[0], samples, *cells[1:]),
             "summaries": (samples, width + 2 * len(entries)),

@@ -31,7 +31,7 @@ from pyomo_covariate.lookahead.forecaster import (
     side_by_side,
     spread_features,
 )
-from pyomo_covariate.lookahead.regression import HEAVY, LIGHT, UNUSED, fit_leads
+from pyomo_covariate.lookahead.regression import HEAVY, LIGHT, fit_leads
 from pyomo_covariate.weights.fitted.predicted import Linear
 from pyomo_covariate.weights.scaling import Scaling, without_rounding
 
@@ -82,7 +82,7 @@ def _fit_stage(
     """Where too few samples are of a kind, it borrows from the kind before."""
     x, now, said, later, labels = windows
     x, cells = without_rounding(x), (len(kinds), *later.shape[1:])
-    bias, spread = np.zeros((*cells, BIAS_FEATURES + x.shape[1])), np.zeros((*cells, SPREAD_FEATURES))
+    bias, spread = np.zeros((*cells, BIAS_FEATURES + x.shape[1])), np.zeros((*cells, SPREAD_FEATURES + x.shape[1]))
     least, errors = np.zeros(cells), np.zeros((len(kinds), *later.shape))
     for kind in kinds:
         shown = as_kind(said, kind)
@@ -90,10 +90,10 @@ def _fit_stage(
         for entry in range(later.shape[2]):
             missed, at = _errors(later[..., entry], base[..., entry]), (kind, slice(None), entry)
             present, told = now[:, [entry]], shown[..., [entry]]
-            bias[at], predicted = _fit_bias(bias_features(present, told)[:, :, 0], x, missed)
+            bias[at], predicted = _regress(bias_features(present, told)[:, :, 0], x, missed)
             point = np.where(np.isnan(missed), held_out[..., entry], base[..., entry] + predicted)
             features = spread_features(present, told, point[..., None])[:, :, 0]
-            spread[at], least[at], errors[kind, ..., entry] = _fit_spread(features, missed - predicted)
+            spread[at], least[at], errors[kind, ..., entry] = _fit_spread(features, x, missed - predicted)
         if kind == UNSAID:
             errors[kind] = _filled(errors[kind])
             continue
@@ -110,28 +110,30 @@ def _errors(outcomes: FloatArray, forecasts: FloatArray) -> FloatArray:
     return np.where(np.abs(outcomes - forecasts) <= _ROUNDING * np.abs(outcomes), 0.0, outcomes - forecasts)
 
 
-def _fit_bias(features: FloatArray, x: FloatArray, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The features are in the errors' units. One that hardly varies beside those is shrunk away."""
-    size, widths = _size(errors) ** 2, np.where(x.std(axis=0) > 0, x.var(axis=0), 1.0)
-    own = [np.where(np.arange(1, BIAS_FEATURES) < used, LIGHT * size, UNUSED * max(size, 1)) for used in (2, 3, 4, 6)]
-    choices = [np.append(penalty, UNUSED * np.maximum(widths, 1)) for penalty in own]
-    choices += [np.append(own[-1], penalty * widths) for penalty in (HEAVY, LIGHT) if x.shape[1]]
-    covariates = np.broadcast_to(x[:, None], (*errors.shape, x.shape[1]))
-    return fit_leads(np.concatenate([features, covariates], axis=2), errors, choices)
+def _regress(features: FloatArray, x: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """On ever more of the features, and then the covariates.
+
+    The features are in the units of the targets, and one that hardly varies beside those is shrunk away.
+    """
+    size, widths, own = _size(targets) ** 2, np.where(np.ptp(x, axis=0) > 0, x.var(axis=0), 1.0), features.shape[2]
+    choices = [
+        np.append(np.where(np.arange(1, own) < used, LIGHT * size, np.inf), np.full(len(widths), np.inf))
+        for used in sorted({2, 3, 4, own})
+    ]
+    if len(widths):
+        choices += [np.append(choices[k][: own - 1], share * widths) for k in (1, -1) for share in (HEAVY, LIGHT)]
+    covariates = np.broadcast_to(x[:, None], (*targets.shape, x.shape[1]))
+    return fit_leads(np.concatenate([features, covariates], axis=2), targets, choices)
 
 
-def _fit_spread(features: FloatArray, errors: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _fit_spread(features: FloatArray, x: FloatArray, errors: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The slopes, the least spread, and the errors in units of theirs.
 
     Errors with a very small spread, such as those of solar power at night, say nothing of the others. They are left
     out, and give the least spread.
     """
-    size, sizes = _size(errors) ** 2, np.abs(errors)
-    choices = [
-        np.where(np.arange(1, SPREAD_FEATURES) < used, LIGHT * size, UNUSED * max(size, 1)) for used in (2, 3, 4)
-    ]
-    slopes = fit_leads(features, sizes, choices)[0]
-    predicted, small = (features * slopes).sum(axis=2), _SMALL_SPREAD * _mean(sizes)
+    slopes, predicted = _regress(features, x, sizes := np.abs(errors))
+    small = _SMALL_SPREAD * _mean(sizes)
     is_small = (predicted < small) & ~np.isnan(errors)
     least = np.where(is_small.any(axis=0), _mean(np.where(is_small, sizes, np.nan)), small)
     shares = np.where(is_small, np.nan, errors / np.maximum(predicted, np.maximum(least, 1e-300)))

@@ -15,7 +15,8 @@ from pyomo_covariate.forecasts.predictors import Predictor
 
 # What is known of one value at one lead. Each kind has its own bias, spread and errors.
 UNSAID, SAID, SAID_WITH_LATEST_ERROR = KINDS = range(3)
-BIAS_FEATURES, SPREAD_FEATURES = 6, 4
+_PROFILE = 6  # leads
+BIAS_FEATURES, SPREAD_FEATURES = 4 + _PROFILE, 4
 
 
 class Part(NamedTuple):
@@ -51,7 +52,7 @@ class StageForecaster:
     """What one stage expects of those after it. The arrays go by kind, by lead and by entry.
 
     A forecast is corrected by a regression of its past errors on `bias_features` and the covariates. The size of what
-    is left is a regression on `spread_features`.
+    is left is a regression on `spread_features` and the covariates.
     """
 
     own: Sequence[Part]  # a later part overrides an earlier one
@@ -78,10 +79,9 @@ class StageForecaster:
         point, spread = np.where(is_said, said[:, 1:], self.own_forecast(covariates)), np.zeros(kind.shape)
         shown = {each: as_kind(said, each) for each in np.unique(kind).tolist()}
         for each, own in shown.items():
-            bias = (bias_features(now, own) * self.bias[each, ..., :BIAS_FEATURES]).sum(axis=-1)
-            point += (kind == each) * (bias + np.tensordot(covariates, self.bias[each, ..., BIAS_FEATURES:], (1, 2)))
+            point += (kind == each) * _linear(self.bias[each], bias_features(now, own), covariates)
         for each, own in shown.items():
-            size = (spread_features(now, own, point) * self.spread[each]).sum(axis=-1)
+            size = _linear(self.spread[each], spread_features(now, own, point), covariates)
             spread += (kind == each) * np.maximum(size, self.least_spread[each])
         return Forecast(point, spread, kind)
 
@@ -120,16 +120,25 @@ def as_kind(said: FloatArray, kind: int) -> FloatArray:
 
 
 def bias_features(now: FloatArray, said: FloatArray) -> FloatArray:
-    """A constant, the latest error, the forecast and the present value; then the first two steps of the forecast,
-    which tell of the latest error where that is not known."""
-    present, later = now[:, None], said[:, 1:]
-    steps = later[:, :1] - present, later[:, :2][:, -1:] - later[:, :1]
-    return _stacked(1.0, present - said[:, :1], later, present, *steps)
+    """A constant, the latest error, the forecast and the present value; then the forecast's profile."""
+    return _stacked(1.0, now[:, None] - said[:, :1], said[:, 1:], now[:, None], *_profile(now, said))
 
 
 def spread_features(now: FloatArray, said: FloatArray, point: FloatArray) -> FloatArray:
     """Errors may grow with the forecast, after a large error, and on a steep rise or fall."""
-    return np.abs(_stacked(1.0, point, now[:, None] - said[:, :1], np.diff(point, axis=1, prepend=now[:, None])))
+    sizes = point, now[:, None] - said[:, :1], np.diff(point, axis=1, prepend=now[:, None])
+    return _stacked(1.0, *map(np.abs, sizes))
+
+
+def _profile(now: FloatArray, said: FloatArray) -> list[FloatArray]:
+    """The steps between some leads. Beside the present value, they tell of the latest error where that is not known."""
+    leads = np.geomspace(1, said.shape[1] - 1, _PROFILE).round().astype(np.int64)
+    return np.split(np.diff(said[:, leads], axis=1, prepend=now[:, None]), _PROFILE, axis=1)
+
+
+def _linear(slopes: FloatArray, features: FloatArray, covariates: FloatArray) -> FloatArray:
+    own = features.shape[-1]
+    return (features * slopes[..., :own]).sum(axis=-1) + np.tensordot(covariates, slopes[..., own:], (1, 2))
 
 
 def _stacked(*features: FloatArray | float) -> FloatArray:

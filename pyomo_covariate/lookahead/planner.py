@@ -101,7 +101,7 @@ class Planner:
             stages, shares = [self.stages[t] for t in span], 1 - breaks_ties * LATER_COSTS_LESS * np.arange(len(span))
             program = stack(stages, [rows.shape[1] for rows in data], self.weights(span) * shares)
             if breaks_ties and len(span) > 1:
-                program.cost.base[stages[0].outgoing] += self._tie_prices * ~np.isin(
+                program.cost.base[stages[0].outgoing] += self.tie_prices * ~np.isin(
                     stages[0].outgoing, program.cost.where
                 )
             (choice,) = SolverChoice().fitted([program], [table])
@@ -123,7 +123,7 @@ class Planner:
         return plans
 
     @cached_property
-    def _tie_prices(self) -> FloatArray:
+    def tie_prices(self) -> FloatArray:
         """From the slopes of a few relaxed plans on past values."""
         rng, count, slopes = np.random.default_rng(0), len(self.stages), [np.zeros((0, len(self._program.initial)))]
         states = np.tile(self._program.initial / self.units.states, (_TRIED_PATHS, 1))

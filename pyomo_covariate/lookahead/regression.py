@@ -14,7 +14,7 @@ from pyomo_covariate.arrays import FloatArray
 _FOLDS = 5  # runs of rows, since neighbours in a series would give each other away
 _LEAST_SAMPLES = 30  # for more than a mean
 _LEAST_GAIN = 0.01  # of the squared error, which more features must save
-LIGHT, HEAVY, UNUSED = 0.02, 1.0, 1e12  # ridge penalties, per sample
+LIGHT, HEAVY = 0.01, 1.0  # ridge penalties, per sample
 
 
 def fit_leads(
@@ -25,7 +25,7 @@ def fit_leads(
     Args:
         features: By sample, lead and feature. The first is a constant 1.
         targets: By sample and lead, with NaN where there is none.
-        penalties: The choices, simplest first. Each has a penalty for every feature but the first.
+        penalties: The choices, simplest first. Each has a penalty for every feature but the first, infinite to leave it out.
     """
     is_seen = ~np.isnan(targets.T)
     y, counts = np.where(is_seen, targets.T, 0.0), np.maximum(is_seen.sum(axis=1), 1)
@@ -45,13 +45,15 @@ def fit_leads(
     moments = np.array([z[:, rows].swapaxes(1, 2) @ y[:, rows, None] for rows in folds])
 
     def fit(penalty: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        ridge = counts[leads, None, None] * np.diag(np.append(1e-12, penalty))
-        others = np.linalg.solve(grams.sum(axis=0) - grams + ridge, moments.sum(axis=0) - moments)
-        held_out = np.hstack([(z[:, rows] @ own)[..., 0] for rows, own in zip(folds, others, strict=True)])
-        whole = np.linalg.solve(grams.sum(axis=0) + ridge, moments.sum(axis=0))[..., 0] * np.append(1, penalty < UNUSED)
-        return whole, held_out, ((y - held_out) ** 2).sum(axis=1)
+        used = np.flatnonzero(np.isfinite(penalty := np.append(1e-12, penalty)))
+        ridge, whole = counts[leads, None, None] * np.diag(penalty[used]), np.zeros((_FOLDS + 1, *z.shape[::2], 1))
+        whole[:, :, used] = np.linalg.solve(grams[:, :, used[:, None], used] + ridge, moments[:, :, used])
+        held_out = np.hstack([(z[:, rows] @ own)[..., 0] for rows, own in zip(folds, whole, strict=False)])
+        return whole[-1, ..., 0], held_out, ((y - held_out) ** 2).sum(axis=1)
 
-    best = fit(np.full(features.shape[2] - 1, UNUSED))[2]
+    # Without each fold in turn, and then with all.
+    grams, moments = (np.concatenate([own.sum(axis=0) - own, own.sum(axis=0)[None]]) for own in (grams, moments))
+    best = fit(np.full(features.shape[2] - 1, np.inf))[2]
     for whole, held_out, losses in map(fit, penalties):
         if np.average(losses / np.maximum(best, 1e-300), weights=1 / (1 + leads)) < 1 - _LEAST_GAIN:
             whole[:, 0] -= (whole * means).sum(axis=1)

@@ -156,13 +156,13 @@ class LookaheadRule:
 
 
 def _milder(scenarios: Scenarios) -> Iterator[Scenarios]:
-    """The far stages give way first: to their mean, and then altogether."""
+    """The far stages give way first: to their mean, and then altogether. Last, the next stage's spread does."""
     y, probabilities = scenarios
     means = [np.tile(probabilities @ values, (len(probabilities), 1)) for values in y]
     lengths = [len(y) >> halvings for halvings in range(len(y).bit_length())]
     for length in lengths[1:]:
         yield Scenarios([*y[:length], *means[length:]], probabilities)
-    for share in (0.5, 0.0):
-        yield Scenarios([means[0] + share * (y[0] - means[0]), *means[1:]], probabilities)
-    for length in lengths[1:]:
-        yield Scenarios(means[:length], probabilities)
+    for length in lengths:
+        yield Scenarios(y[:length], probabilities)
+    for share in (0.75, 0.5, 0.25, 0.0):
+        yield Scenarios([means[0] + share * (y[0] - means[0])], probabilities)

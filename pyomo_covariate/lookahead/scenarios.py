@@ -16,8 +16,9 @@ from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.errors import warn
 from pyomo_covariate.lookahead.forecaster import Forecast, Forecaster, side_by_side
 from pyomo_covariate.lookahead.reduction import reduced
+from pyomo_covariate.sddp.importance_sampling import resample
 
-_DRAWN_PATHS = 1000
+_MOST_PATHS = 1000
 _MOST_KEPT = 1000  # reductions
 
 
@@ -115,7 +116,7 @@ class ForecastScenarios:
 
 
 class ChainScenarios:
-    """Paths drawn from a known chain. The draws are the same at every call."""
+    """The paths of a known chain. If they are too many, some are drawn, which are the same at every call."""
 
     def __init__(self, problem: Problem, horizon: int, count: int, seed: int) -> None:
         self.problem, self.horizon, self.count, self.seed = problem, horizon, count, seed
@@ -123,21 +124,25 @@ class ChainScenarios:
 
     def scenarios(self, situation: Situations) -> Scenarios:
         assert situation.transitions is not None
-        problem, rng, y = self.problem, np.random.default_rng(self.seed), []
-        links, nodes = PackedTransitions.of(situation.transitions), np.zeros(_DRAWN_PATHS, np.int64)
+        problem, rng, y, sizes = self.problem, np.random.default_rng(self.seed), np.zeros((1, 0)), []
+        links, nodes, chances = PackedTransitions.of(situation.transitions), np.zeros(1, np.int64), np.ones(1)
         for t in coming_stages(problem, situation.t, self.horizon):
-            nodes = links.draw(nodes, (rng.permutation(_DRAWN_PATHS) + 0.5) / _DRAWN_PATHS)
-            links = self._links.get(t, links)
-            y.append(problem.y[t][nodes])
-        paths, counts = np.unique(np.hstack(y), axis=0, return_counts=True)
-        leads = np.repeat(np.arange(len(y)), [own.shape[1] for own in y])
+            parents, nodes, weights = links.edges(nodes)
+            chances = chances[parents] * weights
+            if len(nodes) > _MOST_PATHS:
+                kept, _, factors = resample(chances, _MOST_PATHS, rng)
+                parents, nodes, chances = parents[kept], nodes[kept], chances[kept] * factors
+            y, links = np.hstack([y[parents], problem.y[t][nodes]]), self._links.get(t, links)
+            sizes.append(problem.y[t].shape[1])
+        paths, same = np.unique(y, axis=0, return_inverse=True)
+        leads = np.repeat(np.arange(len(sizes)), sizes)
         scales = 2 ** np.round(np.log2(np.where(np.ptp(paths, axis=0) > 0, paths.std(axis=0), 1.0)))
         found, probabilities = reduced(
-            paths / scales, counts.astype(float), leads, self.count, not has_integers(problem)
+            paths / scales, np.bincount(same.ravel(), chances).astype(float), leads, self.count, not has_integers(problem)
         )
         found = found * scales
         found = np.where((paths == paths.round()).all(axis=0), found.round(), found)
-        return Scenarios([found[:, leads == lead] for lead in range(len(y))], probabilities)
+        return Scenarios([found[:, leads == lead] for lead in range(len(sizes))], probabilities)
 
 
 def has_integers(problem: Problem) -> bool:

@@ -80,6 +80,8 @@ def plot_cost_to_go(
     require_kind(policy, Policy, "the Policy that a transformation returned")
     problem, names = policy._problem, policy._problem.program.state_names
     t = policy._stage(t)
+    if policy._rule.method == "lookahead":
+        raise DataError("a look-ahead policy has no one cost-to-go; draw a decision's plan with plot_fan")
     if problem.order.is_last(t) and problem.program.end is None:
         raise DataError(f"stage {t} is the last, so it has no cost-to-go; give t from 0 to {t - 1}")
     if state_name not in names:

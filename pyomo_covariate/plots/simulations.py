@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.plots.canvas import GREY, LITERAL, axes, describe, legend, require_kind, stages_along_x
+from pyomo_covariate.plots.canvas import GREY, LITERAL, axes, count_along_x, describe, legend, require_kind, stages_along_x
+from pyomo_covariate.policy.decision import StageDecision
+from pyomo_covariate.policy.records import StageRecord
 from pyomo_covariate.policy.run import Run
 from pyomo_covariate.policy.simulation import Costs, Simulation
 from pyomo_covariate.studies.benchmarks import BENCHMARKS
@@ -23,39 +25,73 @@ _BANDS = {"90%": (0.05, 0.95), "50%": (0.25, 0.75)}
 _TAIL = 0.05
 
 
-def plot_fan(simulation: Simulation | Run, name: str, *, ax: Axes | None = None) -> Axes:
+def plot_fan(simulation: Simulation | Run | StageDecision, name: str, *, ax: Axes | None = None) -> Axes:
     """Draw the median and the mean of a quantity by stage, with the bands that hold 50% and 90% of the paths.
 
     The quantiles are taken stage by stage, so do not read the median as one path. A run is drawn over one cycle.
 
     Args:
-        simulation: What `Policy.simulate`, `Policy.sample` or `Policy.run` returned.
+        simulation: What `Policy.simulate`, `Policy.sample` or `Policy.run` returned. Or a look-ahead's decision,
+            whose plan is then drawn over its scenarios.
         name: A column of `simulation.to_frame()`: a Decision, a state, an Uncertain, a dual or `"cost"`.
         ax: The Axes to draw on and return. By default, a new figure's.
     """
+    if isinstance(simulation, StageDecision):
+        return _plot_plan(simulation, name, ax)
     require_kind(simulation, Costs, "what policy.simulate, policy.sample or policy.run returned")
-    frame = simulation.to_frame()
-    known = list(dict.fromkeys(column for record in simulation._records for column in record.names))
-    if name not in known:
-        is_indexed = any(column.startswith(f"{name}[") for column in known)
-        advice = "Name one entry, with its index" if is_indexed else "To record a Var, declare it as a Decision"
-        raise DataError(f"the simulation has no {name!r}; it has {known}. {advice}")
+    frame, known = simulation.to_frame(), _names_with(name, simulation._records, "simulation")
     along = "step" if "step" in frame and "step" not in known else "stage"  # the paths of a cycle go round many times
     by_stage = frame[name].replace([np.inf, -np.inf], np.nan).groupby(frame[along])
-    ax = axes(ax)
-    (median,) = ax.plot(by_stage.median(), marker="o" * (len(by_stage) < 60), markersize=3.5, label="median")
-    color = median.get_color()
-    artists: list[Any] = [median, *ax.plot(by_stage.mean(), "--", color=color, linewidth=1, label="mean")]
-    for (band, shares), alpha in zip(_BANDS.items(), (0.15, 0.3), strict=True):
-        label = f"{band} of {simulation._UNIT}"
-        low, high = (by_stage.quantile(share) for share in shares)
-        artists.insert(2, ax.fill_between(low.index, low, high, color=color, alpha=alpha, linewidth=0, label=label))
+    ax = _draw_fan(axes(ax), by_stage.mean(), by_stage.quantile, simulation._UNIT)
     title = f"{len(simulation.costs):,} {simulation._UNIT}"
     if infeasible := int(np.isinf(simulation.costs).sum()):
         fate = "are infeasible" if isinstance(simulation, Run) else "drop out where they become infeasible"
         title += f", of which {infeasible:,} {fate}"
     describe(ax, title, along, name)
     stages_along_x(ax, simulation._stage_names if along == "stage" else None)
+    return ax
+
+
+def _plot_plan(decision: StageDecision, name: str, ax: Axes | None) -> Axes:
+    if decision._planned is None:
+        raise DataError("only the decision of a policy from covariate.lookahead has a plan to draw")
+    _names_with(name, [record for record, _ in decision._planned], "plan")
+    levels = {
+        ahead: (record.values[:, record.names.index(name)], probabilities)
+        for ahead, (record, probabilities) in enumerate(decision._planned)
+        if name in record.names and name not in record.absent
+    }
+
+    def quantiles(share: float) -> pd.Series:
+        found = {}
+        for ahead, (values, probabilities) in levels.items():
+            order = np.argsort(values)
+            found[ahead] = values[order[np.searchsorted(probabilities[order].cumsum(), share - 1e-9)]]
+        return pd.Series(found)
+
+    means = pd.Series({ahead: probabilities @ values for ahead, (values, probabilities) in levels.items()})
+    ax = _draw_fan(axes(ax), means, quantiles, "scenarios")
+    describe(ax, "The plan behind this decision", "stages ahead", name)
+    count_along_x(ax)
+    return ax
+
+
+def _names_with(name: str, records: Sequence[StageRecord], owner: str) -> list[str]:
+    known = list(dict.fromkeys(column for record in records for column in record.names))
+    if name not in known:
+        is_indexed = any(column.startswith(f"{name}[") for column in known)
+        advice = "Name one entry, with its index" if is_indexed else "To record a Var, declare it as a Decision"
+        raise DataError(f"the {owner} has no {name!r}; it has {known}. {advice}")
+    return known
+
+
+def _draw_fan(ax: Axes, means: pd.Series, quantiles: Callable[[float], pd.Series], unit: str) -> Axes:
+    (median,) = ax.plot(quantiles(0.5), marker="o" * (len(means) < 60), markersize=3.5, label="median")
+    color = median.get_color()
+    artists: list[Any] = [median, *ax.plot(means, "--", color=color, linewidth=1, label="mean")]
+    for (band, shares), alpha in zip(_BANDS.items(), (0.15, 0.3), strict=True):
+        (low, high), label = map(quantiles, shares), f"{band} of {unit}"
+        artists.insert(2, ax.fill_between(low.index, low, high, color=color, alpha=alpha, linewidth=0, label=label))
     legend(ax, artists, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

@@ -13,6 +13,7 @@ from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.checks import as_floats, located
 from pyomo_covariate.core.markov_chain import Outcomes
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.datasets.alignment import outcome_in_order
 from pyomo_covariate.datasets.arrays import require_names
 from pyomo_covariate.datasets.forecasts import Forecasts, read_leads, with_lead_zero
@@ -60,7 +61,7 @@ def sizes_in(problem: Problem) -> dict[str, int]:
     return {name: values.shape[1] for stage in problem.chain.outcomes for name, values in stage.items()}
 
 
-def read_todays_forecasts(problem: Problem, t: int, given: Any, state: Any) -> Forecasts:
+def read_todays_forecasts(problem: Problem, t: int, given: Any, x: Any, state: Any) -> Forecasts:
     """One row, or the last two. The latest error is told by the row before, or else by the last decision's state."""
     require_names(given, "forecasts")
     sizes, found = sizes_in(problem), {}
@@ -69,6 +70,11 @@ def read_todays_forecasts(problem: Problem, t: int, given: Any, state: Any) -> F
         has_rows = len(shape) > 1 + is_indexed and shape[0] <= 2
         with located(problem.program.stages[t].label):
             leads = read_leads({name: values}, sizes, shape[:has_rows], problem.chain.labels)[name]
+        times, today = values_along(values, "times"), values_along(x, "times")
+        if times is not None and today is not None and len(today) == 1 and len(times) and times[-1] != today[0]:
+            raise DataError(
+                f"forecasts[{name!r}] is the row of {times[-1]}, but x is that of {today[0]}; take both from one row"
+            )
         if leads.size:
             leads, before = leads if has_rows else leads[None], getattr(state, "expected", {}).get((t, name))
             before = leads[:1] if len(leads) == 2 else None if before is None else before[None, None]

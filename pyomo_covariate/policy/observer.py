@@ -41,7 +41,7 @@ class Observer:
         covariates = state.start if t > 0 and isinstance(state, State) and problem.chain.static else None
         if covariates is None:
             covariates = self._covariates(t, x, outcome)
-        said = {} if forecasts is None else read_todays_forecasts(problem, t, forecasts, state)
+        said = {} if forecasts is None else read_todays_forecasts(problem, t, forecasts, x, state)
         return self.step(t, problem.y_of(t, outcome), covariates, said).at(np.zeros(1, np.int64), states)
 
     def along(self, paths: PathSet) -> Iterator[Step]:
