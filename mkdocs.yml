@@ -15,6 +15,7 @@ nav:
       - guides/data.md
       - guides/weights.md
       - guides/forecasts.md
+      - guides/lookahead.md
       - guides/chains.md
       - guides/training.md
       - guides/policy.md

@@ -1,11 +1,12 @@
-"""Three operations with no end, whose owners have forecasts of their own and plan anew at every row.
+"""Four operations with no end, whose owners have forecasts of their own and plan anew at every row.
 
-    python operations.py battery    # perfect foresight, and the rolling plan with its margin tuned in training
+    python operations.py battery    # foresight, the rolling plan with its margin tuned in training, and a look-ahead
 
 Loads, temperatures and prices are real. The plants, the costs and the promotions are made up.
 """
 
-import sys
+import argparse
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -256,17 +257,49 @@ def foresight(case, rows):
     return Plan(case, rows.start % case.period, len(longer)).solve(initial_state(case), values)[0][: len(rows)]
 
 
-def marks(case):
-    """The mean held-out cost of a row with perfect foresight, and with the rolling plan; and its margin."""
-    rival = RollingPlan(case)
-    margin = min(case.margins, key=lambda margin: np.mean([rival.run(rows, margin) for rows in case.tuning]))
-    best = np.mean([foresight(case, rows) for rows in case.held_out])
-    return best, np.mean([rival.run(rows, margin) for rows in case.held_out]), margin
+def timed(run):
+    """The mean of the costs, and the processor seconds for each."""
+    started = time.process_time()
+    costs = run()
+    return np.mean(costs), (time.process_time() - started) / np.size(costs)
 
+
+def look_ahead(case, ranges, has_covariates):
+    """With the default options. The covariates are the present load and, for hourly rows, the hour."""
+    hours = 2 * np.pi * np.arange(len(case.Y["load"])) / 24
+    X = np.column_stack([case.Y["load"], np.sin(hours), np.cos(hours)][: 3 if case.training > 1000 else 1])
+
+    def data(rows):
+        Y, F = ({name: values[rows] for name, values in part.items()} for part in (case.Y, case.forecasts))
+        return {"X": X[rows] if has_covariates else None, "Y": Y, "forecasts": F}
+
+    tree = pc.CovariateScenarioTree(pc.AutoWeights() if has_covariates else pc.SAAWeights())
+    tree.fit_series(**data(range(case.training)), period=case.period)
+    policy = pyo.TransformationFactory("covariate.lookahead").apply_to(case.model(), tree=tree, discount=0.999)
+    return [policy.run(**data(rows), first_stage=rows.start % case.period).costs for rows in ranges]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=CASES)
+    parser.add_argument("--margin", type=float, help="the rolling plan's, to save tuning it")
+    parser.add_argument("--covariates", action="store_true", help="give the look-ahead the load and the hour")
+    options = parser.parse_args()
+    case, margin = CASES[options.case](), options.margin
+    rival = RollingPlan(case)
+    if margin is None:
+        margin = min(case.margins, key=lambda margin: np.mean([rival.run(rows, margin) for rows in case.tuning]))
+    best = np.mean([foresight(case, rows) for rows in case.held_out])
+    theirs, their_time = timed(lambda: [rival.run(rows, margin) for rows in case.held_out])
+    print(f"Foresight: {best:.3f} a row. The rolling plan, with a margin of {margin}: {theirs - best:.3f} more")
+    ours, our_time = timed(lambda: look_ahead(case, case.held_out, options.covariates))
+    print(f"The look-ahead: {ours - best:.3f} more, which is {(ours - best) / (theirs - best):.3f} times that")
+    print(
+        f"Seconds a row, with training: {our_time:.3f} against {their_time:.3f}, or {our_time / their_time:.2f} times"
+    )
+
+
+CASES = {case.__name__: case for case in (battery, units, promotions, deliveries)}
 
 if __name__ == "__main__":
-    best, rolling, margin = marks(globals()[sys.argv[1]]())
-    print(
-        f"{sys.argv[1]}: foresight {best:.3f} a row; the rolling plan, "
-        f"with a margin of {margin}, costs {rolling - best:.3f} more"
-    )
+    main()

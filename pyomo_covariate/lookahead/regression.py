@@ -25,7 +25,7 @@ def fit_leads(
     Args:
         features: By sample, lead and feature. The first is a constant 1.
         targets: By sample and lead, with NaN where there is none.
-        penalties: The choices, simplest first. Each has a penalty for every feature but the first, infinite to leave it out.
+        penalties: The choices, simplest first. Each is by feature, from the second on. Infinity leaves one out.
     """
     is_seen = ~np.isnan(targets.T)
     y, counts = np.where(is_seen, targets.T, 0.0), np.maximum(is_seen.sum(axis=1), 1)

@@ -138,7 +138,11 @@ class ChainScenarios:
         leads = np.repeat(np.arange(len(sizes)), sizes)
         scales = 2 ** np.round(np.log2(np.where(np.ptp(paths, axis=0) > 0, paths.std(axis=0), 1.0)))
         found, probabilities = reduced(
-            paths / scales, np.bincount(same.ravel(), chances).astype(float), leads, self.count, not has_integers(problem)
+            paths / scales,
+            np.bincount(same.ravel(), chances).astype(float),
+            leads,
+            self.count,
+            not has_integers(problem),
         )
         found = found * scales
         found = np.where((paths == paths.round()).all(axis=0), found.round(), found)

@@ -112,7 +112,9 @@ class TreeProgram:
         for depth, (stage, own) in enumerate(zip(self._stages, self.nodes, strict=True)):
             if len(own.y) > 1:
                 columns = np.arange(*self._starts[depth : depth + 2]).reshape(len(own.y), -1)
-                is_kept[columns] = is_binary[columns] & (len(self.nodes[max(depth - int(__import__('os').environ.get('FREE', 1)), 0)].y) == 1)
+                is_kept[columns] = is_binary[columns] & (
+                    len(self.nodes[max(depth - int(__import__("os").environ.get("FREE", 1)), 0)].y) == 1
+                )
                 for column in np.flatnonzero(is_binary[columns].all(axis=0)).tolist():
                     tables[re.sub(r"\[.*?]", "", stage.column_names[column])].append(columns[:, column])
         for same in tables.values() if shares else ():
@@ -168,7 +170,9 @@ class TreeProgram:
         vectors["quadratic"] *= weights[program.quadratic_first]
         if len(self.span) > 1:  # towards a bound only, or a state that is free to gather would grow without end
             root, prices = self._stages[0].outgoing, planner.tie_prices
-            vectors["cost"][root] += prices * (np.abs(np.where(prices < 0, vectors["upper"][root], vectors["lower"][root])) < FAR)
+            vectors["cost"][root] += prices * (
+                np.abs(np.where(prices < 0, vectors["upper"][root], vectors["lower"][root])) < FAR
+            )
         self._mean_costs, self._states = vectors["cost"], program.outgoing.reshape(len(self.nodes[-1].y), -1)
         return replace(program, **{name: Coefficients(values) for name, values in vectors.items()})  # type: ignore[arg-type]
 

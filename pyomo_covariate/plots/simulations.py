@@ -10,7 +10,16 @@ import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.errors import DataError
-from pyomo_covariate.plots.canvas import GREY, LITERAL, axes, count_along_x, describe, legend, require_kind, stages_along_x
+from pyomo_covariate.plots.canvas import (
+    GREY,
+    LITERAL,
+    axes,
+    count_along_x,
+    describe,
+    legend,
+    require_kind,
+    stages_along_x,
+)
 from pyomo_covariate.policy.decision import StageDecision
 from pyomo_covariate.policy.records import StageRecord
 from pyomo_covariate.policy.run import Run

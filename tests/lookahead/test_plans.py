@@ -78,9 +78,9 @@ def test_fix_tells_what_another_choice_costs():
             later = np.mean(4 * (demands - order).clip(0) + (order - demands).clip(0))
             assert (decision.values["order"], decision.cost_to_go) == pytest.approx((order, later))
         assert policy.decide(0, fix={"stock": 12}, **given).state == pytest.approx({"stock": 12})
-        with pytest.raises(pc.InfeasibleError, match="with fix={'order': 500}"):
+        with pytest.raises(pc.InfeasibleError, match=r"with fix=.'order': 500"):
             policy.decide(0, fix={"order": 500}, **given)
-        with pytest.raises(pc.DataError, match="fix has 'ordre'.*order"):
+        with pytest.raises(pc.DataError, match=r"fix has 'ordre'.*order"):
             policy.decide(0, fix={"ordre": 5}, **given)
 
 

@@ -57,7 +57,7 @@ def test_errors_grow_with_the_forecast_and_keep_their_dependence():
     load = said * rng.normal(1, 0.1, 1500)
     Y = {"load": load, "price": load + rng.normal(0, 0.1, 1500)}
     policy = look_ahead(meter(), fitted(Y, dict.fromkeys(Y, ahead(said, 2))), **QUICK)
-    plan = policy.decide(0, y=dict.fromkeys(Y, 20), forecasts=dict.fromkeys(Y, [20, 100])).plan
+    plan = policy.decide(0, y=dict.fromkeys(Y, 20), forecasts=dict.fromkeys(Y, (20, 100))).plan
     assert plan["spread(load)"][1:].tolist() == pytest.approx([2, 10], rel=0.2)
     assert plan["spread(gap)"].max() < 0.3
 
