@@ -110,7 +110,7 @@ def _stand_in(model: Any, discount: Any) -> KnownChain:
     repeats = len(stages) == 1 or (
         discount is not None and np.size(discount) in (1, len(stages)) and np.min(discount) < 1
     )
-    outcomes = stages[1:] + stages[:repeats]
+    outcomes = stages[1:] + stages[: int(repeats)]
     return known_chain(read_known(outcomes, [[[1.0]]] * len(outcomes), bool(repeats), False, None))
 
 
@@ -179,7 +179,11 @@ def _load_first_stage(model: Any, rule: LookaheadRule, start: np.ndarray | None)
     """Without `x0`, the model loses the solution of any earlier run."""
     problem, stage = rule.problem, rule.problem.program.stages[0]
     values = [None] * len(stage.column_names)
-    if start is not None:
+    if start is not None and isinstance(rule.maker, ForecastScenarios) and rule.maker.forecaster.reach:
+        warn(
+            "no solution is loaded into the model, as x0 comes with no forecasts; call policy.decide(0, forecasts=...)"
+        )
+    elif start is not None:
         y, state = problem.first_y(start, 1), problem.program.initial[None]
         with Workers() as workers:
             choices = rule.choose(Situations(0, y, state, problem.first_transitions(start), start), workers)

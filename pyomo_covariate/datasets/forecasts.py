@@ -21,6 +21,7 @@ Forecasts = Mapping[str, FloatArray]
 _FAR_BETTER = 0.5  # of the mean error
 _MOST_SHIFT = 14  # rows; the widest offset of a time zone, in hours
 _LEAST_COMPARED = 30
+_FAR_WIDTHS = 10
 
 
 def read_leads(
@@ -72,9 +73,26 @@ def along_paths(given: Any, stages: Sequence[Mapping[str, FloatArray]], labels: 
                 f"forecasts[{name!r}] has shape {np.shape(given[name])}, but needs ({count}, {len(stages)}, H): for "
                 "each path, what was said at each stage from stage 0 on"
             )
+        _refuse_by_stage(name, leads, np.stack([stage[name] for stage in stages], axis=1))
         for t in range(len(stages) if leads.shape[2] else 0):
             found[t][name] = with_lead_zero(leads[:, t], leads[:, t - 1] if t else None)
     return list(found)
+
+
+def _refuse_by_stage(name: str, leads: FloatArray, outcomes: FloatArray) -> None:
+    """Columns that are stages, and not leads, fit those stages far better."""
+    last = min(outcomes.shape[1], leads.shape[2])
+    cells = [(t, stage) for t in range(1, last) for stage in range(t, last)]
+    errors = np.array(
+        [[np.abs(leads[:, t, column] - outcomes[:, stage]) for column in (stage, stage - t)] for t, stage in cells]
+    )
+    if len(outcomes) * len(cells) >= _LEAST_COMPARED and not np.isnan(errors[:, 0]).all():
+        by_stage, by_lead = (own[~np.isnan(own)] for own in errors.swapaxes(0, 1))
+        if len(by_lead) and by_stage.mean() < _FAR_BETTER * by_lead.mean():
+            raise DataError(
+                f"forecasts[{name!r}] fits far better if its columns are stages. They must be leads: column h of stage "
+                "t is what was said at stage t of stage t + 1 + h"
+            )
 
 
 def rows_of_forecasts(forecasts: Forecasts, rows: Any) -> Forecasts:
@@ -83,6 +101,18 @@ def rows_of_forecasts(forecasts: Forecasts, rows: Any) -> Forecasts:
 
 def aligned_forecasts(forecasts: Forecasts, labels: DataLabels) -> Forecasts:
     return {name: labels[name].pick_columns(values) for name, values in forecasts.items()}
+
+
+def implausible(name: str, said: FloatArray, past: FloatArray) -> str | None:
+    """Tells of a forecast far outside all that has happened, such as -9999 for "missing"."""
+    low, high = past.min(axis=0), past.max(axis=0)
+    margin = _FAR_WIDTHS * np.maximum(high - low, np.maximum(-low, high))
+    for row, lead, entry in np.argwhere(((said < low - margin) | (said > high + margin)) & (margin > 0))[:1]:
+        return (
+            f"forecasts[{name!r}] holds {said[row, lead, entry]:.6g}, where the values in training run from "
+            f"{low[entry]:.6g} to {high[entry]:.6g}. Check its units, and give NaN where nothing was said"
+        )
+    return None
 
 
 def check_leads(forecasts: Forecasts, outcomes: Mapping[str, FloatArray], ticks: np.ndarray) -> None:

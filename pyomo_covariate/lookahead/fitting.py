@@ -10,9 +10,10 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.datasets.arrays import as_matrix, entries_of
+from pyomo_covariate.datasets.forecasts import implausible
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
-from pyomo_covariate.errors import DataError
+from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.forecasters import LEAST_PATHS, fit_direct, fit_next, forecast_columns
 from pyomo_covariate.forecasts.predictors import Affine
 from pyomo_covariate.lookahead.forecaster import (
@@ -36,6 +37,7 @@ from pyomo_covariate.weights.fitted.predicted import Linear
 from pyomo_covariate.weights.scaling import Scaling, without_rounding
 
 _ROUNDING = 1e-6  # relative; a forecast that is off by less was right
+_WILD = 2.0  # times the error of the plain mean. One that repeats the present value has about 1.4
 _SMALL_SPREAD = 0.2  # of the mean one
 
 
@@ -70,10 +72,27 @@ def fit_forecaster(
     kinds = KINDS if data.forecasts else KINDS[:1]
     stages = [_fit_stage(*each, kinds, was_said & ~was_wrong) for each in zip(own, held_out, windows, strict=True)]
     past = np.vstack(list(map(as_matrix, data.outcomes)))
+    _warn_of_wrong_forecasts(data, windows, past)
     is_positive, is_whole = past.min(axis=0) >= 0, (past == past.round()).all(axis=0)
     reach = {name: values.shape[1] - 1 for name, values in (data.forecasts[0] if data.forecasts else {}).items()}
     is_binary = is_positive & is_whole & (past.max(axis=0) == 1)
     return Forecaster(stages, entries_of(data.outcomes[0]), reach, is_positive, is_whole, is_binary), held_out
+
+
+def _warn_of_wrong_forecasts(data: PathSet, windows: Sequence[Windows], past: FloatArray) -> None:
+    """The correction would quietly ignore them, or be thrown by them."""
+    entries = entries_of(data.outcomes[0])
+    for column, (name, _) in enumerate(entries):
+        said = np.concatenate([stage.said[:, 1:, column].ravel() for stage in windows])
+        missed = np.abs(np.concatenate([stage.later[..., column].ravel() for stage in windows]) - said)
+        error, plain = float(_mean(missed)), np.abs(past[:, column] - past[:, column].mean()).mean()
+        if message := implausible(name, said[:, None, None], past[:, [column]]):
+            warn(message)
+        elif error > _WILD * plain > 0:
+            warn(
+                f"your forecasts of {name!r} are off by {error:.3g} on average, and the plain mean only by "
+                f"{plain:.3g}. Check that they are the right column, in the same units"
+            )
 
 
 def _fit_stage(

@@ -59,9 +59,8 @@ def reduced(
     labels, means = np.zeros(len(paths), np.int64), np.empty(paths.shape)
     for segment, share in enumerate(_WIDTHS[-1 - segments.max() :]):
         own = segments == segment
-        points = paths[:, own] / (1 + ahead[own]) ** (
-            0.5 if branches else float(__import__("os").environ.get("NEAR", 0.5))
-        )  # today's decision hangs most on the nearest stages
+        # Today's decision hangs most on the nearest stages, which a fan must tell apart among all the others.
+        points = paths[:, own] / (1 + ahead[own]) ** (0.5 if branches else 1.0)
         labels = _split(points, weights, labels, max(round(share * count), min(count, 2)))
         means[:, own] = cluster_means(paths[:, own], weights, labels)[0][labels]
     means[:, ~is_uncertain] = paths[0, ~is_uncertain]

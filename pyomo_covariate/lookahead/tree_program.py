@@ -22,6 +22,7 @@ from pyomo_covariate.solvers.numerics.conditioning import FAR
 from pyomo_covariate.solvers.stacking import VECTORS, Level, stack_tree, with_equal_columns
 
 _MOST_KEPT = 128
+_WHOLE_STAGES = 2
 _TIGHT = 0.6  # the mean of a relaxed binary where it is not 0, above which the relaxation is tight
 _MEAN_SHARE = 1e-3  # beside a risk measure, so that the scenarios which it ignores get a sound plan too
 
@@ -100,8 +101,8 @@ class TreeProgram:
     def with_fewer_integers(self, relaxed: FloatArray | None, shares: bool) -> StageProgram:
         """The program, with as many integer variables as a MIP can bear. `relaxed` is the answer with none.
 
-        Until the tree branches, all stay. After that, a general integer is relaxed. So is a binary from the second
-        stage on, if its relaxation is tight, as in unit commitment. But a set-up that a big-M lets run at a small
+        Until the tree branches, all stay. After that, a general integer is relaxed. So is a binary after two more
+        stages, if its relaxation is tight, as in unit commitment. But a set-up that a big-M lets run at a small
         fraction would seem free. With `shares`, the nodes of one depth then have one such binary between them: they
         plan one schedule of set-ups, and adapt the quantities to it.
         """
@@ -112,9 +113,7 @@ class TreeProgram:
         for depth, (stage, own) in enumerate(zip(self._stages, self.nodes, strict=True)):
             if len(own.y) > 1:
                 columns = np.arange(*self._starts[depth : depth + 2]).reshape(len(own.y), -1)
-                is_kept[columns] = is_binary[columns] & (
-                    len(self.nodes[max(depth - int(__import__("os").environ.get("FREE", 1)), 0)].y) == 1
-                )
+                is_kept[columns] = is_binary[columns] & (len(self.nodes[max(depth - _WHOLE_STAGES, 0)].y) == 1)
                 for column in np.flatnonzero(is_binary[columns].all(axis=0)).tolist():
                     tables[re.sub(r"\[.*?]", "", stage.column_names[column])].append(columns[:, column])
         for same in tables.values() if shares else ():

@@ -14,6 +14,7 @@ from pyomo_covariate.core.markov_chain import Chain, Outcomes
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.data.time.calendar import stages_at
+from pyomo_covariate.datasets.forecasts import Forecasts, implausible
 from pyomo_covariate.errors import warn
 from pyomo_covariate.weights.fitted.predicted import Regressor
 
@@ -76,6 +77,11 @@ class Cautions:
                     "cannot reach beyond. If the series drifts, fit the tree with forecast=True",
                 )
                 return
+
+    def of_forecasts(self, chain: Chain, forecasts: Forecasts) -> None:
+        for name, values in forecasts.items():
+            if message := implausible(name, values[:, 1:], np.vstack([stage[name] for stage in chain.outcomes])):
+                warn(message)
 
     def of_missing_forecasts(self, names: Sequence[str]) -> None:
         self._warn(

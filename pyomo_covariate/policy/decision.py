@@ -32,6 +32,7 @@ class StageDecision:
     # No fields, so that `asdict` and `astuple` give the four above.
     _planned = None
     _similar = None
+    _stage_names = ()
 
     @cached_property
     def plan(self) -> pd.DataFrame | None:
@@ -40,7 +41,7 @@ class StageDecision:
         Row 0 is this decision. The columns are those of `Simulation.to_frame`, with their means over the scenarios,
         and `spread(name)`, their standard deviations. `plot_fan(decision, name)` draws one.
         """
-        return None if self._planned is None else plan_frame(self._planned)
+        return None if self._planned is None else plan_frame(self._planned, self._stage_names)
 
     @cached_property
     def similar(self) -> pd.DataFrame | None:

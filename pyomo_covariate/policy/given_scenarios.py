@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ def read_scenarios(problem: Problem, t: int, given: Any) -> Scenarios:
         given = dict.fromkeys(sizes, given) if len(sizes) == 1 and not isinstance(given, dict) else given
         require_names(given, "scenarios")
         require(not problem.order.is_last(t), "it is the last, so leave scenarios out")
+        given = {name: _upright(name, values, sizes.get(name, 1)) for name, values in given.items()}
         levels = {name: _levels(name, values) for name, values in given.items()}
         paths = {}
         for name, values in given.items():
@@ -56,13 +58,30 @@ def read_scenarios(problem: Problem, t: int, given: Any) -> Scenarios:
     return Scenarios(y, np.full(count, 1 / count))
 
 
+def _upright(name: str, table: Any, size: int) -> Any:
+    """A frame of paths has a row for each, and one of quantiles a row for each stage, unless its labels say not."""
+    if size > 1 and (isinstance(table, Mapping) or _are_levels(getattr(table, "columns", ()))):
+        raise DataError(f"{name!r} is indexed, so give scenarios[{name!r}] as paths, of shape (S, H, {size})")
+    if size > 1 or not hasattr(table, "iloc"):
+        return table
+    if table.ndim == 1:
+        return table.to_frame().T if _are_levels(table.index) else table
+    is_dated = hasattr(table.index, "day")
+    return table.T if not _are_levels(table.columns) and (is_dated or _are_levels(table.index)) else table
+
+
+def _are_levels(labels: Any) -> bool:
+    texts = [str(label) for label in labels]
+    return all(map(_LEVEL.fullmatch, texts)) and not all(text.isdigit() for text in texts)
+
+
 def _levels(name: str, table: Any) -> FloatArray | None:
     """Those of a frame whose columns are quantiles: 0.1, "0.1", "10%", "p10" or "q0.1"."""
     columns = [str(column) for column in getattr(table, "columns", ())]
     if not columns or not all(found := list(map(_LEVEL.fullmatch, columns))):
         return None
     numbers = np.array([float(match[1]) for match in found if match])
-    if all(column.isdigit() for column in columns):
+    if not _are_levels(columns):
         if np.array_equal(np.diff(numbers), np.ones(len(numbers) - 1)):
             return None  # they count the stages
         raise DataError(f"scenarios[{name!r}] has the columns {columns}; name quantiles as 0.1 or 'p10'")

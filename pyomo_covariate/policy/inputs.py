@@ -70,16 +70,23 @@ def read_todays_forecasts(problem: Problem, t: int, given: Any, x: Any, state: A
         has_rows = len(shape) > 1 + is_indexed and shape[0] <= 2
         with located(problem.program.stages[t].label):
             leads = read_leads({name: values}, sizes, shape[:has_rows], problem.chain.labels)[name]
-        times, today = values_along(values, "times"), values_along(x, "times")
-        if times is not None and today is not None and len(today) == 1 and len(times) and times[-1] != today[0]:
-            raise DataError(
-                f"forecasts[{name!r}] is the row of {times[-1]}, but x is that of {today[0]}; take both from one row"
-            )
+        if (today := values_along(x, "times")) is not None and len(today) == 1 and leads.size:
+            _require_time(f"forecasts[{name!r}]", values, today, problem.chain.spacing, has_rows)
         if leads.size:
             leads, before = leads if has_rows else leads[None], getattr(state, "expected", {}).get((t, name))
             before = leads[:1] if len(leads) == 2 else None if before is None else before[None, None]
             found[name] = with_lead_zero(leads[-1:], before)
     return found
+
+
+def _require_time(title: str, values: Any, today: np.ndarray, spacing: Any, has_rows: bool) -> None:
+    """A reader's rows remember when they were said, and the dates of a pandas object tell of when."""
+    if (times := values_along(values, "times")) is not None and times[-1] != today[0]:
+        raise DataError(f"{title} is the row of {times[-1]}, but x is that of {today[0]}; take both from one row")
+    if spacing and not has_rows and getattr(getattr(values, "index", None), "tz", "none") is None:
+        first = values.index.to_numpy()[:1].astype(today.dtype)
+        if first[0] <= today[0] or spacing.count(np.append(today, first))[1] != 1:
+            raise DataError(f"{title} begins at {first[0]}, but x is the row of {today[0]}; begin with the next row")
 
 
 def read_fixed(problem: Problem, t: int, fix: Any) -> dict[int, float]:

@@ -65,6 +65,7 @@ class Observer:
                     f"forecasts[{name!r}] reaches {values.shape[1] - 1} stages ahead, but those in training only "
                     f"{self.reach[name]}. Cut it to that, or give read_forecasts the same horizon="
                 )
+        self.cautions.of_forecasts(self.problem.chain, forecasts)
         return Step(t, y, self._transitions(t, covariates), covariates, forecasts)
 
     def weights(self, t: int, x: Any, outcome: Outcomes | None) -> Transitions:

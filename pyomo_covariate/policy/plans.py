@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.lookahead.scenarios import ForecastScenarios
 from pyomo_covariate.lookahead.tree_program import Plan
-from pyomo_covariate.policy.records import Recorder, StageRecord
+from pyomo_covariate.policy.records import Recorder, StageRecord, add_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ def record_plan(problem: Problem, plan: Plan) -> Planned:
     return planned
 
 
-def plan_frame(planned: Planned) -> pd.DataFrame:
+def plan_frame(planned: Planned, stage_names: Sequence[Any]) -> pd.DataFrame:
     import pandas as pd
 
     rows = []
@@ -39,7 +40,9 @@ def plan_frame(planned: Planned) -> pd.DataFrame:
         for name, mean, spread in zip(record.names, means, spreads, strict=True):
             row |= {} if name in record.absent else {name: mean, f"spread({name})": spread}
         rows.append(row)
-    return pd.DataFrame(rows).rename_axis("ahead")
+    frame = pd.DataFrame(rows)
+    add_labels(frame, "stage_name", stage_names, by="stage")
+    return frame.rename_axis("ahead")
 
 
 def most_similar(maker: ForecastScenarios, situation: Situations) -> dict[str, np.ndarray]:

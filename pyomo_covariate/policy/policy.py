@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.checks import require
 from pyomo_covariate.core.compiled_model import EndValue, StageProgram
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Transitions
@@ -146,8 +147,8 @@ class Policy:
         program, rule, t = self._problem.program, self._rule, self._stage(t)
         fixed, given, solved = {} if fix is None else read_fixed(self._problem, t, fix), None, None
         if scenarios is not None:
-            if not isinstance(rule, LookaheadRule) or forecasts is not None:
-                raise DataError("scenarios are for a policy from covariate.lookahead, in place of forecasts")
+            require(isinstance(rule, LookaheadRule), "only a policy from covariate.lookahead takes scenarios")
+            require(forecasts is None, "give scenarios for all uncertain values, or forecasts, but not both")
             given = read_scenarios(self._problem, t, scenarios)
         elif not self._problem.order.is_last(t):
             self._expect(forecasts)
@@ -177,6 +178,7 @@ class Policy:
         )
         if solved is not None:
             vars(decision)["_planned"] = record_plan(self._problem, solved.plan)
+            vars(decision)["_stage_names"] = program.stage_names
         if situation.transitions is not None and (maker := self._forecast_scenarios):
             vars(decision)["_similar"] = most_similar(maker, situation)
         return decision

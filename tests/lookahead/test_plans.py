@@ -91,6 +91,19 @@ def test_a_table_of_quantiles_gives_the_newsvendors_order(columns):
     assert order == pytest.approx(stats.norm.ppf(3 / 5, 50, 10), abs=1)
 
 
+def test_tables_go_by_their_labels():
+    policy, hours = look_ahead(shop(3), discount=0.9), pd.date_range("2024-01-01", periods=2, freq="h")
+    paths, quantiles = np.random.default_rng(0).uniform(10, 50, (5, 2)), pd.DataFrame({0.1: [8, 30], 0.9: [20, 50]})
+    for plain, labelled in [
+        (paths, pd.DataFrame(paths.T, hours)),
+        (paths, pd.DataFrame(paths, columns=hours)),
+        (quantiles, quantiles.set_axis(hours).T),
+        (quantiles[:1], quantiles.iloc[0]),
+    ]:
+        expected, found = (policy.decide(2, y=0, state={"stock": 0}, scenarios=each) for each in (plain, labelled))
+        assert found == expected
+
+
 def test_mistakes_in_scenarios_are_named():
     policy = look_ahead(shop(3))
     for wrong, message in [

@@ -138,6 +138,15 @@ def test_mistakes_in_forecasts_are_named():
     for wrong, message in [(demand, "reaches 200 stages ahead"), (said, r"needs \(H\)")]:
         with pytest.raises(pc.DataError, match=message):
             policy.decide(0, **TODAY, forecasts={"demand": wrong})
+    with pytest.warns(pc.CovariateWarning, match="holds -9999"):
+        policy.decide(0, **TODAY, forecasts={"demand": [50, -9999]})
+    for wrong, message in [(np.where(said > 89, -9999, said), "holds -9999"), (said / 10, "the right column")]:
+        with pytest.warns(pc.CovariateWarning, match=message):
+            look_ahead(shop(), fitted(Y, {"demand": wrong}), **QUICK)
+    by_stage = demand[:198].reshape(-1, 3)
+    with pytest.raises(pc.DataError, match="if its columns are stages"):
+        tree = pc.CovariateScenarioTree(pc.SAAWeights())
+        tree.fit(None, {"demand": by_stage}, forecasts={"demand": np.stack([by_stage] * 3, axis=1)})
     with pytest.warns(pc.CovariateWarning, match="but got none"):
         policy.decide(0, **TODAY)
     with pytest.raises(pc.DataError, match="learned nothing of such forecasts"):
@@ -156,3 +165,8 @@ def test_forecasts_of_other_rows_are_refused():
     policy = look_ahead(shop(), fitted(Y, F, X), **QUICK)
     with pytest.raises(pc.DataError, match="is the row of 2024-01-10"):
         policy.decide(0, x=X[10], **TODAY, forecasts=rows_of(F, slice(8, 10)))
+    dated = table.set_index("date")["demand"]
+    assert policy.decide(0, x=X[10], **TODAY, forecasts={"demand": dated[11:13]}).plan["demand"][1] == 11
+    for rows in (slice(5, 7), slice(12, 14)):
+        with pytest.raises(pc.DataError, match="begin with the next row"):
+            policy.decide(0, x=X[10], **TODAY, forecasts={"demand": dated[rows]})
