@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.block import Block, BlockData, IndexedBlock, ScalarBlock
+from pyomo.core.base.constraint import Constraint, IndexedConstraint, ScalarConstraint
 from pyomo.core.base.initializer import BoundInitializer, Initializer
 from pyomo.core.base.param import IndexedParam, Param, ParamData, ScalarParam
 from pyomo.core.base.PyomoModel import ConcreteModel
 from pyomo.core.base.set import Reals, SetInitializer
 from pyomo.core.base.units_container import units as pyomo_units
 from pyomo.core.base.var import IndexedVar, ScalarVar, Var
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.frozen_defaults.reads import Reads, watched
@@ -118,6 +120,10 @@ class ScalarState(State, ScalarBlock, StateData):
 
 class IndexedState(State, IndexedBlock):
     pass
+
+
+class StateBlock(ScalarBlock):
+    """Holds States without adding to their names, so that a State can have the name of the Var that it carries."""
 
 
 def _declare_state(entry: StateData, *_: Any) -> None:
@@ -224,6 +230,43 @@ class ScalarUncertain(Uncertain, ScalarParam):
 
 class IndexedUncertain(Uncertain, IndexedParam):
     pass
+
+
+class OnAverage(Constraint):
+    """A limit that holds in expectation, and not on every path: `OnAverage(b.lost <= 0.05 * b.demand)`.
+
+    Both sides are added up over the stages that have an OnAverage of this name, with no discount. In a cycle, it holds
+    in the long run. Do not use it for what must never happen: on some paths the limit is passed.
+
+    Args:
+        *arguments: A linear inequality; or the index sets, if there is a `rule`.
+        **options: Those of a `Constraint`, such as `rule`.
+    """
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        is_indexed = bool(arguments) and not _is_relation(arguments[0])
+        return object.__new__((IndexedOnAverage if is_indexed else ScalarOnAverage) if cls is OnAverage else cls)
+
+    def __init__(self, *arguments: Any, rule: Any = None, **options: Any) -> None:
+        if arguments and _is_relation(arguments[0]):
+            arguments, options["expr"] = arguments[1:], arguments[0]
+        elif rule is None and "expr" not in options:
+            raise ModelError("OnAverage takes a relation, as in OnAverage(b.lost <= 0.05 * b.demand), or a rule=")
+        super().__init__(*map(_in_order, arguments), **options, **({} if rule is None else {"rule": rule}))
+
+    update_wrapper(__new__, __init__, assigned=())
+
+
+class ScalarOnAverage(OnAverage, ScalarConstraint):
+    pass
+
+
+class IndexedOnAverage(OnAverage, IndexedConstraint):
+    pass
+
+
+def _is_relation(argument: Any) -> bool:
+    return isinstance(argument, (RelationalExpression, bool))
 
 
 def from_stages(models: Iterable[Any]) -> Any:

@@ -14,7 +14,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component import ActiveIndexedComponent
 
 from pyomo_covariate.errors import ModelError
-from pyomo_covariate.modeling.components import Stage, State, Uncertain
+from pyomo_covariate.modeling.components import OnAverage, Stage, State, StateBlock, Uncertain
 
 _REMEDIES = {
     "Disjunct": "apply gdp.bigm or gdp.hull first",
@@ -33,6 +33,7 @@ class StageLayout:
     label: str
     variables: dict[str, Any] = field(default_factory=dict)
     constraints: dict[str, Any] = field(default_factory=dict)
+    averages: list[str] = field(default_factory=list)  # which of the constraints are OnAverage
     objectives: dict[str, Any] = field(default_factory=dict)
     states: dict[str, Any] = field(default_factory=dict)
     uncertain: dict[str, Any] = field(default_factory=dict)  # whole components, not their entries
@@ -102,17 +103,23 @@ def read_stage(container: Stage, t: int) -> StageLayout:
             stage.uncertain[name] = component
         elif isinstance(component, Stage):
             raise ModelError(f"{label}: '{name}' is a Stage inside a stage; use a Block")
-        elif active and _binds(component):
+        elif active and binds(component):
             if component.ctype not in (Constraint, Objective):
-                kind = component.ctype.__name__
-                remedy = _REMEDIES.get(kind, "transform it to plain constraints, or deactivate it")
-                raise ModelError(f"{label}: {kind} '{name}' cannot be solved as it is; {remedy}")
+                raise ModelError(f"{label}: {unsolvable(name, component)}")
             kept = stage.constraints if component.ctype is Constraint else stage.objectives
             kept.update((name, entry) for name, entry in entries(name, component) if entry.active)
+            if isinstance(component, OnAverage):
+                stage.averages += [name for name, entry in entries(name, component) if entry.active]
     if len(stage.objectives) > 1:
         first, second, *_ = stage.objectives
         raise ModelError(f"{label}: Objectives '{first}' and '{second}' are both active; add them, or deactivate one")
     return stage
+
+
+def unsolvable(name: str, component: Any) -> str:
+    kind = component.ctype.__name__
+    remedy = _REMEDIES.get(kind, "transform it to plain constraints, or deactivate it")
+    return f"{kind} '{name}' cannot be solved as it is; {remedy}"
 
 
 def stage_of(component: Any) -> Any:
@@ -134,7 +141,9 @@ def walk(block: Any, prefix: str = "", active: bool = True) -> Iterator[tuple[st
             continue
         name = prefix + component.local_name
         yield name, component, active
-        if isinstance(component, Block) and not isinstance(component, Stage):
+        if isinstance(component, StateBlock):
+            yield from walk(component, prefix, active and component.active)
+        elif isinstance(component, Block) and not isinstance(component, Stage):
             for entry_name, entry in entries(name, component):
                 yield from walk(entry, entry_name + ".", active and entry.active)
 
@@ -144,10 +153,10 @@ def entries(name: str, component: Any) -> list[tuple[str, Any]]:
     if not component.is_indexed():
         return [(name, entry) for entry in component.values()]
     # An unordered set is sorted, because its own order changes from one process to the next.
-    return [(name + _subscript(index), entry) for index, entry in component.items(SortComponents.ORDERED_INDICES)]
+    return [(name + subscript(index), entry) for index, entry in component.items(SortComponents.ORDERED_INDICES)]
 
 
-def _subscript(index: Any) -> str:
+def subscript(index: Any) -> str:
     parts = index if type(index) is tuple else (index,)
     # The cache tells 1 from 1.0, but not within a nested tuple.
     return (_subscript_of.__wrapped__ if tuple in map(type, parts) else _subscript_of)(*parts)
@@ -160,7 +169,7 @@ def _subscript_of(*parts: Any) -> str:
     return index_repr(tuple(plain) if len(plain) > 1 else plain[0])
 
 
-def _binds(component: Any) -> bool:
+def binds(component: Any) -> bool:
     """Whether a component restricts or scores solutions, as opposed to holding data or other components."""
     return (
         isinstance(component, ActiveIndexedComponent)
@@ -174,7 +183,7 @@ def _refuse_outside_stages(model: Any) -> None:
         if isinstance(component, (State, Uncertain)):
             kind = "State" if isinstance(component, State) else "Uncertain"
             raise ModelError(f"{kind} '{name}' is outside the stages; declare it in the Stage's rule")
-        if active and _binds(component):
+        if active and binds(component):
             raise ModelError(
                 f"{component.ctype.__name__} '{name}' is outside the stages; move it into one, or deactivate it. "
                 "Stages are linked only by States, and their objectives are added up"
