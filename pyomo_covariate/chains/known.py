@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,10 @@ class KnownChain(Chain):
 
 def known_chain(data: KnownData, starts: FloatArray | None = None) -> KnownChain:
     """`starts` has the probabilities of the states in which a repeating chain starts, unless they are equal."""
+    if data.repeat_from:
+        return replace(
+            known_chain(replace(data, repeats=False, repeat_from=0)), repeats=True, repeat_from=data.repeat_from
+        )
     steps, counts = [], []
     for t, (stage, rows) in enumerate(zip(data.stages, data.matrices, strict=True)):
         before = data.stages[t - 1] if t or data.repeats else None
@@ -102,6 +106,34 @@ def known_chain(data: KnownData, starts: FloatArray | None = None) -> KnownChain
         shares = last.shares * (1 / counts[0] if starts is None else starts[last.state_of])
         return KnownChain(tables, steps, repeats=True, first=tables[-1], first_shares=shares, markov_states=counts)
     return KnownChain(tables, steps, markov_states=counts)
+
+
+def closed(chain: KnownChain, stages: int) -> KnownChain:
+    """For a model with so many stages. With no entry for the way back, the one that leads into the cycle serves."""
+    entry, steps, counts = chain.repeat_from - 1, chain.steps, chain.markov_states
+    if stages == len(steps) + 1:
+        if not chain.is_constant(entry):
+            raise DataError(
+                f"the probabilities that lead to stage {entry + 1} depend on the stage before, so add one more entry "
+                "to outcomes and transitions, for the way back from the last stage"
+            )
+        back = Transitions(steps[entry].rows, np.zeros(steps[-1].rows.shape[1], np.int64))
+        outcomes, counts = [*chain.outcomes, chain.outcomes[entry]], [*counts, len(back.row_of)]
+        return replace(chain, outcomes=outcomes, steps=[*steps, back], markov_states=counts)
+    if stages == len(steps) and not returns_alike(chain):
+        raise DataError(
+            f"with repeat_from={chain.repeat_from} and {stages} stages, the last outcomes lead back to stage "
+            f"{entry + 1}, so they and their noise must be the same as those that first lead there"
+        )
+    return chain
+
+
+def returns_alike(chain: KnownChain) -> bool:
+    entry = chain.repeat_from - 1
+    if entry + 1 >= len(chain.steps) or chain.steps[entry].rows.shape[1] != chain.steps[-1].rows.shape[1]:
+        return False
+    first, again = chain.outcomes[entry], chain.outcomes[-1]
+    return first.keys() == again.keys() and all(np.array_equal(first[name], again[name]) for name in first)
 
 
 def _step(rows: csr_array, before: StageOutcomes | None) -> Transitions:

@@ -89,9 +89,10 @@ class Chain(ABC):
     never changes once built, so a policy can keep it while the user fits the tree again.
     """
 
-    outcomes: Sequence[Outcomes]  # `outcomes[t]` has the samples of stage `t + 1`; in a cycle the last fill stage 0
+    outcomes: Sequence[Outcomes]  # `outcomes[t]` has the samples of stage `t + 1`; in a cycle, the last fill its start
     _: KW_ONLY
     repeats: bool = False
+    repeat_from: int = 0  # the stage that follows the last, which `outcomes[repeat_from - 1]` fills alike
     first: Outcomes | None = None  # the outcomes of stage 0, one for each start, if it has data
     first_shares: FloatArray | None = None  # the probabilities of the starts, unless they are equal
     covariates: Sequence[FloatArray] = ()  # of each stage's nodes, if the chain was learned

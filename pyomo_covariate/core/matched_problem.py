@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
-from pyomo_covariate.core.compiled_model import MultistageProgram
+from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
 from pyomo_covariate.core.markov_chain import Chain, Outcomes, Transitions
-from pyomo_covariate.core.stage_order import StageOrder
+from pyomo_covariate.core.stage_order import StageOrder, require_discounted
 from pyomo_covariate.errors import DataError
 
 _NEGLIGIBLE_WEIGHT = 1e-4
@@ -22,8 +24,11 @@ class Problem:
     def __init__(self, program: MultistageProgram, chain: Chain) -> None:
         self.program, self.chain = program, chain
         self.horizon = len(program.stages) - 1
-        self.order = (StageOrder.cycle if chain.repeats else StageOrder.line)(len(program.stages))
+        count = len(program.stages)
+        self.order = StageOrder.cycle(count, chain.repeat_from) if chain.repeats else StageOrder.line(count)
         self.discounts = program.discounts or (1.0,) * len(self.order.leading)
+        if chain.repeat_from and program.discounts:
+            require_discounted(program.discounts[chain.repeat_from :])
         # Both are by stage, then by sample. A stage without data has one sample: the defaults.
         self.y = [stage.default[None] for stage in program.stages]
         if chain.first is not None:
@@ -32,6 +37,12 @@ class Problem:
             count = len(next(iter(outcomes.values()))) if outcomes else chain.transitions(t).rows.shape[1]
             self.y[self.order.after(t)] = self.y_of(self.order.after(t), outcomes, count)
         self.data = [self.data_of(t, y) for t, y in enumerate(self.y)]
+
+    def with_stages(self, stages: Sequence[StageProgram]) -> Problem:
+        """They must take the same data."""
+        other = copy.copy(self)
+        other.program = replace(self.program, stages=tuple(stages))
+        return other
 
     def y_of(self, t: int, outcomes: Outcomes, count: int = 1) -> FloatArray:
         """The uncertain values that stage `t` declares, side by side in its order."""

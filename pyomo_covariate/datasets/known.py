@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class KnownData:
     matrices: list[csr_array]
     repeats: bool
     has_first: bool
+    repeat_from: int = 0
 
     @property
     def arrays(self) -> list[ArrayLabels]:
@@ -66,7 +68,14 @@ class KnownData:
         return replace(self, stages=[stage.aligned(names) for stage in self.stages])
 
 
-def read_known(outcomes: Any, transitions: Any, repeats: bool, has_first: bool, noise: Any) -> KnownData:
+def read_known(
+    outcomes: Any, transitions: Any, repeats: bool, has_first: bool, noise: Any, repeat_from: Any = None
+) -> KnownData:
+    if repeat_from is not None and (isinstance(repeat_from, bool) or not isinstance(repeat_from, Integral)):
+        raise DataError(f"repeat_from is {repeat_from!r:.80}; give the position of the stage at which the cycle begins")
+    if repeat_from:
+        return _with_return(read_known(outcomes, transitions, False, has_first, noise), int(repeat_from))
+    repeats = repeats or repeat_from is not None
     if repeats and has_first:
         raise DataError("in a chain that repeats, the last outcomes fill stage 0 already; leave first_stage out")
     which = "each stage" if repeats or has_first else "each stage after stage 0"
@@ -105,6 +114,13 @@ def read_known(outcomes: Any, transitions: Any, repeats: bool, has_first: bool, 
                 + ", or one for all" * (nodes > 1)
             )
     return KnownData(pairs, matrices, repeats, has_first)
+
+
+def _with_return(line: KnownData, repeat_from: int) -> KnownData:
+    last = len(line.stages) - line.has_first
+    if not 0 < repeat_from <= last:
+        raise DataError(f"repeat_from is {repeat_from}; give a stage from 0 to {last}")
+    return replace(line, repeats=True, repeat_from=repeat_from)
 
 
 def _pair_with_noise(states: Outcomes, count: int, noise: Any, label: str) -> StageOutcomes:

@@ -53,6 +53,8 @@ def write_stochoptformat(
     file = read_path(path)
     check_writable(file)
     checked, chain = check_against_tree(model, tree, x0)
+    if chain.repeat_from:
+        raise ModelError("stages that are passed once before a cycle cannot be written as StochOptFormat")
     start = read_start(chain, x0)
     if start is not None:
         require_defaults(checked)

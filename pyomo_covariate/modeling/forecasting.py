@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_covariate.chains.forecast import IGNORES, warn_of_limits
+from pyomo_covariate.chains.known import KnownChain, closed
+from pyomo_covariate.chains.opened import OpenedChain, cycle_names
 from pyomo_covariate.core.markov_chain import Chain, Entry, later_outcomes
 from pyomo_covariate.core.matched_problem import read_start
 from pyomo_covariate.errors import warn
 from pyomo_covariate.modeling.compile.checked import CheckedModel, CheckedStage, check_model, with_outcomes
 from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula, steps_behind
 from pyomo_covariate.modeling.compile.polynomials import degree
-from pyomo_covariate.modeling.layout import stage_names
+from pyomo_covariate.modeling.layout import find_stages, read_stage, stage_names
 from pyomo_covariate.modeling.naming import names_in
 from pyomo_covariate.tree import chain_of, forecast_fit_of, in_order_of, shift_for
 
@@ -28,13 +30,19 @@ def check_against_tree(model: Any, tree: Any, x0: Any, *, can_follow: bool = Tru
     """Values that cannot follow their forecast are re-centred on `x0`. Without `can_follow`, none can."""
     tree, names = in_order_of(tree, names_in(model))
     chain = chain_of(tree)
-    shift, fit = shift_for(tree, stage_names(model)), forecast_fit_of(tree)
+    stages = stage_names(model)
+    if isinstance(chain, KnownChain) and chain.repeat_from:
+        chain = closed(chain, len(stages))
+    opens = chain.repeats and not chain.repeat_from and len(stages) == len(chain.outcomes) + 1
+    opens = opens and not read_stage(find_stages(model), 0).uncertain
+    shift, fit = shift_for(tree, cycle_names(stages, opens)), forecast_fit_of(tree)
 
     def turned(chain: Any) -> Any:
-        return replace(chain.starting_at(shift) if shift else chain, labels=names)
+        chain = replace(chain.starting_at(shift) if shift else chain, labels=names)
+        return OpenedChain.of(chain) if opens else chain
 
     chain = turned(chain)
-    checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
+    checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats, chain.repeat_from)
     if fit is None:
         return checked, chain
     stuck = (

@@ -40,7 +40,11 @@ class CheckedModel:
 
 
 def check_model(
-    model: Any, outcomes: Sequence[Outcomes] | None, first: Outcomes | None = None, repeats: bool = False
+    model: Any,
+    outcomes: Sequence[Outcomes] | None,
+    first: Outcomes | None = None,
+    repeats: bool = False,
+    repeat_from: int = 0,
 ) -> CheckedModel:
     """`outcomes` fill the stages after stage 0, and `first` that one, if it takes data."""
     with collector_paused():
@@ -51,7 +55,7 @@ def check_model(
     uses = [StateUse(algebra) for algebra in algebras]
     initial = [initial_value(uses, name) for name in layout.state_names]
     stages = tuple(map(_check_stage, algebras, match_data(algebras, outcomes, first)))
-    check_links(uses, layout.state_names, repeats)
+    check_links(uses, layout.state_names, repeats, repeat_from)
     for name, value in zip(layout.state_names, initial, strict=True):
         if first is not None and isinstance(value, Formula):
             raise ModelError(f"State '{name}' starts at an Uncertain, but stage 0 takes data; give initial= a number")
@@ -134,6 +138,11 @@ def match_data(
     if len(stages) < 2 and first is None:
         raise ModelError("the Stage has 1 stage(s); a model needs at least two, unless its tree repeats")
     if outcomes is not None and first is not None and len(outcomes) != len(stages) - 1:
+        if len(outcomes) == len(stages) - 2 and not stages[0].layout.uncertain:
+            raise DataError(
+                f"the model has {len(stages)} stages, but the tree has data for {len(outcomes) + 1}. If stage 0 comes "
+                "once before a cycle, only covariate.sddp takes it; else fix what it decides, and give the cycle alone"
+            )
         raise DataError(
             f"the model has {len(stages)} stage(s), but the tree has data for {len(outcomes) + 1}. They must be the "
             f"same; for a series, pass period={len(stages)}"
@@ -257,9 +266,9 @@ def initial_value(uses: Sequence[StateUse], name: str) -> Coefficient:
     return value
 
 
-def check_links(uses: Sequence[StateUse], names: Sequence[str], repeats: bool) -> None:
+def check_links(uses: Sequence[StateUse], names: Sequence[str], repeats: bool, repeat_from: int) -> None:
     """Refuse what is most likely a misspelt or a forgotten State, and warn of one that comes for free."""
-    steps = list(pairwise([*uses, uses[0]] if repeats else uses))
+    steps = list(pairwise([*uses, uses[repeat_from]] if repeats else uses))
     for name in names:
         owners = [use for use in uses if name in use.states]
         for before, after in steps if len(owners) < len(uses) else ():
