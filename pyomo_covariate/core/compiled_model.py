@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -139,6 +140,7 @@ class StageProgram:
 
     # Terms that left a cost variable's definition for the objective: that variable, the term's column, and its factor.
     moved_terms: tuple[tuple[int, int, float], ...] = ()
+    excesses: tuple[tuple[str, int], ...] = ()  # each OnAverage, and the column that says how far the stage is over it
 
     def as_written(self, columns: FloatArray) -> FloatArray:
         """Rows of values, with those terms back in their cost variables."""
@@ -252,6 +254,11 @@ class MultistageProgram:
     stage_names: tuple[Any, ...] = ()  # the Stage's index
     discounts: tuple[float, ...] = ()  # the weight of the stage after each; empty if all are 1
     end: EndValue | None = None  # discounted already
+
+    @cached_property
+    def limit_names(self) -> tuple[str, ...]:
+        """Of the OnAverage components, in an order that does not depend on how they were declared."""
+        return tuple(sorted({name for stage in self.stages for name, _ in stage.excesses}))
 
     def position_of(self, stage: Any) -> int:
         """From a stage's name. A whole number is a position, whatever the names are."""

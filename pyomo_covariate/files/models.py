@@ -99,10 +99,10 @@ def compile_same_model(
         message = f"{path} was trained on a model with other names: {difference}. They are taken by position"
         warn(message)
     try:
-        checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats)
+        checked = check_model(model, later_outcomes(chain), chain.first, chain.repeats, chain.repeat_from)
     except DataError as error:
         raise refusal(f"its data do not fit this one ({error})") from error
-    program, positions = compile_checked(checked, allow_nonlinear, states), range(len(fingerprints))
+    program, positions = compile_checked(checked, allow_nonlinear, states, allow_limits=True), range(len(fingerprints))
     found, unconfirmed = [stage.fingerprint for stage in program.stages], saved.unconfirmed
     if saved.version == 1:
         found = [probed_fingerprint(checked, t) for t in positions]

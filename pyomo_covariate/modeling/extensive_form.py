@@ -40,6 +40,7 @@ def build_extensive_form(model: Any, tree: Any, x0: Any, max_nodes: float, risk:
     with collector_paused():
         form, nodes = _copy_stages(model, checked, graph)
         _link_states(form, nodes, graph)
+        _add_averages(form, nodes, checked, graph)
         _add_objective(form, nodes, checked.layout.sign, measures, discounts, graph)
     return form
 
@@ -69,6 +70,17 @@ def _link_states(form: Any, nodes: list[StageCopy], graph: Any) -> None:
                 link[number, name] = state.incoming == before[number][name].outgoing
             elif state.initial is not None:
                 link[number, name] = state.incoming == value(state.initial)
+
+
+def _add_averages(form: Any, nodes: list[StageCopy], checked: CheckedModel, graph: Any) -> None:
+    excesses: dict[str, Terms] = {}
+    for number, place in graph.nodes(data=True):
+        for name in checked.layout.stages[place["stage"]].averages:
+            limit = nodes[number].constraints[name]
+            limit.deactivate()
+            excesses.setdefault(name, []).append((place["probability"], limit.expr.arg(0) - limit.expr.arg(1)))
+    if excesses:
+        claim(form, "on_average", Constraint(list(excesses), rule=lambda _, name: (None, _total(excesses[name]), 0)))
 
 
 def _add_objective(

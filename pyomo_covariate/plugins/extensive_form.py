@@ -40,8 +40,9 @@ class ExtensiveForm(Transformation):
 
         Returns:
             A model with one active objective, `objective`, and copies of the parent model's Params and Sets.
-            `node[n]` is the copy of a stage at node `n` of `tree.expand(x0)`, and `node[0]` is the root. A component
-            of the parent named `node`, `objective`, `state_link` or `risk` gets an underscore after its name.
+            `node[n]` is the copy of a stage at node `n` of `tree.expand(x0)`, and `node[0]` is the root. Each
+            `OnAverage` is the constraint `on_average[name]`. A component of the parent named `node`, `objective`,
+            `state_link`, `on_average` or `risk` gets an underscore after its name.
         """
         # Imported here to keep SciPy and scikit-learn out of `import pyomo_covariate`.
         from pyomo_covariate.modeling.extensive_form import build_extensive_form

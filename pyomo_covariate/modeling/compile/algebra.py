@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from pyomo.core.expr.relational_expr import RangedExpression
+from pyomo.core.expr.relational_expr import InequalityExpression, RangedExpression
 
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.compile.formulas import Coefficient, Formula
@@ -38,7 +38,11 @@ class StageAlgebra:
         self._intervals: dict[int, tuple[float, float, bool]] = {}
         self._outgoing = {id(state.outgoing) for state in stage.states.values()}
         self.columns = [self._column(name, variable) for name, variable in stage.variables.items()]
-        self.rows = [self._row(name, constraint) for name, constraint in stage.constraints.items()]
+        self.excesses: list[tuple[str, int]] = []
+        self.rows = [
+            (self._excess if name in stage.averages else self._row)(name, constraint)
+            for name, constraint in stage.constraints.items()
+        ]
         for name, state in stage.states.items():
             self._free_incoming(name, state.incoming)
         self.objective: Polynomial = {}
@@ -99,6 +103,17 @@ class StageAlgebra:
         end = f"an end of {owner}" if is_range else owner
         ends = self._parameter(lower, -math.inf, end, shift), self._parameter(upper, math.inf, end, shift)
         return Row(name, *ends, body)
+
+    def _excess(self, name: str, constraint: Any) -> Row:
+        """An OnAverage limits nothing within its stage. It defines a column, on which training puts a price."""
+        owner = f"OnAverage '{name}'"
+        if not isinstance(constraint.expr, InequalityExpression):
+            raise ModelError(f"{self.layout.label}: {owner} is an equality or a range; give it one <= or >=")
+        body = self._expand(constraint.expr.arg(0) - constraint.expr.arg(1), owner)
+        end = self._checked(body.pop((), 0.0) * -1.0, owner)
+        self.excesses.append((name, len(self.columns)))
+        self.columns.append(Column(f"{name}.excess", -math.inf, math.inf, False))
+        return Row(name, end, end, body | {(len(self.columns) - 1,): -1.0})
 
     def _free_incoming(self, name: str, variable: Any) -> None:
         """Move the bounds of an incoming column to a row, since solvers set that column's bounds to the state."""

@@ -29,7 +29,7 @@ def fingerprints(checked: CheckedModel) -> list[str]:
     texts: dict[tuple[str, ...], _Texts] = {}  # by the names of the columns
     digests = []
     for t, stage in enumerate(checked.stages):
-        known = texts.setdefault(tuple(stage.algebra.layout.variables), _Texts())
+        known = texts.setdefault(tuple(column.name for column in stage.algebra.columns), _Texts())
         digests.append(_StructureWriter(stage.algebra, known).digest(checked, t))
     return digests
 

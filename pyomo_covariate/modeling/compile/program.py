@@ -36,8 +36,19 @@ def compile_model(
     return compile_checked(check_model(model, outcomes, first), allow_nonlinear, ())
 
 
-def compile_checked(checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str]) -> MultistageProgram:
-    """If `state_order` names the model's states, they come as if it had declared them in that order."""
+def compile_checked(
+    checked: CheckedModel, allow_nonlinear: bool, state_order: Sequence[str], *, allow_limits: bool = False
+) -> MultistageProgram:
+    """If `state_order` names the model's states, they come as if it had declared them in that order.
+
+    The program does not enforce an OnAverage, so only a caller that prices them may `allow_limits`.
+    """
+    for stage in () if allow_limits else checked.layout.stages:
+        if stage.averages:
+            raise ModelError(
+                f"{stage.label}: OnAverage '{stage.averages[0]}' is met only by covariate.sddp, covariate.lookahead "
+                "and the extensive form. Train one of those, and put policy.prices in the objective in its place"
+            )
     with collector_paused():
         stages = tuple(_compile_stage(checked, t, own, allow_nonlinear) for t, own in enumerate(fingerprints(checked)))
     warn_of_nonconvex_terms(checked, stages)
@@ -85,19 +96,19 @@ def _compile_stage(checked: CheckedModel, t: int, fingerprint: str, allow_nonlin
     entry_names = {place: algebra.expander.entries[entry][0] for entry, place in stage.data.place_in_y.items()}
     source_of = {step: source for source, step in enumerate(stage.evaluate.owners)}
 
+    are_decisions = [isinstance(each.parent_component(), Decision) for each in algebra.layout.variables.values()]
+
     def vector(values: Iterable[Coefficient]) -> Coefficients:
         return _coefficients(list(values), source_of)
 
     program = StageProgram(
         label=label,
-        column_names=tuple(algebra.layout.variables),
+        column_names=tuple(column.name for column in algebra.columns),
         row_names=tuple(row.name for row in rows),
         incoming=_positions(algebra.expander.columns[id(state.incoming)] for state in states.values()),
         outgoing=_positions(algebra.expander.columns[id(state.outgoing)] for state in states.values()),
         integer=np.array([column.integer for column in algebra.columns], bool),
-        is_decision=np.array(
-            [isinstance(variable.parent_component(), Decision) for variable in algebra.layout.variables.values()], bool
-        ),
+        is_decision=np.array(are_decisions + [False] * len(algebra.excesses), bool),
         cost=vector(objective.get((column,), 0.0) for column in range(len(algebra.columns))),
         offset=vector([objective.get((), 0.0)]),
         lower=vector(column.lower for column in algebra.columns),
@@ -118,6 +129,7 @@ def _compile_stage(checked: CheckedModel, t: int, fingerprint: str, allow_nonlin
         linear_parts=partial(stage.evaluate.linear_parts, len(stage.data.default)),
         nonlinear=nonlinear,
         nonlinear_objective=next((name for name in algebra.layout.objectives if name in nonlinear), None),
+        excesses=tuple(algebra.excesses),
     )
     program = _with_all_states(program, list(states), checked)
     if quadratic:
