@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pyomo_covariate.data.readers.splitting import split
     from pyomo_covariate.data.readers.windows import cut_paths
     from pyomo_covariate.interchange import read_mspformat, read_stochoptformat, write_stochoptformat
-    from pyomo_covariate.modeling import Decision, Stage, State, Uncertain, from_stages
+    from pyomo_covariate.modeling import Decision, OnAverage, Stage, State, Uncertain, from_stages
     from pyomo_covariate.plots import (
         plot_comparison,
         plot_convergence,
@@ -54,6 +54,7 @@ __all__ = [
     "KNNWeights",
     "KernelWeights",
     "ModelError",
+    "OnAverage",
     "Policy",
     "PredictionWeights",
     "SAAWeights",
@@ -85,7 +86,7 @@ __all__ = [
 
 # Loaded on first use, because scikit-learn, pandas and Numba each take longer to import than Pyomo.
 _LAZY = {
-    "modeling": ["Stage", "State", "Decision", "Uncertain", "from_stages"],
+    "modeling": ["Stage", "State", "Decision", "Uncertain", "OnAverage", "from_stages"],
     "data.readers.forecasts": ["read_forecasts"],
     "data.readers.paths": ["read_paths"],
     "data.readers.series": ["read_series"],
