@@ -105,6 +105,12 @@ class Graph:
     def samples(self, t: int) -> int:
         return len(self.nodes[t].data)
 
+    def integer_states(self, t: int) -> BoolArray:
+        """Which of the states that stage `t` receives are whole numbers."""
+        programs = [self.approximation.stages[before].program for before in self.order.all_before(t)]
+        flags = [program.integer[program.outgoing] for program in programs]
+        return np.asarray(np.all(flags, axis=0)) if flags else np.zeros(len(self.approximation.initial), bool)
+
     def initial_states(self, count: int) -> FloatArray:
         return np.tile(self.approximation.initial, (count, 1))
 

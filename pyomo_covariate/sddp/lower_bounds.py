@@ -32,10 +32,11 @@ def incoming_boxes(
         stage = stages[t]
         lowest, highest = stage.lower.extremes(data[t])[0], stage.upper.extremes(data[t])[1]
         is_open = [np.isin(stage.outgoing, end.where) & np.logical_not(from_data) for end in (stage.lower, stage.upper)]
-        boxes[order.after(t)] = (
-            np.where(is_open[0], -np.inf, lowest[stage.outgoing]),
-            np.where(is_open[1], np.inf, highest[stage.outgoing]),
-        )
+        low = np.where(is_open[0], -np.inf, lowest[stage.outgoing])
+        high, after = np.where(is_open[1], np.inf, highest[stage.outgoing]), order.after(t)
+        if 0 < after <= t:  # a stage before the cycle leads there too
+            low, high = np.minimum(low, boxes[after][0]), np.maximum(high, boxes[after][1])
+        boxes[after] = low, high
     return boxes
 
 

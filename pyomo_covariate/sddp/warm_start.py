@@ -206,7 +206,7 @@ def _listed(stages: list[int]) -> str:
 def seed_cuts(old: Approximation, new: Approximation) -> None:
     """Each sample takes the cuts of the old sample that is most like it."""
     before, now = old.problem, new.problem
-    if not (old.order.repeats and new.order.repeats and before.horizon == now.horizon):
+    if not (old.order.repeats and new.order.repeats and old.order.cycling == new.order.cycling):
         raise ModelError("warm_start: a repeating policy goes only with another of as many stages. Leave it out")
     if (before.program.state_names, before.program.sign) != (now.program.state_names, now.program.sign):
         raise ModelError("warm_start was trained on a different model: its states or its sense differ. Leave it out")

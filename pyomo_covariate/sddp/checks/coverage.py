@@ -105,7 +105,9 @@ class Coverage:
     def _cover(self, t: int) -> StageCoverage:
         graph, approximation = self.graph, self._approximation
         samples = graph.samples(graph.order.after(t))
-        steps = [self._step(step) for step in range(t, self._step_count, len(graph.order.leading))]
+        steps = [
+            self._step(step) for step in np.flatnonzero(graph.order.stage_at(np.arange(self._step_count)) == t).tolist()
+        ]
         traits = np.zeros((samples, 2))
         if not sum(len(trial.nodes) for trial, _ in steps):
             return StageCoverage(None, traits)
@@ -125,7 +127,7 @@ class Coverage:
 
     def _simulate(self, step: int) -> tuple[Trial, FloatArray]:
         graph, rng = self.graph, np.random.default_rng(step)
-        t = step % len(graph.order.leading)
+        t = int(graph.order.stage_at(step))
         if step:
             before, chances = self._steps[step - 1]
             nodes = graph.links[before.stage].draw(before.nodes, rng.random(len(before.nodes)))

@@ -161,6 +161,7 @@ class Refinement:
     def _stages_ahead(self, t: int) -> float:
         discounts = self.approximation.problem.discounts
         if self._graph.order.repeats:
+            discounts = discounts[self._graph.order.repeat_from :]
             return float(np.cumprod(discounts).sum() / (1 - np.prod(discounts)))
         return max(float(np.cumprod(discounts[t:]).sum()), 1.0)
 

@@ -32,6 +32,7 @@ class Children:
     t: int
     stage: StageModel
     solve: Callable[[int, StageModel, Batch], Solutions]
+    parent: int  # the stage that gets the cuts; two lead into a cycle that has stages before it
 
     @cached_property
     def subproblem(self) -> LagrangianSubproblem:
@@ -105,7 +106,7 @@ def find_cuts(
 ) -> FoundCuts:
     """For each owner at its state. An owner is a child; or the one sample of a single-cut stage, for all children."""
     graph, approximation = children.graph, children.graph.approximation
-    t = graph.order.before(children.t)
+    t = children.parent
     discount, is_summed = approximation.problem.discounts[t], approximation.is_single_cut[t]
     if is_summed:
         samples, weights = graph.links[t].children(0)
@@ -141,8 +142,8 @@ def _summed(risk: Risk, children: IntArray, weights: FloatArray, cuts: Cuts) -> 
 
 def has_binary_states(graph: Graph, t: int) -> bool:
     """Whether all that stage `t` can receive is 0 or 1."""
-    before, (lowest, highest) = graph.approximation.stages[graph.order.before(t)].program, graph.approximation.boxes[t]
-    return bool((before.integer[before.outgoing] & (lowest > -1) & (highest < 2)).all())
+    lowest, highest = graph.approximation.boxes[t]
+    return bool((graph.integer_states(t) & (lowest > -1) & (highest < 2)).all())
 
 
 def _cut_off_infeasible_states(solves: Solves, pool: CutPool, owners: IntArray) -> int:

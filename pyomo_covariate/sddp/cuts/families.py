@@ -41,7 +41,7 @@ def integer(solves: Solves) -> Cuts | None:
     relaxed_values, slopes = benders(solves)
     away = 1 - 2 * solves.batch.states  # what flipping each bit adds to it
     graph = solves.children.graph
-    before = graph.order.before(solves.children.t)
+    before = solves.children.parent
     floor = graph.approximation.stages[before].cost_to_go.optimality.cuts.floor
     floor /= graph.approximation.problem.discounts[before]
     least = np.maximum(relaxed_values + np.minimum(slopes * away, 0.0).sum(axis=1), floor)

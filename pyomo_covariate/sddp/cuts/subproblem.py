@@ -25,11 +25,10 @@ class DualPoints(NamedTuple):
 class LagrangianSubproblem:
     def __init__(self, graph: Graph, t: int, stage: StageModel, box: Box | None = None) -> None:
         """By default it may buy any state that the stage before could pass on."""
-        before = graph.approximation.stages[graph.order.before(t)].program
         program, (lowest, highest) = stage.program, box or graph.approximation.boxes[t]
         self._graph, self._copies = graph, len(program.column_names) + np.arange(len(program.incoming))
         # Cuts are tight at a binary state even if its copy is continuous, and that MIP is far smaller.
-        integer = before.integer[before.outgoing] & ((highest - lowest >= 2) | (box is not None)) & stage.is_integer
+        integer = graph.integer_states(t) & ((highest - lowest >= 2) | (box is not None)) & stage.is_integer
         switches = program.matrix_columns[big_m_entries(program, stage.choice.conditioning.far)]
         for own, low, high, is_integer in zip(program.incoming, lowest, highest, integer, strict=True):
             if own in switches:  # a big-M on a fraction would hold nothing

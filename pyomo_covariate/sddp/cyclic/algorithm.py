@@ -125,7 +125,9 @@ class CyclicSDDP:
     def _find_shifts(self) -> list[FloatArray] | None:
         if self._snapshot is None or not self._since_snapshot:
             return None
-        return find_shifts(self._graph, self._snapshot, self._since_snapshot, self._regions[0].everywhere)
+        return find_shifts(
+            self._graph, self._snapshot, self._since_snapshot, self._regions[self._graph.order.repeat_from].everywhere
+        )
 
     def _measure(self, enough: float) -> Evaluation | None:
         """A first look costs little, and only a gap that looks small `enough` is measured in full."""

@@ -34,7 +34,7 @@ class BackwardPass:
 
     def __init__(self, graph: Graph, regions: Sequence[Region], rng: np.random.Generator) -> None:
         self._graph, self._regions, self._rng = graph, regions, rng
-        self.sums: list[Sums] = []  # behind the cuts of stage 0, if that is a single-cut stage
+        self.sums: list[Sums] = []  # behind the cuts of the cycle's first stage, if that is a single-cut stage
         self._met_floor = self._used_floor = True
 
     def run(
@@ -89,8 +89,8 @@ class BackwardPass:
         if stage.is_integer and tuple(self._families) != (benders,):
             self._used_floor |= needs_floor
             cost_to_go = cost_to_go if needs_floor else replace(cost_to_go, bound=-np.inf)
-        found = find_cuts(Children(graph, after, stage.afresh(cost_to_go), self._solve), *points, self._families)
-        if t == 0:
+        found = find_cuts(Children(graph, after, stage.afresh(cost_to_go), self._solve, t), *points, self._families)
+        if t == graph.order.repeat_from:
             self.sums = found.sums
         return found.by_family
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_covariate.arrays import FloatArray
+from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.sddp.diagnosis import infeasible_start, unbounded_stage
 from pyomo_covariate.sddp.evaluation import size_of
 from pyomo_covariate.sddp.graph import Graph, Trial, draw_stretches, explores_forecasts
@@ -51,7 +51,8 @@ class ForwardPaths:
 
     def __init__(self, graph: Graph, rng: np.random.Generator) -> None:
         self._graph, self._rng = graph, rng
-        wanted = _TASKS_PER_SAMPLE * graph.samples(graph.order.after(0)) / graph.mean_children(0)
+        first = graph.order.repeat_from
+        wanted = _TASKS_PER_SAMPLE * graph.samples(graph.order.after(first)) / graph.mean_children(first)
         count = int(np.clip(wanted, graph.tuning.cycle_forward_paths, _MOST_PATHS))
         # Some stay near the initial state, and some reach the states of the long run.
         self._restart_chances = rng.permutation(np.linspace(0, 1, count) ** 4 / 2)
@@ -66,7 +67,7 @@ class ForwardPaths:
     def run(self, starts: Solutions) -> list[Visits]:
         """Once round the cycle, or a few times round a short one. The result is by stage, of the last round."""
         order, costs = self._graph.order, []
-        for _ in range(math.ceil(_LEAST_STEPS / len(order.leading))):
+        for _ in range(math.ceil(_LEAST_STEPS / len(order.cycling))):
             restarting = np.flatnonzero(self._is_lost | (self._rng.random(len(self._nodes)) < self._restart_chances))
             self._nodes[restarting] = self._graph.targets.draw(len(restarting), self._rng)
             self._states[restarting] = starts.outgoing[self._nodes[restarting]]
@@ -74,10 +75,14 @@ class ForwardPaths:
             visits = []
             for t in order.leading:
                 self._stretch(t)
-                counts = ~self._is_lost & ~self._explores
+                moves = ~self._is_lost  # before the cycle, only the paths that start again
+                if t < order.repeat_from:
+                    moves &= np.isin(np.arange(len(moves)), restarting)
+                counts = moves & ~self._explores
                 trial = Trial(t, self._nodes[counts], self._states[counts])
-                visits.append(Visits(trial, self._states[~self._is_lost]))
-                costs.append(self._step(t))
+                visits.append(Visits(trial, self._states[moves]))
+                paid = self._step(t, np.flatnonzero(moves))
+                costs += [paid] * (t >= order.repeat_from)
         paid = np.concatenate(costs)
         if len(paid):
             size = size_of(np.full(len(paid), 1 / len(paid)), paid)
@@ -85,9 +90,9 @@ class ForwardPaths:
             self.usual_cost = (self.usual_cost + usual) / 2 if self.usual_cost else usual
         return visits
 
-    def _step(self, t: int) -> FloatArray:
+    def _step(self, t: int, going: IntArray) -> FloatArray:
         """From stage `t` to the next. An infeasible path waits for its restart."""
-        graph, after, going = self._graph, self._graph.order.after(t), np.flatnonzero(~self._is_lost)
+        graph, after = self._graph, self._graph.order.after(t)
         if not len(going):
             return np.zeros(0)
         nodes = graph.draw_children(Trial(t, self._nodes[going], self._states[going]), self._rng)

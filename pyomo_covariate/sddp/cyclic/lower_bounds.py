@@ -30,7 +30,7 @@ _EVEN_ENOUGH = 1e-3  # of the sum so far, what may be lost by bounding the rest 
 
 
 class Snapshot(NamedTuple):
-    """The cuts of stage 0 at one time. Cut `i` is the sum of the terms with `cut == i`, each on one child."""
+    """The cuts of the cycle's first stage at one time. Cut `i` sums the terms with `cut == i`, each on one child."""
 
     owners: IntArray
     intercepts: FloatArray  # before any penalty of the risk measure
@@ -41,8 +41,9 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, terms: Sequence[Sums]) -> Snapshot:
-        owners, intercepts, slopes, _ = graph.approximation.stages[0].cost_to_go.optimality.export()
-        if not (graph.approximation.is_single_cut[0] and len(owners)):
+        first = graph.order.repeat_from
+        owners, intercepts, slopes, _ = graph.approximation.stages[first].cost_to_go.optimality.export()
+        if not (graph.approximation.is_single_cut[first] and len(owners)):
             return cls(owners, intercepts, np.arange(len(owners)), owners, np.ones(len(owners)), slopes)
         by_slope = {
             slope.tobytes(): (sums.penalties[i], sums.shares[i], sums.own_slopes[i])
@@ -50,7 +51,7 @@ class Snapshot(NamedTuple):
             for i, slope in enumerate(sums.slopes)
         }
         penalties, shares, own_slopes = zip(*(by_slope[slope.tobytes()] for slope in slopes), strict=True)
-        children = graph.links[0].children(0)[0].astype(np.int64)
+        children = graph.links[first].children(0)[0].astype(np.int64)
         cut = np.repeat(np.arange(len(owners)), len(children))
         children, weights, slopes = np.tile(children, len(owners)), np.concatenate(shares), np.vstack(own_slopes)
         used = weights > 0
@@ -63,8 +64,8 @@ def find_shifts(graph: Graph, snapshot: Snapshot, passes: int, box: Box) -> list
     if not np.isfinite(rises).all():
         return None
     chain = _Expectations(graph)
-    rounds = passes + (graph.order.after(0) == 0)  # with one stage, the Lagrangian solves were one more round
-    weight = float(np.prod(graph.approximation.problem.discounts)) ** rounds
+    rounds = passes + (len(graph.order.cycling) == 1)  # with one stage, the Lagrangian solves were one more round
+    weight = float(np.prod(graph.approximation.problem.discounts[graph.order.repeat_from :])) ** rounds
     total, term = np.zeros(len(rises)), rises
     for _ in range(_MOST_TERMS):
         total, term = total + term, chain.after_rounds(term, rounds)
@@ -74,9 +75,10 @@ def find_shifts(graph: Graph, snapshot: Snapshot, passes: int, box: Box) -> list
 
 
 def _least_rises(graph: Graph, snapshot: Snapshot, box: Box) -> FloatArray:
-    approximation, after = graph.approximation, graph.order.after(0)
-    stage, discount = approximation.stages[after], approximation.problem.discounts[0]
-    samples = approximation.stages[0].cost_to_go.samples
+    approximation, first = graph.approximation, graph.order.repeat_from
+    after = graph.order.after(first)
+    stage, discount = approximation.stages[after], approximation.problem.discounts[first]
+    samples = approximation.stages[first].cost_to_go.samples
     if len(np.unique(snapshot.owners)) < samples:
         return np.full(samples, -np.inf)
     subproblem = LagrangianSubproblem(graph, after, stage.afresh(replace(stage.cost_to_go, bound=-np.inf)), box)
@@ -99,7 +101,7 @@ class _Expectations:
         ]
 
     def by_stage(self, amounts: FloatArray) -> list[FloatArray]:
-        """After one round from `amounts` on the cuts of stage 0."""
+        """After one round from `amounts` on the cuts of the cycle's first stage."""
         graph, approximation, found = self._graph, self._graph.approximation, []
         for t in reversed(graph.order.leading):
             after = graph.order.after(t)
@@ -116,7 +118,7 @@ class _Expectations:
 
     def after_rounds(self, amounts: FloatArray, rounds: int) -> FloatArray:
         for _ in range(rounds):
-            amounts = self.by_stage(amounts)[0]
+            amounts = self.by_stage(amounts)[self._graph.order.repeat_from]
         return amounts
 
 
@@ -157,8 +159,9 @@ def _least_cost(graph: Graph, t: int, box: Box) -> float:
 
 def _for_ever(graph: Graph, costs: list[float]) -> list[float]:
     discounts, floors = graph.approximation.problem.discounts, [0.0] * len(costs)
-    for scale in (1 / (1 - np.prod(discounts)), 1.0):  # one cycle's total gives stage 0's floor, and that the others
+    first = graph.order.repeat_from
+    for scale in (1 / (1 - np.prod(discounts[first:])), 1.0):  # one cycle's total gives a floor, and that the others
         for t in reversed(graph.order.leading):
             floors[t] = discounts[t] * (costs[graph.order.after(t)] + floors[graph.order.after(t)])
-        floors[0] *= float(scale)
+        floors[first] *= float(scale)
     return floors

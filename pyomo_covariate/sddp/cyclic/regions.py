@@ -30,7 +30,8 @@ def with_forecast_ranges(approximation: Approximation, boxes: list[Box]) -> list
             wider = _extremes(ends[after], *(motion.next_base + motion.next_slope * end for end in ends[t]))
             is_growing |= not np.allclose(wider, ends[after], rtol=1e-6, atol=0)
             ends[after] = wider
-    hidden = [ends[order.before(t)] / approximation.units.states[-count:] for t in range(len(boxes))]
+    befores = [order.all_before(t) or (t,) for t in range(len(boxes))]
+    hidden = [_extremes(*(ends[t] for t in own)) / approximation.units.states[-count:] for own in befores]
     return [
         (np.append(low[:-count], own[0]), np.append(high[:-count], own[1]))
         for (low, high), own in zip(boxes, hidden, strict=True)

@@ -22,9 +22,12 @@ _STEP_EFFORT = 200
 
 def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.random.Generator) -> Evaluation:
     """Paths are probed at steps drawn by their discount. The later half of a path stands for all that follows it."""
-    tuning, period, paths = graph.tuning, len(stages), graph.tuning.cycle_gap_paths
-    weights = _step_weights(graph.approximation.problem.discounts, int(share * tuning.cycle_gap_steps + 1e-9))
-    probes = int(np.clip(tuning.cycle_gap_solves * share**0.5 / (paths * graph.mean_children(0)), 1, _MOST_PROBES))
+    tuning, order, paths = graph.tuning, graph.order, graph.tuning.cycle_gap_paths
+    discounts, first = graph.approximation.problem.discounts, order.repeat_from
+    opening = np.cumprod([1.0, *discounts[:first]])
+    weights = _step_weights(discounts[first:], int(share * tuning.cycle_gap_steps + 1e-9))
+    weights = np.append(opening[:-1], opening[-1] * weights)
+    probes = int(np.clip(tuning.cycle_gap_solves * share**0.5 / (paths * graph.mean_children(first)), 1, _MOST_PROBES))
     shares = (rng.permutation(paths)[:, None] + rng.random((paths, probes))) / paths
     steps = np.searchsorted(np.cumsum(weights), weights.sum() * (np.arange(probes) + shares) / probes)
     steps = steps.clip(max=len(weights) - 1)
@@ -34,7 +37,7 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
     nodes = graph.targets.draw(paths, rng)
     trials, costs = [Trial(0, nodes, starts.outgoing[nodes])], [starts.cost[nodes]]
     while len(trials) <= steps.max():
-        t, nodes = len(trials) % period, graph.draw_children(trials[-1], rng)
+        t, nodes = int(order.stage_at(len(trials))), graph.draw_children(trials[-1], rng)
         solutions = graph.solve_on(stages[t], graph.batch(t, nodes, trials[-1].states, warm=False))
         graph.effort += _STEP_EFFORT
         if solutions.status.any():
@@ -44,8 +47,8 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
 
     all_nodes, all_states = np.array([trial.nodes for trial in trials]), np.array([trial.states for trial in trials])
     residuals, worst_trials = np.zeros(steps.shape), []
-    for t in np.unique(steps % period).tolist():
-        path, probe = np.nonzero(steps % period == t)
+    for t in np.unique(order.stage_at(steps)).tolist():
+        path, probe = np.nonzero(order.stage_at(steps) == t)
         trial = Trial(t, all_nodes[steps[path, probe], path], all_states[steps[path, probe], path])
         residuals[path, probe] = own = _residuals(graph, stages, trial)
         worst_trials.append(trial.only(np.argsort(-own, kind="stable")[: max(len(own) // 16, 1)]))

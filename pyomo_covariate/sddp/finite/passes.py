@@ -40,7 +40,8 @@ class Passes:
         self.cuts_added = 0
         self.pulls: Iterator[Pull] = repeat(NO_PULL)
         self._compiled: CompiledPasses | None = None
-        self._children = [Children(graph, t, stage, self._solve_bounded) for t, stage in enumerate(self._stages)]
+        afters = {t: graph.order.after(t) for t in graph.order.leading}
+        self._children = {t: Children(graph, u, self._stages[u], self._solve_bounded, t) for t, u in afters.items()}
         self._light = [light_weight(links) for links in graph.links]
 
     def compile(self) -> None:
@@ -136,7 +137,7 @@ class Passes:
             samples = np.zeros(len(states), np.int64)
         elif fresh is None:
             known = pool.values(samples, states)
-        found = find_cuts(self._children[self._after(t)], samples, states, self.families, known)
+        found = find_cuts(self._children[t], samples, states, self.families, known)
         self.cuts_added += found.feasibility_cuts
         run = self.graph.workers.run_compiled if len(samples) > _THREADED_CUTS else alone
         for values, slopes in found.by_family:
