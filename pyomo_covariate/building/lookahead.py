@@ -9,12 +9,13 @@ import numpy as np
 from pyomo.common.config import ConfigDict
 
 from pyomo_covariate.building.end_values import read_end_value
+from pyomo_covariate.building.limits.policies import plan_within_limits
 from pyomo_covariate.building.sddp import train_problem
 from pyomo_covariate.chains.fitting import estimators_by_stage, fit_stage
 from pyomo_covariate.chains.known import KnownChain, known_chain
 from pyomo_covariate.chains.learned import LearnedChain
 from pyomo_covariate.core.compiled_model import MultistageProgram
-from pyomo_covariate.core.decision_rule import Situations
+from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Chain, later_outcomes
 from pyomo_covariate.core.matched_problem import Problem, read_start
 from pyomo_covariate.core.stage_order import read_discounts
@@ -40,6 +41,7 @@ from pyomo_covariate.modeling.compile.checked import check_model, require_defaul
 from pyomo_covariate.modeling.layout import read_layout, stage_names
 from pyomo_covariate.modeling.naming import names_in
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.priced import policy_of
 from pyomo_covariate.risk import measures_by_stage
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.solvers.outside import BUILT_IN_SOLVERS
@@ -59,12 +61,16 @@ def build_lookahead(model: Any, config: ConfigDict) -> Policy:
         if config[name] is not None:
             raise ModelError(f"covariate.lookahead does not take {name}; leave it out")
     chain, samples = _read_tree(model, config)
+    if chain.repeat_from:
+        raise ModelError(
+            "a look-ahead takes no stages before its cycle; fix what they decide, and give the cycle alone"
+        )
     checked, start = check_model(model, later_outcomes(chain), chain.first, chain.repeats), read_start(chain, config.x0)
     if start is not None:
         require_defaults(checked)
     given = config.end_value if chain.repeats else None
     program = compile_checked(
-        checked, False, _cut_rule(given).approximation.problem.program.state_names if given else ()
+        checked, False, _cut_rule(given).approximation.problem.program.state_names if given else (), allow_limits=True
     )
     refuse_integer_quadratic(program)
     discount = config.discount if config.tree is None else discount_of(config.tree, config.discount)
@@ -81,12 +87,20 @@ def build_lookahead(model: Any, config: ConfigDict) -> Policy:
     elif config.tree is not None:
         maker = ChainScenarios(problem, horizon, count, config.seed)
     time_limit = config.time_limit
-    trained = None if given is None else _require_same_stages(_cut_rule(given), program)
-    if maker and not given and (chain.repeats or horizon < problem.horizon):
-        trained = _train(model, Problem(program, chain if samples is None else lattice_of(samples)), config)
-    rule = LookaheadRule(problem, maker, trained, risk, time_limit)
-    policy = Policy(problem, rule, TrainingReport("heuristic"), start, config.threads)
-    _load_first_stage(model, rule, start)
+
+    def rule_for(problem: Problem) -> tuple[LookaheadRule, TrainingReport]:
+        trained = None if given is None else _require_same_stages(_cut_rule(given), program)
+        if maker and not given and (chain.repeats or horizon < problem.horizon):
+            trained = _train(model, Problem(problem.program, chain if samples is None else lattice_of(samples)), config)
+        return LookaheadRule(problem, maker, trained, risk, time_limit), TrainingReport("heuristic")
+
+    rule: DecisionRule
+    if program.limit_names:
+        rule, report = plan_within_limits(problem, start, samples, config, rule_for)
+    else:
+        rule, report = rule_for(problem)
+    policy = policy_of(problem, rule, report, start, config.threads)
+    _load_first_stage(model, problem, rule, start)
     return policy
 
 
@@ -175,9 +189,9 @@ def _require_same_stages(rule: CutRule, program: MultistageProgram) -> CutRule:
     return rule
 
 
-def _load_first_stage(model: Any, rule: LookaheadRule, start: np.ndarray | None) -> None:
+def _load_first_stage(model: Any, problem: Problem, rule: DecisionRule, start: np.ndarray | None) -> None:
     """Without `x0`, the model loses the solution of any earlier run."""
-    problem, stage = rule.problem, rule.problem.program.stages[0]
+    stage = problem.program.stages[0]
     values = [None] * len(stage.column_names)
     if start is not None and isinstance(rule.maker, ForecastScenarios) and rule.maker.forecaster.reach:
         warn(

@@ -10,6 +10,7 @@ from pyomo.common.config import ConfigDict
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.building.end_values import read_end_value
 from pyomo_covariate.building.fidelity import warn_if_unlike_data
+from pyomo_covariate.building.limits.policies import train_within_limits
 from pyomo_covariate.building.wrapping import wrap
 from pyomo_covariate.core.matched_problem import Problem, read_start
 from pyomo_covariate.core.stage_order import read_discounts
@@ -43,10 +44,13 @@ def train_by_sddp(model: Any, config: ConfigDict) -> Policy:
     if start is not None:
         require_defaults(checked)
     state_order = earlier.problem.program.state_names if earlier else ()
-    program = compile_checked(checked, config.solver not in BUILT_IN_SOLVERS, state_order)
+    program = compile_checked(checked, config.solver not in BUILT_IN_SOLVERS, state_order, allow_limits=True)
     discounts = read_discounts(discount_of(config.tree, config.discount), len(chain.outcomes), chain.repeats)
     program = replace(program, discounts=discounts, end=read_end_value(config.end_value, program, chain.repeats))
     problem = Problem(program, chain)
+    if program.limit_names:
+        found = train_within_limits(problem, start, config, lambda own: train_problem(model, own, start, config))
+        return wrap(model, problem, *found, start, config.threads)
     rule, report = train_problem(model, problem, start, config, started)
     warn_if_unlike_data(problem, rule, report, config.threads)
     return wrap(model, problem, rule, report, start, config.threads)

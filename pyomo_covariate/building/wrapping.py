@@ -13,6 +13,7 @@ from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.core.workers import Workers
 from pyomo_covariate.modeling.compile import load_solution
 from pyomo_covariate.policy import Policy
+from pyomo_covariate.policy.priced import policy_of
 
 
 def wrap(
@@ -31,4 +32,4 @@ def wrap(
         with Workers() as workers:
             values = stage.as_written(rule.choose(situation, workers).columns)[0].tolist()
     load_solution(model, 0, dict(zip(stage.column_names, values, strict=True)))
-    return Policy(problem, rule, report, start, threads)
+    return policy_of(problem, rule, report, start, threads)
