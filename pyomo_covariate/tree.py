@@ -160,6 +160,7 @@ class CovariateScenarioTree:
         *,
         first_stage: bool = False,
         noise: Sequence[Any] | None = None,
+        repeat_from: int | None = None,
     ) -> CovariateScenarioTree:
         """Make the tree of a known Markov chain. It needs no `x0`.
 
@@ -177,11 +178,13 @@ class CovariateScenarioTree:
             noise: `noise[t]` goes with `outcomes[t]`, which are then Markov states, and fills other Uncertains with
                 values that say nothing of the future. It is None, a dict of equally likely values, a pair of such a
                 dict and their probabilities, or a list with one of those for each state.
+            repeat_from: The stage that follows the last, for ever; those before it are passed once. The last entry of
+                both lists leads back there. Leave it out if it equals the entry that first leads there, in one row.
 
         Raises:
             DataError: If shapes disagree, or a row is not a probability distribution.
         """
-        tree, data = cls(None), read_known(outcomes, transitions, bool(repeat), bool(first_stage), noise)
+        tree, data = cls(None), read_known(outcomes, transitions, bool(repeat), bool(first_stage), noise, repeat_from)
         tree._data, tree._chain, tree._flat = data, known_chain(data), _flat_names(data.arrays)
         return tree
 

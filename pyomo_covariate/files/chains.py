@@ -10,8 +10,9 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.chains.forecast import CENTRED, FOLLOWS, IGNORES, ForecastChain
-from pyomo_covariate.chains.known import KnownChain
+from pyomo_covariate.chains.known import KnownChain, returns_alike
 from pyomo_covariate.chains.learned import LearnedChain
+from pyomo_covariate.chains.opened import OpenedChain
 from pyomo_covariate.checks import located, require
 from pyomo_covariate.core.markov_chain import Chain, Motion, Outcomes, with_columns
 from pyomo_covariate.core.names import Names
@@ -31,6 +32,9 @@ _LINES = "base", "slope", "next_base", "next_slope"
 
 def dump_chain(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A description that `json.dumps` takes, and the arrays it names: float64, int32 or uint8, keyed `chain_<n>`."""
+    if isinstance(chain, OpenedChain):
+        meta, arrays = dump_chain(chain.cycle)
+        return meta | {"opened": True}, arrays
     if not isinstance(chain, KnownChain | LearnedChain):
         raise DataError(f"a {type(chain).__name__} cannot be saved")
     writer = ChainWriter()
@@ -66,7 +70,9 @@ def _dump_outcomes(writer: ChainWriter, outcomes: Outcomes) -> list[dict[str, st
 def _dump_extras(writer: ChainWriter, chain: KnownChain | LearnedChain) -> dict[str, Any]:
     """Each is left out where it does not apply, as it is in the versions before 3."""
     extras: dict[str, Any] = {"repeats": True} if chain.repeats else {}
-    if chain.first is not None and not chain.repeats:
+    if chain.repeat_from:  # it is read as a line, which is then closed
+        extras = {"repeat_from": chain.repeat_from}
+    if chain.first is not None and "repeats" not in extras:
         extras["first"] = {"outcomes": _dump_outcomes(writer, chain.first)}
     if chain.first_shares is not None:
         extras["first_shares"] = writer.array(chain.first_shares)
@@ -81,7 +87,14 @@ def _dump_extras(writer: ChainWriter, chain: KnownChain | LearnedChain) -> dict[
 
 def load_chain(meta: Any, arrays: Mapping[str, np.ndarray], trusted: Iterable[str | type] = ()) -> Chain:
     """The inverse of `dump_chain`. A user's own types are built only if `trusted` holds them or their full names."""
-    return replace(_load_chain(meta, arrays, trusted), labels=load_names(meta.get("names")))
+    chain = replace(_load_chain(meta, arrays, trusted), labels=load_names(meta.get("names")))
+    if "repeat_from" in meta:
+        chain = replace(chain, repeats=True, repeat_from=entry(meta, "repeat_from", int))
+        require(isinstance(chain, KnownChain) and chain.repeat_from > 0 and returns_alike(chain), "the cycle is broken")
+    if "opened" in meta and entry(meta, "opened", bool):
+        require(chain.repeats and not chain.repeat_from, "the opening stage leads to no cycle")
+        return OpenedChain.of(chain)
+    return chain
 
 
 def _load_chain(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from pyomo_covariate.checks import require
 from pyomo_covariate.core.decision_rule import DecisionRule
 from pyomo_covariate.core.markov_chain import Chain
 from pyomo_covariate.core.matched_problem import Problem
+from pyomo_covariate.core.priced_rule import PricedRule, priced
 from pyomo_covariate.core.training_report import TrainingReport
 from pyomo_covariate.errors import CovariateError, DataError, warn
-from pyomo_covariate.files import basestock_rules, cut_rules, lookahead_rules
+from pyomo_covariate.files import basestock_rules, cut_rules, lookahead_rules, priced_rules
 from pyomo_covariate.files.chains import dump_chain, load_chain
 from pyomo_covariate.files.container import Arrays, damaged, part_of, prefixed, read_container, write_container
 from pyomo_covariate.files.fields import dump_report, entry, load_array, load_report
@@ -82,8 +84,12 @@ def read_policy(
         problem = Problem(program, chain)
         if isinstance(chain, KnownChain):
             widths = [step.rows.shape[1] for step in chain.steps]
-            require(widths == [len(problem.y[t]) for t in problem.order.following], "a transition leads to no outcome")
-        rule = _load_rule(method, problem, *part("rule"), outside, trusted)
+            reached = [len(problem.y[problem.order.after(t)]) for t in problem.order.leading]
+            require(widths == reached, "a transition leads to no outcome")
+        load: Callable[..., DecisionRule] = partial(_load_rule, method, outside=outside, trusted=trusted)
+        if program.limit_names:
+            load = partial(priced_rules.load_rule, load_part=load)
+        rule = load(problem, *part("rule"))
     if isinstance(rule, CutRule) and problem.horizon in program.unconfirmed and not fits_last_stage(rule.approximation):
         warn(
             f"{path} seems to have been trained on a different model: its cuts do not fit the costs of "
@@ -95,6 +101,8 @@ def read_policy(
 
 def pack(problem: Problem, rule: DecisionRule) -> tuple[Any, ...]:
     """For pickles. The compiled program stands in for the model, and the solvers' working memory stays behind."""
+    if isinstance(rule, PricedRule):
+        return (priced_rules.with_rules(rule, lambda part: pack(priced(problem, part.prices), part.rule)),)
     outside = getattr(getattr(rule, "approximation", None), "outside", None)
     if isinstance(rule, LookaheadRule):  # its regressors and weights may be the user's own, which a pickle takes whole
         trained = rule.trained and pack(rule.trained.approximation.problem, rule.trained)
@@ -103,6 +111,9 @@ def pack(problem: Problem, rule: DecisionRule) -> tuple[Any, ...]:
 
 
 def unpack(packed: tuple[Any, ...]) -> tuple[Problem, DecisionRule]:
+    if isinstance(packed[0], PricedRule):
+        rule = priced_rules.with_rules(copy.deepcopy(packed[0]), lambda part: unpack(part.rule)[1])
+        return rule.problem, rule
     if isinstance(packed[0], Problem):
         problem, maker = copy.deepcopy(packed[:2])
         trained: Any = packed[2] and unpack(packed[2])[1]
@@ -113,6 +124,8 @@ def unpack(packed: tuple[Any, ...]) -> tuple[Problem, DecisionRule]:
 
 
 def _dump_rule(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if isinstance(rule, PricedRule):
+        return priced_rules.dump_rule(rule, _dump_rule)
     return _FORMATS[rule.method].dump_rule(rule)
 
 

@@ -86,6 +86,11 @@ class Policy:
         return self._report.gap
 
     @property
+    def prices(self) -> dict[str, float]:
+        """For each `OnAverage`, what one more unit of room would save. It is 0 for a limit that holds anyway."""
+        return {}
+
+    @property
     def status(self) -> str:
         """Why training stopped, such as `"converged"`, `"gap_open"` or the option that fired."""
         return self._report.status
@@ -282,6 +287,10 @@ class Policy:
             raise DataError("this policy has a last stage, so give it paths, with policy.simulate(X, Y)")
         first = None if first_stage is None else self._stage(first_stage)
         series = read_rows(problem.chain, X, Y, problem.program.stage_names, first, forecasts)
+        if state is None and problem.order.repeat_from == 1 and problem.chain.first is None:
+            state = self.decide(Position(0)).state
+        elif state is None and problem.order.repeat_from:
+            raise DataError("some stages come before this policy's cycle; decide them, and give the last one's state=")
         self._expect(forecasts)
         check_leads(series.forecasts, series.outcomes, series.places.ticks)
         for name, values in series.forecasts.items():
@@ -337,7 +346,9 @@ class Policy:
             ModelError: If the model is not the one trained on.
             DataError: If the file is missing, damaged, from a newer release, or needs something not in `trusted`.
         """
-        return cls(*read_policy(read_path(path), model, trusted))
+        from pyomo_covariate.policy.priced import policy_of
+
+        return (policy_of if cls is Policy else cls)(*read_policy(read_path(path), model, trusted))
 
     def __getstate__(self) -> dict[str, Any]:
         others = {name: value for name, value in vars(self).items() if name not in ("_problem", "_rule", "_coverage")}

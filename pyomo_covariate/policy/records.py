@@ -36,15 +36,19 @@ class Recorder:
         """`taken` are the frame's own columns. A component of such a name gets an underscore."""
         stages, self._problem, self._taken = problem.program.stages, problem, (*taken, "stage", "cost")
         self.dual_rows = _rows_named(stages, [duals] if isinstance(duals, str) else duals)
+        self._states = set(problem.program.state_names)
         self._has_decisions = any(stage.is_decision.any() for stage in stages)
 
     def record(self, t: int, y: FloatArray, choices: Choices, duals: FloatArray) -> StageRecord:
         program = self._problem.program
         stage, costs = program.stages[t], np.where(choices.feasible, choices.cost, np.inf)
-        shown = _shown_columns(stage, self._has_decisions)
+        # A converted model's State has the name of the Var or the Uncertain that it carries, and then stands for it.
+        shown = [j for j in _shown_columns(stage, self._has_decisions) if stage.column_names[j] not in self._states]
+        seen = [i for i, name in enumerate(stage.uncertain_names) if name not in self._states]
         values = stage.as_written(choices.columns)[:, shown]
-        parts = [program.sign * costs[:, None], y, choices.outgoing, values, program.sign * duals]
-        names = [*stage.uncertain_names, *program.state_names, *(stage.column_names[j] for j in shown)]
+        parts = [program.sign * costs[:, None], y[:, seen], choices.outgoing, values, program.sign * duals]
+        names = [*(stage.uncertain_names[i] for i in seen), *program.state_names]
+        names += [stage.column_names[j] for j in shown]
         names = ["cost", *map(self._column, names), *(f"dual({stage.row_names[row]})" for row in self.dual_rows[t])]
         return StageRecord(t, names, np.hstack(parts) + 0.0, list(map(self._column, absent_states(self._problem, t))))
 
@@ -64,6 +68,7 @@ def add_labels(frame: pd.DataFrame, name: str, labels: Sequence[Any] | np.ndarra
 
 def _shown_columns(stage: StageProgram, only_decisions: bool) -> IntArray:
     shown = stage.is_decision.copy() if only_decisions else np.ones_like(stage.is_decision)
+    shown[[column for _, column in stage.excesses]] = True
     shown[stage.incoming] = shown[stage.outgoing] = False
     return np.flatnonzero(shown)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.chains.opened import cycle_names, cycle_of
 from pyomo_covariate.core.decision_rule import Choices
 from pyomo_covariate.core.intervals import grouped_interval, serial_blocks
 from pyomo_covariate.core.markov_chain import Chain
@@ -59,6 +60,14 @@ def read_rows(
     chain: Chain, X: Any, Y: Any, names: Sequence[Any], first_stage: int | None, forecasts: Any = None
 ) -> Series:
     """Their times tell their stages, if those of the training rows did, or the stages' names do."""
+    if once := chain.repeat_from:
+        if first_stage is not None and first_stage < once:
+            raise DataError(
+                f"first_stage is stage {first_stage}, which comes before the cycle; give one from {once} on"
+            )
+        first = None if first_stage is None else first_stage - once
+        series = read_rows(cycle_of(chain), X, Y, cycle_names(names, once), first, forecasts)
+        return replace(series, stages=series.stages + once)
     period = len(chain.outcomes)
     series = Series.read(X, Y, period, first_stage, forecasts=forecasts).aligned(chain.labels)
     known = {name: values.shape[1] for stage in chain.outcomes for name, values in stage.items()}
