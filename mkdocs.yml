@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guides:
+      - guides/time-indexed.md
       - guides/stages.md
       - guides/data.md
       - guides/weights.md
@@ -21,6 +22,7 @@ nav:
       - guides/policy.md
       - guides/repeating.md
       - guides/integers.md
+      - guides/service-levels.md
       - guides/risk.md
       - guides/saving.md
       - guides/comparing.md

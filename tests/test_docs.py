@@ -38,7 +38,9 @@ def test_the_reference_has_every_public_name():
     assert set(re.findall(r"^::: pyomo_covariate\.(\w+)$", read("docs/reference.md"), re.MULTILINE)) == set(pc.__all__)
 
 
-@pytest.mark.parametrize("name", ["covariate.sddp", "covariate.basestock", "covariate.extensive_form"])
+@pytest.mark.parametrize(
+    "name", ["covariate.sddp", "covariate.basestock", "covariate.extensive_form", "covariate.stages"]
+)
 def test_the_reference_has_every_option(name):
     section = read("docs/reference.md").split(f"### `{name}`\n")[1].split("\n#")[0]
     assert set(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == set(pyo.TransformationFactory(name).CONFIG)
