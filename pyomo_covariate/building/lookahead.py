@@ -51,7 +51,7 @@ from pyomo_covariate.weights.fitted.uniform import Uniform
 
 _LEAST_HORIZON = 12
 _ITERATIONS = 20  # of the cost-to-go, unless the user says when to stop
-_NODES, _FEWEST_SCENARIOS, _MOST_SCENARIOS, _INTEGER_SCENARIOS = 300, 12, 40, 8
+_NODES, _FEWEST_SCENARIOS, _MOST_SCENARIOS, _INTEGER_SCENARIOS = 200, 12, 40, 8
 
 
 def build_lookahead(model: Any, config: ConfigDict) -> Policy:
