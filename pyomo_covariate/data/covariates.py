@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.data.catalog import catalog_of
 from pyomo_covariate.data.labelled import Axes, Axis, Labelled, values_along
 from pyomo_covariate.data.spacing import Spacing
 from pyomo_covariate.errors import DataError
@@ -187,6 +188,12 @@ class Covariates(Labelled):
         """The local time of each row, if `read_series` found dates."""
         return values_along(self, "times")
 
+    @property
+    def series(self) -> Any:
+        """The key of each row, as a pandas index, if `read_series` was given `by`."""
+        catalog = catalog_of(self)
+        return catalog and catalog.index(self._axes["series"].values)
+
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, value)
         self._writes[:] = [True]
@@ -213,8 +220,13 @@ def encoding_of(X: object) -> Encoding | None:
     return X._encoding if isinstance(X, Covariates) and not X._writes else None
 
 
-def rows_of(X: object) -> Rows | None:
+def rows_of(X: object, *, many: bool = False) -> Rows | None:
     """The rows' places in time, for an array from `read_series`; None for any other."""
+    if not many and catalog_of(X):
+        raise DataError(
+            "these data were read with by=, and this is for one series. For many, use backtest, or fit_series and then "
+            "covariate.lookahead, whose policy decides for all at once"
+        )
     ticks, times, *shared = (values_along(X, role) for role in Rows._fields)
     spacing, origin = (None if values is None else next(iter(values), None) for values in shared)
     return None if ticks is None else Rows(ticks, times, spacing, int(origin or 0))

@@ -17,7 +17,8 @@ class Axis(NamedTuple):
 
 
 # By role: "paths", "stages", "columns", "entries" if the user named an index's, and for a series those of `Rows`,
-# with "zone" if the user named it, or else "offsets" from UTC if the times had them.
+# with "zone" if the user named it, or else "offsets" from UTC if the times had them. Many series add those of
+# `Catalog`.
 Axes = Mapping[str, Axis]
 
 

@@ -1,18 +1,27 @@
-"""One long series as one row of covariates and outcomes per time."""
+"""One long series, or many, as one row of covariates and outcomes per time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from numbers import Integral
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import IntArray
-from pyomo_covariate.data.covariates import Covariates, Encoding, Rows, fold, label
+from pyomo_covariate.data.covariates import Covariates, Rows
 from pyomo_covariate.data.labelled import Axis
 from pyomo_covariate.data.readers.assembly import XY, list_some
-from pyomo_covariate.data.spacing import SHORT_MONTHS, SHORT_WEEKDAYS
+from pyomo_covariate.data.readers.features import (
+    Grid,
+    Recipe,
+    Shifted,
+    censored_columns,
+    complete_censored,
+    encoding_for,
+    make_features,
+    side_by_side,
+)
+from pyomo_covariate.data.readers.many import read_many
 from pyomo_covariate.data.tables.columns import (
     Columns,
     ParsedCells,
@@ -22,42 +31,28 @@ from pyomo_covariate.data.tables.columns import (
     empty_cells,
     is_among,
 )
-from pyomo_covariate.data.tables.dates import DAY, origin_of, time_of_day
-from pyomo_covariate.data.tables.sources import Source
-from pyomo_covariate.data.tables.table import MAX_CELLS, NO_ROW, check_size
+from pyomo_covariate.data.tables.dates import origin_of
+from pyomo_covariate.data.tables.sources import Source, read_table
+from pyomo_covariate.data.tables.table import NO_ROW, check_size
 from pyomo_covariate.data.time.ordering import OrderedTable, read_in_order
 from pyomo_covariate.errors import DataError, warn
 
 _DROP_ADVICE = "or pass incomplete='drop' to skip the rows that need it"
-CALENDAR = ("weekday", "hour", "month", "day_of_year", "time_of_day")
-
-
-class Feature(NamedTuple):
-    """One named covariate, with a column of `values` for each category, or one for a number."""
-
-    name: str
-    values: np.ndarray
-    categories: tuple[str, ...] | None = None
-
-
-class _Shifted(NamedTuple):
-    """A column's value so many rows later, or earlier if `shift` is negative."""
-
-    column: str
-    shift: int
-
-    @property
-    def name(self) -> str:
-        return self.column + ("_next" if self.shift > 0 else f"_lag{-self.shift}" if self.shift else "")
+Counts = Mapping[str, int | Sequence[int]]
 
 
 def read_series(
-    source: Source,
+    source: Source | Mapping[str, Source],
     *,
+    by: Columns = (),
     time: Columns | None = None,
     uncertain: Uncertains,
+    censored: str | Mapping[str, Columns] | None = None,
+    attributes: Columns | Source = (),
     covariates: Columns = (),
-    lags: Mapping[str, int | Sequence[int]] | None = None,
+    lags: Counts | None = None,
+    means: Counts | None = None,
+    seasons: Counts | None = None,
     ahead: Columns = (),
     calendar: Columns = (),
     timezone: str | None = None,
@@ -68,18 +63,30 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> XY:
-    """Read one long series with one row per time. Row `r` of `X` and of `Y` is known at time `r`.
+    """Read one series, or many, with a row per time. Row `r` of `X` and of `Y` is known at time `r`.
 
     The first rows, which lack their lags, are left out. So are rows at the end whose uncertain cells are still
     empty, and with `ahead` the table's last row, which only supplies those values.
 
+    With `by`, every row is kept, series by series, and what is unknown is NaN. Series may start late, end early and
+    have gaps. `X.series` and `X.times` tell the rows apart.
+
     Args:
-        source: A DataFrame, or the name of a CSV, xlsx or Parquet file.
-        time: As for `cut_paths`.
+        source: A DataFrame, or the name of a CSV, xlsx or Parquet file. For wide tables, each of which holds one
+            quantity, it may be a dict from the quantity's name to its table.
+        by: The columns that name a series.
+        time: As for `cut_paths`. With `by`, leave it out for a wide table, which has a column for each date.
         uncertain: As for `read_paths`.
+        censored: For an Uncertain, the column that is true where its value is only a lower limit:
+            `{"demand": "sold_out"}`. Such a value is replaced by a draw from above it, in `Y` and in the covariates.
+        attributes: With `by`, what is fixed for each series: a list of columns, or a table with the columns `by` and
+            a row for each series. They help the forecast, and fill the model's Uncertains of the same names.
         covariates: Columns whose value in the row itself helps to predict the next row.
         lags: For each column, how many rows back to look. `{"demand": [0, 6]}` gives the covariates `demand` and
             `demand_lag6`; in daily rows, the latter is a week before the day to be predicted.
+        means: Likewise, rolling means. `{"demand": 7}` gives `demand_mean7`, of this row and the six before.
+        seasons: Likewise, lengths of cycles. `{"demand": 7}` gives `demand_season7_next`, the mean of all rows that lie
+            whole weeks before the next.
         ahead: Columns that are known in advance. `["holiday"]` gives `holiday_next`, the next row's value.
         calendar: Features of the next row's time: the categories `"weekday"`, `"hour"` and `"month"`, and the
             smooth `"day_of_year"` and `"time_of_day"`. They give `weekday_next`, `day_of_year_sin_next` and so on.
@@ -100,56 +107,57 @@ def read_series(
     Raises:
         DataError: If a value is missing, repeated or ambiguous, or a covariate would see the future.
     """
-    inputs = [_Shifted(column, 0) for column in column_names(covariates, "covariates")]
-    inputs += _lagged(lags) + [_Shifted(column, 1) for column in column_names(ahead, "ahead")]
-    inputs = list(dict.fromkeys(inputs))
-    request = Request.of(list(dict.fromkeys(c for c, _ in inputs)), uncertain, categorical, incomplete, decimal)
-    if seen := [column for column, shift in inputs if shift > 0 and is_among(column, request.outcomes)]:
+    recipe, keys = Recipe.of(covariates, lags, ahead, means, seasons, calendar), column_names(by, "by")
+    texts = column_names(categorical, "categorical")
+    own_texts = [name for name in texts if name in recipe.columns or not keys]  # the others are attributes
+    request = Request.of(recipe.columns, uncertain, own_texts, incomplete, decimal)
+    recipe = replace(recipe, censored=censored_columns(censored, request))
+    if seen := [column for column, shift in recipe.shifted if shift > 0 and is_among(column, request.outcomes)]:
         raise DataError(f"ahead= names {seen[0]!r}, which is uncertain, so not known in advance; put it in lags=")
-    ordered = read_in_order(source, time, request, timezone, date_format, encoding, sheet)
-    needs = list(dict.fromkeys([_Shifted(column, 0) for column in request.outcomes] + inputs))
-    check_size(len(ordered.table) * len(needs), "X and Y")
+    if keys:
+        read = partial(read_table, encoding=encoding, sheet=sheet)
+        return read_many(source, read, keys, time, attributes, texts, request, recipe, timezone, date_format)
+    if isinstance(source, Mapping) or not isinstance(attributes, list | tuple) or attributes:
+        raise DataError("attributes= and a dict of tables are for many series; name the columns of their keys with by=")
+    with_marks = replace(request, covariates=[*request.covariates, *recipe.censored.values()])
+    ordered = read_in_order(source, time, with_marks, timezone, date_format, encoding, sheet)
+    return _assemble(ordered, request, recipe, timezone)
+
+
+def _assemble(ordered: OrderedTable, request: Request, recipe: Recipe, timezone: str | None) -> XY:
+    table, ticks = ordered.table, ordered.ticks
+    needs = [Shifted(column, 0) for column in request.outcomes] + recipe.shifted
+    needs += [Shifted(each.column, shift) for each in recipe.averages for shift in (0, 1 - each.rows)]
+    needs = list(dict.fromkeys(needs))
+    check_size(len(table) * len(needs), "X and Y")
     rows = _complete_rows(ordered, needs, request)
-    sources = {need: ordered.rows_at(ordered.ticks[rows] + need.shift) for need in needs}
-    used = {c: np.unique([at for need, at in sources.items() if need.column == c]) for c in request.columns}
-    values = ParsedCells(ordered.table, request, used)
-    check_size(len(rows) * sum(len(values.categories.get(c, [c])) for c, _ in needs), "X and Y")
-    features = [
-        Feature(each.name, values.covariate(each.column, sources[each]), values.categories.get(each.column))
-        for each in inputs
-    ]
-    features += _from_calendar(column_names(calendar, "calendar"), ordered, rows)
-    places = Rows(ordered.ticks)
+    sources = {need: ordered.rows_at(ticks + need.shift) for need in needs}
+    used = {c: np.unique([at[rows] for need, at in sources.items() if need.column == c]) for c in request.columns}
+    for column in [*recipe.censored, *(each.column for each in recipe.averages)]:
+        used[column] = np.union1d(used[column], np.flatnonzero(~empty_cells(table, column, request)[: rows[-1]]))
+    cells = ParsedCells(table, request, used)
+    check_size(len(rows) * sum(len(cells.categories.get(c, [c])) for c, _ in needs), "X and Y")
+    places, next_times = Rows(ticks), None
     if ordered.spacing:
-        origin = origin_of(ordered.table.cells[ordered.table.keys["time"]], ordered.labels)
-        places = Rows(ordered.ticks, ordered.labels, ordered.spacing, origin)
+        origin = origin_of(table.cells[table.keys["time"]], ordered.labels)
+        places = Rows(ticks, ordered.labels, ordered.spacing, origin)
+    if ordered.spacing and recipe.calendar and len(table) > 1:
+        following = ordered.rows_at(ticks + 1)
+        next_times = np.where(following == NO_ROW, ordered.spacing.after(ordered.labels), ordered.labels[following])
+    grid = Grid(table, np.zeros_like(ticks), ticks, next_times)
+    complete_censored(recipe, grid, cells, sources, None)
+    features = make_features(recipe, grid, cells, sources)
     axes = {"paths": Axis(0, ordered.labels[rows]), **places.axes(rows)}
     if timezone is not None:
         axes["zone"] = Axis(0, np.full(len(rows), timezone, dtype=object))
     elif ordered.offsets is not None:
         axes["offsets"] = Axis(0, ordered.offsets[rows])
-    X = np.hstack([np.empty((len(rows), 0)), *(feature.values for feature in features)])
-    return Covariates(X, _encoding(features), axes), values.outcomes(rows, axes)
+    return Covariates(side_by_side(features, len(table))[rows], encoding_for(features), axes), cells.outcomes(
+        rows, axes
+    )
 
 
-def _lagged(lags: Any) -> list[_Shifted]:
-    if not isinstance(lags, Mapping | None):
-        raise DataError(f"lags= must be a dict from a column to its lags, such as {{'demand': [0, 6]}}, not {lags!r}")
-    lagged = []
-    for column, counts in (lags or {}).items():
-        for count in counts if isinstance(counts, Iterable) and not isinstance(counts, str) else [counts]:
-            if isinstance(count, bool) or not isinstance(count, Integral) or int(count) > MAX_CELLS:
-                raise DataError(f"lags[{column!r}] must hold whole numbers of rows, not {count!r}")
-            if count < 0:
-                raise DataError(
-                    f"lags[{column!r}] holds {count}, which would see the future; lags count back from 0, "
-                    "and a column that is known in advance goes in ahead="
-                )
-            lagged.append(_Shifted(label(column), -int(count)))
-    return lagged
-
-
-def _complete_rows(ordered: OrderedTable, needs: list[_Shifted], request: Request) -> IntArray:
+def _complete_rows(ordered: OrderedTable, needs: list[Shifted], request: Request) -> IntArray:
     """The rows that have all they need. Only those at the two ends are left out in silence."""
     table, ticks = ordered.table, ordered.ticks
     empty = {column: empty_cells(table, column, request) for column in request.columns}
@@ -181,47 +189,3 @@ def _complete_rows(ordered: OrderedTable, needs: list[_Shifted], request: Reques
         advice = ordered.gap_advice if len(gaps) else ""
         warn(f"{table.origin}: {'; '.join(notes)}{advice}")
     return rows[complete]
-
-
-def _from_calendar(names: list[str], ordered: OrderedTable, rows: IntArray) -> list[Feature]:
-    if not names:
-        return []
-    if unknown := [name for name in names if name not in CALENDAR]:
-        raise DataError(f"calendar= has no feature {unknown[0]!r}; choose from {list(CALENDAR)}")
-    if ordered.spacing is None or len(ordered.labels) < 2:
-        raise DataError(
-            f"{ordered.table.origin}: calendar= needs two or more dates; name their column with time=, "
-            "and if they look like numbers, give their form with date_format="
-        )
-    following = ordered.rows_at(ordered.ticks[rows] + 1)
-    times = np.where(following == NO_ROW, ordered.spacing.after(ordered.labels)[rows], ordered.labels[following])
-    return [each._replace(name=f"{each.name}_next") for name in names for each in calendar_features(name, times)]
-
-
-def _encoding(features: list[Feature]) -> Encoding:
-    folded = [fold(feature.name) for feature in features]
-    if twice := [feature.name for feature in features if folded.count(fold(feature.name)) > 1]:
-        raise DataError(f"two covariates would both be called {twice[0]!r}; leave one out, or rename its column")
-    categories = {feature.name: feature.categories for feature in features if feature.categories}
-    return Encoding(tuple(feature.name for feature in features), categories)
-
-
-def calendar_features(name: str, times: np.ndarray) -> Iterator[Feature]:
-    """Categories let a regression give each its own level. A sine and a cosine put a cycle's end beside its start."""
-    index = pd.DatetimeIndex(times)
-    part_of_day = time_of_day(times) / DAY
-    if name == "weekday":
-        yield _one_hot(name, index.day_of_week, SHORT_WEEKDAYS)
-    elif name == "hour":
-        yield _one_hot(name, index.hour, tuple(map(str, range(24))))
-    elif name == "month":
-        yield _one_hot(name, index.month - 1, SHORT_MONTHS)
-    else:
-        part_of_year = (index.day_of_year.to_numpy() - 1 + part_of_day) / (365 + index.is_leap_year)
-        angle = 2 * np.pi * (part_of_year if name == "day_of_year" else part_of_day)
-        yield Feature(f"{name}_sin", np.sin(angle)[:, None])
-        yield Feature(f"{name}_cos", np.cos(angle)[:, None])
-
-
-def _one_hot(name: str, codes: ArrayLike, categories: tuple[str, ...]) -> Feature:
-    return Feature(name, np.asarray(codes)[:, None] == np.arange(len(categories)), categories)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import IntArray
+from pyomo_covariate.data.catalog import catalog_of
+from pyomo_covariate.data.labelled import values_along
 from pyomo_covariate.errors import DataError
 
 Part = tuple[Any, dict[str, Any]]
@@ -20,7 +22,7 @@ def split(X: Any, Y: Mapping[str, Any], held_out: float | ArrayLike) -> tuple[Pa
         X: Covariates in any form that `fit` or `fit_series` takes, or None.
         Y: The outcomes, by name.
         held_out: A share such as `0.2` or a count such as `50`, taken from the end; or the positions to hold out,
-            or a mask of them.
+            or a mask of them. Of many series, a share or a count is of their times.
 
     Returns:
         `(X_train, Y_train), (X_test, Y_test)`, which are copies.
@@ -39,6 +41,9 @@ def split(X: Any, Y: Mapping[str, Any], held_out: float | ArrayLike) -> tuple[Pa
     for name, table in tables.items():
         if _length(table, name) != count:
             raise DataError(f"{name} has {len(table)} paths or rows, but Y[{first!r}] has {count}")
+    if np.ndim(held_out) == 0 and catalog_of(Y[first]):  # the last rows would be those of the last series
+        ticks, places = np.unique(values_along(Y[first], "ticks"), return_inverse=True)  # type: ignore[call-overload]
+        held_out = np.isin(places, _positions(held_out, len(ticks)))
     test = _positions(held_out, count)
     if not 0 < len(test) < count:
         raise DataError(f"held_out= picks {len(test)} of {count} paths or rows, but each part needs at least one")

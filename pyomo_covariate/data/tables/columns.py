@@ -118,17 +118,17 @@ class ParsedCells:
             if column not in request.outcomes
         }
         advice |= dict.fromkeys(request.outcomes, "correct it, or pass incomplete='drop' if it is a word for no value")
-        self._numbers = parse_numbers(table, numeric, request.decimal, advice)
+        self.numbers = parse_numbers(table, numeric, request.decimal, advice)
 
     def covariate(self, column: str, rows: IntArray) -> np.ndarray:
         """The column at `rows`, with one more axis for its place or places in `X`."""
         if column in self.categories:
             return self._codes[column][rows][..., None] == np.arange(len(self.categories[column]))
-        return self._numbers[column][rows][..., None]
+        return self.numbers[column][rows][..., None]
 
     def outcomes(self, rows: IntArray, axes: Axes) -> dict[str, FloatArray]:
         """`Y` at `rows`, whose axes have these labels."""
-        return self._request.by_uncertain(lambda column: self._numbers[column][rows], axes)
+        return self._request.by_uncertain(lambda column: self.numbers[column][rows], axes)
 
 
 def empty_cells(table: Table, column: str, request: Request) -> BoolArray:

@@ -6,12 +6,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from pyomo_covariate.data.covariates import label
 from pyomo_covariate.data.tables.dates import are_dates
 from pyomo_covariate.data.tables.delimited import read_delimited
 from pyomo_covariate.data.tables.table import (
@@ -135,4 +137,5 @@ def _read_parquet(origin: str, content: bytes, wanted: Sequence[str]) -> Table:
     except (pyarrow.ArrowException, OSError) as error:
         raise DataError(f"{origin} cannot be read as Parquet ({error})") from error
     locate(list(dict.fromkeys([*file.schema_arrow.names, *frame.index.names])), wanted, origin)
-    return from_frame(origin, frame, wanted)
+    header = tuple(label(name) for name in file.schema_arrow.names if not name.startswith("__index_level_"))
+    return replace(from_frame(origin, frame, wanted), header=header)

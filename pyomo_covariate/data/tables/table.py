@@ -40,6 +40,7 @@ class Table:
     keys: dict[str, str] = field(default_factory=dict)  # such as {"path": "year", "stage": "month"}
     parts: dict[str, Table] = field(default_factory=dict)  # by column, another sheet that it came from, row for row
     dates: dict[str, Any] = field(default_factory=dict)  # unwanted columns that start with a date, and such an `INDEX`
+    header: tuple[str, ...] = ()  # with the unwanted columns
 
     def __len__(self) -> int:
         return len(self.row_names)
@@ -118,7 +119,8 @@ def from_rows(
             column.extend(filter(_trimmed, row[j : j + 1]))
     by_name = {name: np.array(column, dtype=object) for name, column in zip(wanted, columns, strict=True)}
     spare = {label(header[j]): column for j, column in (dates or {}).items()}
-    return Table(origin, by_name, np.array(numbers), np.array(blank, dtype=bool), comma_separated, dates=spare)
+    names = tuple("" if cell is None else label(cell) for cell in header)
+    return Table(origin, by_name, np.array(numbers), np.array(blank, bool), comma_separated, dates=spare, header=names)
 
 
 def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
@@ -137,7 +139,7 @@ def from_frame(origin: str, frame: pd.DataFrame, wanted: Sequence[str]) -> Table
     indexed = bool(levels) or INDEX in dates
     blank = frame.isna().all(axis="columns").to_numpy() & (not indexed)
     row_names = np.arange(len(frame)) if indexed else frame.index.to_numpy()
-    return Table(origin, cells, row_names, blank, categorical=categorical, dates=dates)
+    return Table(origin, cells, row_names, blank, categorical=categorical, dates=dates, header=tuple(map(label, frame)))
 
 
 def frame_cells(values: pd.Series | pd.Index) -> np.ndarray:

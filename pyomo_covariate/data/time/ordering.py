@@ -27,7 +27,7 @@ from pyomo_covariate.data.time.clocks import PrefersElapsed, follow_clocks
 from pyomo_covariate.data.time.timeline import Key, count_steps, infer_timeline
 from pyomo_covariate.errors import DataError, warn
 
-_FORMAT_ADVICE = "give the form of dates with date_format="
+FORMAT_ADVICE = "give the form of dates with date_format="
 _AS_THEY_COME = "The rows are taken as they come"
 
 
@@ -74,7 +74,7 @@ def read_in_order(
         return _in_time_order(keyed.take(~table.blank), timezone, date_format, prefers_elapsed)
 
     if parts:
-        return by(" and ".join(parts), _joined(table, parts))
+        return by(" and ".join(parts), joined_cells(table, parts))
     if isinstance(index := getattr(source, "index", None), pd.DatetimeIndex | pd.PeriodIndex):
         return by(INDEX, frame_cells(index))
     if INDEX not in table.dates:
@@ -125,7 +125,7 @@ def rows_in_index(index: pd.Index, title: str) -> Rows | None:
     return Rows(spacing.count(times), times, spacing, origin_of(dates, times))
 
 
-def _joined(table: Table, columns: Sequence[str]) -> np.ndarray:
+def joined_cells(table: Table, columns: Sequence[str]) -> np.ndarray:
     if len(columns) == 1:
         return table.cells[columns[0]]
     rows: Any = zip(*(table.cells[column] for column in columns), strict=True)
@@ -154,10 +154,10 @@ def _in_time_order(
     table: Table, timezone: str | None, date_format: str | None, prefers_elapsed: PrefersElapsed | None
 ) -> OrderedTable:
     key, one_group = Key.of(table, table.keys["time"]), np.zeros(len(table), dtype=np.int64)
-    timeline = infer_timeline(key, one_group, date_format, _FORMAT_ADVICE)
+    timeline = infer_timeline(key, one_group, date_format, FORMAT_ADVICE)
     kept, timeline = follow_clocks(key, timeline, one_group, timezone, prefers_elapsed)
     key = replace(key, table=table.take(kept), codes=key.codes[kept])
-    ticks = count_steps(key, timeline, one_group[kept], f"resample uneven readings with pandas, or {_FORMAT_ADVICE}")
+    ticks = count_steps(key, timeline, one_group[kept], f"resample uneven readings with pandas, or {FORMAT_ADVICE}")
     by_time = np.argsort(ticks)
     labels = timeline.labels.astype("datetime64[s]") if timeline.dated else timeline.labels
     offsets = None if timeline.offsets is None else timeline.offsets[by_time]
