@@ -23,10 +23,12 @@ from pyomo_covariate.datasets.alignment import ArrayLabels, DataLabels
 from pyomo_covariate.datasets.arrays import check_stage
 from pyomo_covariate.datasets.forecasts import check_leads
 from pyomo_covariate.datasets.known import KnownData, read_known
+from pyomo_covariate.datasets.panel import Panel, has_many_series
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, warn
 from pyomo_covariate.forecasts.forecasters import PointForecaster
+from pyomo_covariate.forecasts.pooled.fitting import check_settings
 from pyomo_covariate.notebook import as_html, shortened
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ class CovariateScenarioTree:
         self._weights = weights
         self._static = static
         self._forecast = None if forecast is False else forecast
-        self._data: PathSet | Series | KnownData | None = None  # a model may call for them in another order
+        self._data: PathSet | Series | Panel | KnownData | None = None  # a model may call for another order
         self._chain: LearnedChain | KnownChain | None = None
         self._fits: list[Fitted] = []
         self._forecast_fit: ForecastFit | None = None
@@ -97,6 +99,9 @@ class CovariateScenarioTree:
         The model has `period` stages, and stage 0 follows the last. Each row after the first is a sample of its stage,
         unless it comes after a gap. Training needs a `discount`.
 
+        Many series, from `read_series(by=...)`, are only checked and kept. `covariate.lookahead` then fits one forecast
+        to all, as far ahead as the model needs.
+
         Args:
             X: Covariates of shape `(n, d)` or `(n,)`, as from `read_series`. Row `r` is known at time `r`.
             Y: Each Uncertain's name, to shape `(n,)` or `(n, size)`. Row `r` is known at time `r` too.
@@ -111,6 +116,11 @@ class CovariateScenarioTree:
             This tree.
         """
         self._require_fittable()
+        if has_many_series(X, Y):
+            check_settings(self._weights, self._forecast)
+            self._data = replace(Panel.read(X, Y, forecasts), period=period, first_stage=first_stage)
+            self._chain = None
+            return self
         series = Series.read(X, Y, period, first_stage, forecasts=forecasts)
         check_leads(series.forecasts, series.outcomes, series.places.ticks)
         self._fit(series)
@@ -262,14 +272,15 @@ class CovariateScenarioTree:
         settings = f"{self._weights!r}{', static' if self._static else ''}"
         settings += "" if self._forecast is None else f", forecast={self._forecast!r}"
         if chain is None:
-            return f"<CovariateScenarioTree: {settings}, not fitted>"
+            held = f"{len(self._data.values)} series" if isinstance(self._data, Panel) else "not fitted"
+            return f"<CovariateScenarioTree: {settings}, {held}>"
         size = f"{sum(map(len, chain.covariates))} rows" if chain.repeats else f"{len(chain.covariates[0])} paths"
         paths = f"{size} of {', '.join(chain.outcomes[0])}"
         return f"<CovariateScenarioTree: {settings}, {stages}, {paths}>"
 
     def _repr_html_(self) -> str:
         chain, facts = self._chain, [("tree", repr(self).removeprefix("<CovariateScenarioTree: ").removesuffix(">"))]
-        if self._stage_names:
+        if chain is not None and self._stage_names:
             facts.append(("stages", shortened(self._stage_names)))
         if chain is not None:
             facts.append(("uncertain", shortened(dict.fromkeys(name for stage in chain.outcomes for name in stage))))
@@ -344,6 +355,11 @@ def chain_of(tree: object) -> Chain:
     """What solvers need of a user's tree. Fitting the tree again does not change it."""
     if not isinstance(tree, CovariateScenarioTree):
         raise DataError(f"tree must be a fitted CovariateScenarioTree(weights).fit(X, Y), not {tree!r:.80}")
+    if isinstance(tree._data, Panel):
+        raise DataError(
+            "this tree holds many series, whose levels and costs no one chain can stand for. Make their policy with "
+            "covariate.lookahead; for this, read one series by itself"
+        )
     if tree._chain is None:
         raise DataError("the tree is not fitted; call tree.fit(X, Y) first")
     return tree._chain

@@ -162,15 +162,15 @@ def _load_learned(
     first = _load_outcomes(reader, meta["first"], len(covariates[0])) if "first" in meta else None
     first, calendar = outcomes[-1] if repeats else first, _load_calendar(meta, len(stages))
     chain = LearnedChain(outcomes, encodings, weighers, covariates=covariates, static=static, first=first)
-    return replace(chain, repeats=repeats, calendar=calendar, spacing=_load_spacing(meta))
+    return replace(chain, repeats=repeats, calendar=calendar, spacing=load_spacing(meta))
 
 
 def _repeats(meta: Any) -> bool:
     return "repeats" in meta and entry(meta, "repeats", bool)
 
 
-def _load_spacing(meta: Any) -> Spacing | None:
-    if "spacing" not in meta:
+def load_spacing(meta: Any) -> Spacing | None:
+    if meta.get("spacing") is None:
         return None
     kinds = {"step": int, "monthly": bool, "open": list, "skips": str, "zero": int}
     step, monthly, steps, skips, zero = (entry(meta["spacing"], name, kind) for name, kind in kinds.items())

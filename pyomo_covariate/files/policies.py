@@ -52,19 +52,22 @@ class PolicyWriter:
         write_container(path, manifest, arrays)
 
 
-def read_policy(
-    path: Path, model: Any, trusted: Iterable[str | type]
-) -> tuple[Problem, DecisionRule, TrainingReport, FloatArray | None]:
+def open_policy(path: Path, model: Any, trusted: Any) -> tuple[Path, dict[str, Any], Arrays, Any, list[str | type]]:
+    """The arguments of `read_policy`, checked."""
     find_stages(model)
     trusted = list(trusted) if isinstance(trusted, Iterable) and not isinstance(trusted, str) else [trusted]
     if not all(isinstance(item, str | type) for item in trusted):
         raise DataError(f"trusted is {trusted!r:.80}; give a list of classes or names")
-    manifest, arrays = read_container(path)
+    return path, *read_container(path), model, trusted
 
+
+def read_policy(
+    path: Path, manifest: dict[str, Any], arrays: Arrays, model: Any, trusted: list[str | type]
+) -> tuple[Problem, DecisionRule, TrainingReport, FloatArray | None]:
     def part(name: str) -> tuple[Any, Arrays]:
         return entry(manifest, name, dict), part_of(arrays, name)
 
-    with _blaming(path):
+    with blaming(path):
         method = entry(manifest, "method", str)
         require(method in _FORMATS, f"the method {method!r:.40} is unknown")
         solver = cut_rules.solver_named(entry(manifest, "rule", dict)) if method == "sddp" else None
@@ -80,7 +83,7 @@ def read_policy(
         )
     program = compile_same_model(path, model, chain, saved, solver not in BUILT_IN_SOLVERS)
     outside = outside_solver(model, solver, chain)
-    with _blaming(path):
+    with blaming(path):
         problem = Problem(program, chain)
         if isinstance(chain, KnownChain):
             widths = [step.rows.shape[1] for step in chain.steps]
@@ -145,7 +148,7 @@ def _load_rule(
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except UnavailableTypeError as error:

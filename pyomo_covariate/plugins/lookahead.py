@@ -33,8 +33,13 @@ class Lookahead(Transformation):
     def apply_to(self, model: Any, **options: Any) -> Policy:
         """Learn the forecasts' errors, and train the cost-to-go. With `x0`, stage 0's solution is loaded."""
         from pyomo_covariate.building.lookahead import build_lookahead
+        from pyomo_covariate.building.panel import build_for_many
+        from pyomo_covariate.datasets.panel import Panel
 
-        return build_lookahead(model, read_options(self.CONFIG, options))
+        config = read_options(self.CONFIG, options)
+        if isinstance(data := getattr(config.tree, "_data", None), Panel):
+            return build_for_many(model, data, config)  # type: ignore[return-value]
+        return build_lookahead(model, config)
 
     def create_using(self, model: Any, **options: Any) -> None:
         """Refused, because the result is a policy and not a model."""

@@ -24,7 +24,7 @@ from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import DataError, InfeasibleError, ModelError
 from pyomo_covariate.files.atomic import read_path
-from pyomo_covariate.files.policies import PolicyWriter, pack, read_policy, unpack
+from pyomo_covariate.files.policies import PolicyWriter, open_policy, pack, read_policy, unpack
 from pyomo_covariate.lookahead.rule import LookaheadRule
 from pyomo_covariate.lookahead.scenarios import ForecastScenarios
 from pyomo_covariate.notebook import as_html, shortened
@@ -348,7 +348,13 @@ class Policy:
         """
         from pyomo_covariate.policy.priced import policy_of
 
-        return (policy_of if cls is Policy else cls)(*read_policy(read_path(path), model, trusted))
+        opened = open_policy(read_path(path), model, trusted)
+        if opened[1].get("method") == "many series":
+            from pyomo_covariate.panel import policy, storage  # they need pandas, which other policies do without
+
+            compile_if_needed()
+            return policy.ManySeriesPolicy(*storage.read_policy(*opened))  # type: ignore[return-value]
+        return (policy_of if cls is Policy else cls)(*read_policy(*opened))
 
     def __getstate__(self) -> dict[str, Any]:
         others = {name: value for name, value in vars(self).items() if name not in ("_problem", "_rule", "_coverage")}

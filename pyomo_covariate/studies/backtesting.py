@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_covariate.core.names import warn_if_named
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.data.time.calendar import position_among
 from pyomo_covariate.datasets.forecasts import check_leads
+from pyomo_covariate.datasets.panel import Panel, has_many_series
 from pyomo_covariate.datasets.paths import PathSet
 from pyomo_covariate.datasets.series import Series
 from pyomo_covariate.errors import ModelError
@@ -20,7 +22,8 @@ from pyomo_covariate.modeling.layout import stage_names
 from pyomo_covariate.modeling.naming import in_model_order
 from pyomo_covariate.studies import arguments
 from pyomo_covariate.studies.benchmarks import PERFECT_FORESIGHT
-from pyomo_covariate.studies.contenders import Setting
+from pyomo_covariate.studies.contenders import LOOKAHEAD, Setting
+from pyomo_covariate.studies.many_series import backtest_many
 from pyomo_covariate.studies.results import ranked, warn_of_unfinished
 from pyomo_covariate.studies.runner import Runner, Study
 from pyomo_covariate.studies.splits import rolling_origins
@@ -46,6 +49,7 @@ def backtest(
     refit_every: int | None = None,
     window: int | None = None,
     first_stage: Any = None,
+    state: pd.DataFrame | None = None,
     point_forecast: bool = False,
     careful_planner: bool = False,
     perfect_foresight: bool = False,
@@ -72,6 +76,7 @@ def backtest(
         refit_every: Train again after so many rows. By default, never.
         window: Train on at most so many of the latest rows. By default, on all earlier rows.
         first_stage: The name or position of row 0's stage, where the rows' times and the stages' names do not tell it.
+        state: For many series, a table of the states that enter row `start`. By default, the initial state for all.
         point_forecast: Add the row `"point forecast"`. At each row it forecasts the coming ones, within the range of
             the training rows, plans as if they were certain, and carries out one stage.
         careful_planner: Add the row `"careful planner"`, which is the one to beat. Its forecasts are not clipped, and
@@ -88,6 +93,8 @@ def backtest(
     Returns:
         The table of `cross_validate`. `mean` is per row and not discounted, and the intervals allow for serial
         correlation. Its attribute `costs` is a DataFrame with each row's objective, by time and label.
+        Many series are run by `covariate.lookahead`. A row is then the total of one time, and the attribute `by_series`
+        has each series' total.
 
     Example:
         ```py
@@ -100,25 +107,30 @@ def backtest(
     arguments.refuse_options("backtest", options, _REFUSED)
     if (transformation := arguments.method_for(transformation, forecasts)) == "covariate.basestock":
         raise ModelError("backtest does not take transformation='covariate.basestock', whose policies do not repeat")
-    options = {"settle": True} | arguments.training_options(transformation, options, n_jobs)
+    is_many = has_many_series(X, Y)
+    options = arguments.training_options(LOOKAHEAD if is_many else transformation, options, n_jobs)
     trees = arguments.read_candidates(candidates)
     names = stage_names(model)
     warn_if_named(first_stage, names)
     first = None if first_stage is None else position_among(first_stage, list(map(name_as_text, names)))
+    rivals = {
+        "point_forecast": point_forecast,
+        "careful_planner": careful_planner,
+        "perfect_foresight": perfect_foresight,
+    }
+    if is_many:
+        panel = replace(Panel.read(X, Y, forecasts), period=len(names), first_stage=first)
+        setting = Setting(model, LOOKAHEAD, options, on_infeasible, False)
+        return backtest_many(setting, panel, trees, rivals, (start, refit_every, window), state, n_jobs, progress)
+    if state is not None:
+        raise ModelError("state= is for many series; give the model's States their initial= instead")
     series, trees = in_model_order(model, Series.read(X, Y, len(names), first, names, forecasts), trees)
     check_leads(series.forecasts, series.outcomes, series.places.ticks)
     series.warn_of_times()
     splits = rolling_origins(series, start, refit_every, window)
-    setting = Setting(model, transformation, options, on_infeasible, bool(recenter))
+    setting = Setting(model, transformation, {"settle": True} | options, on_infeasible, bool(recenter))
     program = setting.compile(PathSet.of(series.take(splits[0].train)))
-    contenders = arguments.read_contenders(
-        setting,
-        program,
-        trees,
-        point_forecast=point_forecast,
-        careful_planner=careful_planner,
-        perfect_foresight=perfect_foresight,
-    )
+    contenders = arguments.read_contenders(setting, program, trees, **rivals)
     held_out, schedule = np.concatenate([split.test for split in splits]), dict.fromkeys(contenders, splits)
     if perfect_foresight:
         schedule[PERFECT_FORESIGHT] = [splits[0]._replace(test=held_out)]

@@ -87,7 +87,7 @@ class RollingPlanner(Contender):
         margins = np.zeros(len(entries))
         if self.is_careful:
             unseen = _as_if_unseen(forecaster, paths, held_out)
-            margins = _tuned_margins(
+            margins = tuned_margins(
                 [name for name, _ in entries], lambda own: _training_score(policy(unseen, own), train)
             )
         return self.run(policy(forecaster, margins), test, earlier)._replace(termination=Termination(), policy=None)
@@ -103,14 +103,16 @@ class RollingPlanner(Contender):
         return clipped
 
 
-def _tuned_margins(names: Sequence[str], score: Callable[[FloatArray], tuple[int, float]]) -> FloatArray:
+def tuned_margins(
+    names: Sequence[str], score: Callable[[FloatArray], tuple[int, float]], sizes: Sequence[float] = _MARGINS
+) -> FloatArray:
     """By entry. Each Uncertain gets its own, as caution means more load but less sun. It grows while that pays."""
     margins = np.zeros(len(names))
     best = score(margins)
     for name in dict.fromkeys(names):
         is_own = np.array(names) == name
         for sign in (1, -1):
-            for size in _MARGINS:
+            for size in sizes:
                 if (found := score(tried := np.where(is_own, sign * size, margins))) >= best:
                     break
                 best, margins = found, tried

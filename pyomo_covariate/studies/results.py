@@ -76,10 +76,12 @@ class StudyTable(pd.DataFrame):
 
     Attributes:
         costs: The objective of each held-out path or row. There is a column for each label, the baseline's first.
+        by_series: In a backtest of many series, each one's total objective, with the same columns.
     """
 
-    _metadata = ["costs", "_sign"]  # noqa: RUF012  (pandas carries these through copies, slices and pickles)
+    _metadata = ["costs", "by_series", "_sign"]  # noqa: RUF012  (pandas carries these through copies and pickles)
     costs: pd.DataFrame
+    by_series: pd.DataFrame
     _sign: float
 
     @property

@@ -81,7 +81,7 @@ class Runner:
         with tqdm(desc=name, total=total, disable=None if progress is None else not progress, unit="fit") as bar:
             for wave in waves:
                 jobs = [Job(key, own[i], latest.get(key)) for i in wave for key, own in splits.items() if i < len(own)]
-                for job, (result, caught) in zip(jobs, self._results(jobs), strict=True):
+                for job, (result, caught) in zip(jobs, self.results(jobs), strict=True):
                     latest[job.label] = result
                     results[job.label].append(result._replace(policy=None))  # or all would stay in memory
                     places |= {warning: job.place for warning in caught if warning not in places}
@@ -90,7 +90,8 @@ class Runner:
             warn(f"{place}: {message}", category)
         return results
 
-    def _results(self, jobs: Sequence[Job]) -> Iterator[_Answer]:
+    def results(self, jobs: Sequence[Job]) -> Iterator[_Answer]:
+        """In order. This asks no more of the study than its `setting` and `run`, nor of a job than its `place`."""
         backend, default_jobs = get_active_backend()
         client = getattr(backend, "client", None) if (self._n_jobs or default_jobs) != 1 else None
         if client is None and effective_n_jobs(self._n_jobs) == 1:
