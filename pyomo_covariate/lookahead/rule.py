@@ -72,11 +72,12 @@ class LookaheadRule:
         given: Scenarios | None = None,
         fixed: Mapping[int, float] | None = None,
         is_priced: bool = False,
+        planner: Planner | None = None,
     ) -> Solved | None:
         """For one situation. None if its own stage is infeasible. A plan that `is_priced` has an exact cost-to-go."""
         t, deadline = situation.t, clock() + (self.time_limit or np.inf)
         scenarios, label = given or self._scenarios(situation), self.problem.program.stages[t].label
-        planner = self._planner if self.maker else self._planner_for(situation, scenarios)
+        planner = planner or (self._planner if self.maker else self._planner_for(situation, scenarios))
 
         def attempt(
             paths: Scenarios, shares: bool, end: EndCosts = self._end, until: float = deadline

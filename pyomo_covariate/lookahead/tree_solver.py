@@ -19,7 +19,7 @@ from pyomo_covariate.lookahead.tree_program import TreeProgram
 from pyomo_covariate.native.compiling import clock
 from pyomo_covariate.solvers.base import FAILED, OPTIMAL, UNBOUNDED, Batch, Engine, EngineResult, Nodes, Solutions
 from pyomo_covariate.solvers.highs import HighsEngine
-from pyomo_covariate.solvers.numerics.conditioning import FAR, relaxed
+from pyomo_covariate.solvers.numerics.conditioning import FAR, big_m_entries, relaxed
 from pyomo_covariate.solvers.quadratic import TangentEngine
 from pyomo_covariate.solvers.selection import SolverChoice
 from pyomo_covariate.solvers.stage import StageModel
@@ -54,7 +54,7 @@ class TreeSolver:
         tree, program = self._tree, self._tree.program
         is_plain = not (program.integer.any() or len(program.quadratic.base) or self._choice.conditioning.dropped)
         columns = self._solve_relaxation(is_priced and is_plain)
-        if columns is not None and is_plain:
+        if columns is not None and (is_plain or self._is_whole_already(columns)):
             return columns
         self._program = tree.with_fewer_integers(columns, shares)
         self._gap = 0.0 if columns is None else _NEGLIGIBLE * len(tree.span) * tree.usual_cost(columns)
@@ -93,6 +93,14 @@ class TreeSolver:
         self._deadline = np.inf
         state = np.concatenate([columns[held].round(), self._state, np.zeros(len(rows))])
         return self._solve_checked(program, state).slope[0, len(held) :]
+
+    def _is_whole_already(self, columns: FloatArray) -> bool:
+        """As with whole demands and a plain balance of stock. A MIP would take twice as long to say so."""
+        program, conditioning = self._tree.program, self._choice.conditioning
+        if len(program.quadratic.base) or conditioning.dropped or len(big_m_entries(program, conditioning.far)):
+            return False
+        is_whole = (np.abs(columns - columns.round())[program.integer] < 1e-11).all()
+        return bool(is_whole) and not self._tree.cuts_at(columns)[0]
 
     def _solve_relaxation(self, is_priced: bool) -> FloatArray | None:
         """None if it is infeasible or in trouble, which the checked solve then tells apart.
