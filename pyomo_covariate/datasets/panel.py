@@ -18,7 +18,7 @@ from pyomo_covariate.data.labelled import Labelled, values_along
 from pyomo_covariate.data.spacing import DAY_MS, WEEK_MS, Spacing
 from pyomo_covariate.datasets.alignment import DataLabels
 from pyomo_covariate.datasets.arrays import entries_of, outcome_arrays
-from pyomo_covariate.datasets.forecasts import read_leads
+from pyomo_covariate.datasets.forecasts import check_leads, read_leads, with_lead_zero
 from pyomo_covariate.errors import DataError, warn
 
 _ADVICE = "pass the X and Y of read_series(..., by=...), or the same rows of both"
@@ -106,6 +106,9 @@ class Panel:
         covariates = spread(_covariates(X, schema.encoding, len(series)), "X")
         labels = DataLabels.of(None, {name: Y[name] for name in schema.sizes}, ndim=2)
         leads = {} if forecasts is None else read_leads(forecasts, schema.sizes, [len(series)], labels.names)
+        if like is None:  # with the series laid end to end, far apart
+            padded = {name: with_lead_zero(own, None) for name, own in leads.items() if own.shape[1]}
+            check_leads(padded, outcomes, series * 2**32 + ticks - first)
         times = np.arange(first, first + shape[1])
         if rows.times is not None:
             times = np.full(shape[1], np.datetime64("NaT", "s"))

@@ -146,3 +146,15 @@ def test_a_split_holds_out_the_last_times_of_every_series():
     (X, _), (X_test, Y_test) = pc.split(*pc.read_series(TABLE, **LONG), 1)
     assert X_test.series.tolist() == ["item 0", "item 1"] and X.times.max() < X_test.times.min()
     assert Y_test["demand"].tolist() == TABLE["demand"][-2:].tolist()
+
+
+def test_an_archive_gives_each_series_its_own_forecasts():
+    said = TABLE.assign(time=pd.to_datetime(TABLE["week"]) + pd.Timedelta(days=14), demand=TABLE.index + 100.0)
+    archive = pd.concat([said[::-1], said.assign(item="another")])
+    X = pc.read_series(pd.concat([TABLE[1:], TABLE[:1].assign(item="unforecast")]), **LONG)[0]
+    F = pc.read_forecasts(archive, issued="week", time="time", uncertain="demand", like=X)["demand"]
+    wanted = {"item 0": [[100, 102], [102, 104], [104, 106]], "unforecast": [[np.nan, np.nan]]}
+    for item, values in (wanted | {"item 1": [[np.nan, 101], [101, 103], [103, 105], [105, 107]]}).items():
+        np.testing.assert_array_equal(F[X.series == item], values)
+    with pytest.raises(pc.DataError, match="none of the series"):
+        pc.read_forecasts(said.assign(item=said.index), issued="week", time="time", uncertain="demand", like=X)

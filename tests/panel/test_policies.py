@@ -128,6 +128,8 @@ def test_forecasts_that_were_never_wrong_are_ordered_exactly():
     assert orders.tolist() == demand.iloc[:, 40].tolist()
     with pytest.warns(pc.CovariateWarning, match="this call has none"):
         policy.decide(X, Y, empty_shelves(demand.index))
+    with pytest.warns(pc.CovariateWarning, match=r"1 row\(s\) later"):
+        policy_for(shop(), X, Y, forecasts={"demand": F["demand"][:, 1:] + 0.1})
 
 
 def test_named_stages_follow_the_dates_of_any_later_table():

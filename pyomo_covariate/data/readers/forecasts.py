@@ -9,8 +9,10 @@ import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.checks import whole_number
+from pyomo_covariate.data.catalog import catalog_of
 from pyomo_covariate.data.covariates import Rows, label, rows_of
 from pyomo_covariate.data.labelled import Axis, values_along
+from pyomo_covariate.data.readers.many import Keys
 from pyomo_covariate.data.spacing import Spacing
 from pyomo_covariate.data.tables.columns import Request, Uncertains, empty_cells
 from pyomo_covariate.data.tables.dates import dates_in
@@ -55,7 +57,8 @@ def read_forecasts(
         time: The column that says which time it is of.
         uncertain: As for `read_paths`.
         like: The rows to read for: `X` or an entry of `Y` from `read_series`, a slice such as `X[-1:]`, or a pandas
-            object with two or more dates as its index. Its steps are those of the forecasts.
+            object with two or more dates as its index. Its steps are those of the forecasts. If it holds many series,
+            the archive needs their columns `by` too.
         horizon: The number of steps `H`. By default, as far as any row's forecasts reach. The hour that the
             clocks skip is a step too, which repeats the forecast of the step before it.
         timezone: As for `read_series`. By default, the zone that `like` was read with, or that of its index. An issue
@@ -75,34 +78,58 @@ def read_forecasts(
     request = Request.of((), uncertain, (), "raise", decimal)
     horizon = None if horizon is None else whole_number(horizon, "horizon")
     ticks, times, spacing = _rows_of(like)
-    zone = _zone_of(like, times, timezone)
-    keys = {"issued": label(issued), "time": label(time)}
+    zone, catalog = _zone_of(like, times, timezone), catalog_of(like)
+    by = catalog.by if catalog else ()
+    keys = {**dict(zip(by, by, strict=True)), "issued": label(issued), "time": label(time)}
     table = read_table(source, [*keys.values(), *request.columns], encoding=encoding, sheet=sheet)
     table = replace(table, keys=keys).take(~table.blank)
-    archive, steps = Archive.read(table, zone, date_format), ticks - ticks[0]
-    placed = archive.place(steps, times, spacing)
+    archive = Archive.read(table, zone, date_format)
     filled = {column: np.flatnonzero(~empty_cells(table, column, request)) for column in request.columns}
     numbers = parse_numbers(table, filled, decimal, dict.fromkeys(filled, "correct it, or leave the cell empty"))
-    is_said = np.any([~np.isnan(values[placed.source]) for values in numbers.values()], axis=0)
-    if not is_said.any():
+    is_said, parts, leads = np.any([~np.isnan(own) for own in numbers.values()], axis=0), [], np.zeros(len(table), int)
+    for rows, sources in _by_series(table, like):
+        if (is_early := np.diff(steps := ticks[rows] - ticks[rows[0]]) <= 0).any():
+            row = rows[is_early.argmax() + 1]
+            raise DataError(f"row {row} of like= is not later than the row before; keep them in order")
+        placed = archive.take(sources).place(steps, times[rows], spacing)
+        parts.append((rows, steps, placed := placed._replace(source=sources[placed.source])))
+        np.maximum.at(leads, placed.source, (placed.target - steps[placed.first]) * is_said[placed.source])
+    if not leads.any():
         raise DataError(
             f"{table.origin}: no forecast reaches a row of like=. The rows are of {_span(times)}, and the forecasts "
             f"were issued {_span(archive.issued.wall)}, for {_span(archive.time.wall)}; give an archive that has "
             "values for the times after these rows, or check date_format="
         )
-    leads = (placed.target - steps[placed.first]) * is_said
-    furthest = f"{table.describe(placed.source[leads.argmax()])} looks {leads.max():,} steps ahead"
+    furthest = f"{table.describe(int(leads.argmax()))} looks {leads.max():,} steps ahead"
     horizon = horizon or int(leads.max())
     cells = len(ticks) * horizon * len(request.outcomes)
     check_size(cells, f"{table.origin}: the forecasts", f"{furthest}, so pass a horizon= of fewer than {horizon:,}")
-    for column, values in numbers.items():
-        _refuse_two_values(table, column, values, placed)
-    axes = {"paths": Axis(0, times), **Rows(ticks, times, spacing).axes(slice(None))}
-    return request.by_uncertain(lambda column: _latest(numbers[column], placed, steps, horizon), axes)
+
+    def latest(column: str) -> FloatArray:
+        found = np.full((len(ticks), horizon), np.nan)
+        for rows, steps, placed in parts:
+            _refuse_two_values(table, column, numbers[column], placed)
+            found[rows] = _latest(numbers[column], placed, steps, horizon)
+        return found
+
+    return request.by_uncertain(latest, {"paths": Axis(0, times), **Rows(ticks, times, spacing).axes(slice(None))})
+
+
+def _by_series(table: Table, like: Any) -> list[tuple[IntArray, IntArray]]:
+    """For each series that both hold, its rows in `like` and in the archive."""
+    catalog, series = catalog_of(like), values_along(like, "series")
+    if catalog is None or series is None:
+        return [(np.arange(len(like)), np.arange(len(table)))]
+    keys = Keys.of(table, catalog.by)
+    theirs = np.array([catalog.positions.get(key, -1) for key in keys.distinct])[keys.codes]
+    ours, archived = (pd.Series(codes).groupby(codes).indices for codes in (series, theirs))
+    if not archived.keys() & ours.keys():
+        raise DataError(f"{table.origin} has none of the series of like=, such as {catalog.describe(series[0])}")
+    return [(rows, archived[each]) for each, rows in ours.items() if each in archived]
 
 
 def _rows_of(like: Any) -> tuple[IntArray, np.ndarray, Spacing]:
-    rows = rows_of(like)
+    rows = rows_of(like, many=True)
     if isinstance(like, pd.DataFrame | pd.Series):
         if len(like) < 2:  # which tell no step
             raise DataError("like= needs two or more rows to tell their step; or pass X[-1:] of read_series' X")
@@ -112,8 +139,6 @@ def _rows_of(like: Any) -> tuple[IntArray, np.ndarray, Spacing]:
             "like= has no rows with dates; pass the X of read_series(..., time=...), a slice of it such as X[-1:], "
             "or a pandas object with dates as its index"
         )
-    if (is_early := np.diff(rows.ticks) <= 0).any():
-        raise DataError(f"row {is_early.argmax() + 1} of like= is not later than the row before; keep them in order")
     return rows.ticks, rows.times, rows.spacing
 
 

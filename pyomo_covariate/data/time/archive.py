@@ -70,6 +70,10 @@ class Archive:
             raise table.error(int(behind.argmax()), keys[1].column, f"{problem}; {remedy}")
         return cls(table, issued, time, zone)
 
+    def take(self, rows: IntArray) -> Archive:
+        issued, time = (Stamps(own.wall[rows], own.utc[rows]) for own in (self.issued, self.time))
+        return Archive(self.table.take(rows), issued, time, self.zone)
+
     def place(self, ticks: IntArray, times: np.ndarray, spacing: Spacing) -> Placed:
         """Against rows at these local times, which lie `ticks` steps after the first."""
         issued, (wall, utc), zone = self.issued, self.time, self.zone
