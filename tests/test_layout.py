@@ -73,7 +73,9 @@ def test_an_unknown_name_is_an_attribute_error():
 
 # Each may import only those before it.
 ORDER = "errors arrays checks notebook risk native core cuts data weights datasets forecasts chains tree modeling"
-ORDER = f"{ORDER} solvers sddp basestock lookahead files panel policy building plugins interchange studies plots".split()
+ORDER = (
+    f"{ORDER} solvers sddp basestock lookahead files panel policy building plugins interchange studies plots".split()
+)
 
 
 def parts_imported_by(path):
