@@ -120,7 +120,7 @@ def test_sold_out_weeks_teach_neither_a_lower_mean_nor_a_smaller_spread(rate):
     X, Y = pc.read_series(tables, by="item", uncertain="demand", censored="out", ahead="on_sale", lags={"demand": 0})
     found, true = np.asarray(Y["demand"]).reshape(demand.shape), demand.to_numpy()
     assert (found == true)[true < shelf].all() and (found >= shelf)[true >= shelf].all() and not (found % 1).any()
-    assert found.mean() == pytest.approx(true.mean(), rel=0.06)
+    assert 0.99 < found.mean() / true.mean() < (1.02 if rate > 1 else 1.08)
     assert found.std() == pytest.approx(true.std(), rel=0.1)
     assert 0.97 < found[on_sale].mean() / true[on_sale].mean() < (1.1 if rate > 1 else 1.3)  # most of these sell out
     np.testing.assert_array_equal(X[:, 0], Y["demand"])
