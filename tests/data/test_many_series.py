@@ -158,3 +158,9 @@ def test_an_archive_gives_each_series_its_own_forecasts():
         np.testing.assert_array_equal(F[X.series == item], values)
     with pytest.raises(pc.DataError, match="none of the series"):
         pc.read_forecasts(said.assign(item=said.index), issued="week", time="time", uncertain="demand", like=X)
+
+
+def test_keys_that_are_spelt_in_two_ways():
+    assert pc.read_series(TABLE.assign(item=["7.0", 8, 7, "8"] * 2), **LONG)[0].series.unique().tolist() == [7, 8]
+    with pytest.warns(pc.CovariateWarning, match="'Tea' and the series item 'TEA' are taken as two"):
+        pc.read_series(TABLE.assign(item=["Tea", "TEA"] * 4), **LONG)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import pandas as pd
 
 from pyomo_covariate.arrays import IntArray
 from pyomo_covariate.data.catalog import Catalog, describe_key
-from pyomo_covariate.data.covariates import Covariates, Rows, label, name_as_text
+from pyomo_covariate.data.covariates import Covariates, Rows, fold, label, name_as_text
 from pyomo_covariate.data.labelled import Axis, as_objects
 from pyomo_covariate.data.readers.assembly import XY
 from pyomo_covariate.data.readers.features import (
@@ -46,7 +47,7 @@ class Keys(NamedTuple):
     @classmethod
     def of(cls, table: Table, by: Sequence[str]) -> Keys:
         keys = [Key.of(table, column) for column in by]
-        texts = [as_objects(map(name_as_text, key.values))[key.codes] for key in keys]
+        texts = [as_objects(map(_key_text, key.values))[key.codes] for key in keys]
         codes, distinct = pd.MultiIndex.from_arrays(texts).factorize()
         return cls(list(distinct), codes.astype(np.int64))
 
@@ -61,6 +62,11 @@ class Keys(NamedTuple):
                 "apart to by="
             )
         return keys
+
+
+def _key_text(value: Any) -> str:
+    """A column of numbers that once had an empty cell is often saved as 7.0."""
+    return re.sub(r"^(\d+)\.0$", r"\1", name_as_text(value))
 
 
 def read_many(
@@ -99,6 +105,7 @@ def read_many(
         raise DataError(f"categorical= names {strays[0]!r}, which is not among the covariates or attributes")
     ahead = tuple(each.name for each in recipe.shifted if each.shift > 0)
     catalog = Catalog(tuple(by), list(dict.fromkeys(keys.distinct + own.distinct)), {}, ahead)
+    _warn_of_spellings(catalog)
     series = np.array([catalog.positions[key] for key in own.distinct])[own.codes]
     found = {
         name: _attribute(described, name, series, catalog, is_among(name, categorical), request.decimal)
@@ -125,6 +132,16 @@ def _assemble(grid: Grid, places: Rows, catalog: Catalog, request: Request, reci
     labels = places.ticks if places.times is None else places.times
     axes = {"paths": Axis(0, labels), **places.axes(rows), **catalog.axes(grid.series)}
     return Covariates(side_by_side(features, len(rows)), encoding_for(features), axes), cells.outcomes(rows, axes)
+
+
+def _warn_of_spellings(catalog: Catalog) -> None:
+    first: dict[tuple[str, ...], int] = {}
+    for series, key in enumerate(catalog.keys):
+        if (other := first.setdefault(tuple(map(fold, key)), series)) != series:
+            warn(
+                f"{catalog.describe(other)} and {catalog.describe(series)} are taken as two; if they are one, spell them alike"
+            )
+            return
 
 
 def _warn_of_lost_zeros(grid: Grid, column: str, values: np.ndarray) -> None:
