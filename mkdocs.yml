@@ -20,6 +20,7 @@ nav:
       - guides/chains.md
       - guides/training.md
       - guides/policy.md
+      - guides/many-series.md
       - guides/repeating.md
       - guides/integers.md
       - guides/service-levels.md
