@@ -49,7 +49,13 @@ def share_model(model: Any, panel: Panel, config: ConfigDict) -> SharedModel:
     names, numbers = stage_names(model), set(map(fold, panel.schema.numbers))
     if len(names) != panel.period:
         raise DataError(f"the model has {len(names)} stage(s), so pass period={len(names)} to fit_series")
-    declared = dict.fromkeys(name for stage in read_layout(model).stages for name in stage.uncertain)
+    stages = read_layout(model).stages
+    if limits := [name for stage in stages for name in stage.averages]:
+        raise ModelError(
+            f"OnAverage {limits[0]!r} would need a price for each of many series. Put a cost in the objective in its "
+            "place; an attribute can make that differ by series"
+        )
+    declared = dict.fromkeys(name for stage in stages for name in stage.uncertain)
     attributes = [name for name in declared if name not in panel.schema.sizes and fold(name) in numbers]
     fixed = np.column_stack([np.empty((len(panel.values), 0)), *map(panel.attribute, attributes)])
     series, times = np.nonzero(np.isfinite(panel.values).all(axis=2) & np.isfinite(fixed).all(axis=1)[:, None])

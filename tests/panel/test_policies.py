@@ -117,6 +117,10 @@ def test_what_is_for_one_series_says_what_to_use():
         pc.CovariateScenarioTree(pc.CARTWeights()).fit_series(*read())
     with pytest.raises(pc.ModelError, match="takes no iteration_limit"):
         policy_for(shop(), *read(), iteration_limit=5)
+    week = (limited := shop()).stage["week"]
+    week.service = pc.OnAverage(week.lost <= 0.05 * week.demand)
+    with pytest.raises(pc.ModelError, match="'service' would need a price for each"):
+        policy_for(limited, *read())
 
 
 def test_forecasts_that_were_never_wrong_are_ordered_exactly():

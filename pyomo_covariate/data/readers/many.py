@@ -138,9 +138,7 @@ def _warn_of_spellings(catalog: Catalog) -> None:
     first: dict[tuple[str, ...], int] = {}
     for series, key in enumerate(catalog.keys):
         if (other := first.setdefault(tuple(map(fold, key)), series)) != series:
-            warn(
-                f"{catalog.describe(other)} and {catalog.describe(series)} are taken as two; if they are one, spell them alike"
-            )
+            warn(f"{catalog.describe(other)} and {catalog.describe(series)} are taken as two; else spell them alike")
             return
 
 
