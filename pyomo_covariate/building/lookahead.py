@@ -100,7 +100,7 @@ def build_lookahead(model: Any, config: ConfigDict) -> Policy:
     else:
         rule, report = rule_for(problem)
     policy = policy_of(problem, rule, report, start, config.threads)
-    _load_first_stage(model, problem, rule, start)
+    _load_first_stage(model, problem, rule, start, bool(samples and samples.forecasts))
     return policy
 
 
@@ -189,11 +189,13 @@ def _require_same_stages(rule: CutRule, program: MultistageProgram) -> CutRule:
     return rule
 
 
-def _load_first_stage(model: Any, problem: Problem, rule: DecisionRule, start: np.ndarray | None) -> None:
+def _load_first_stage(
+    model: Any, problem: Problem, rule: DecisionRule, start: np.ndarray | None, has_forecasts: bool
+) -> None:
     """Without `x0`, the model loses the solution of any earlier run."""
     stage = problem.program.stages[0]
     values = [None] * len(stage.column_names)
-    if start is not None and isinstance(rule.maker, ForecastScenarios) and rule.maker.forecaster.reach:
+    if start is not None and has_forecasts:
         warn(
             "no solution is loaded into the model, as x0 comes with no forecasts; call policy.decide(0, forecasts=...)"
         )

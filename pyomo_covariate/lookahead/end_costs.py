@@ -34,7 +34,11 @@ class Leaves(NamedTuple):
         """For each leaf, an intercept and slopes; and whether that is a feasibility cut, which the state breaks."""
         own, working = states.shape[1], np.hstack([states / self.state_units, self.hidden])
         cuts, is_broken = np.empty((len(states), 1 + working.shape[1])), np.empty(len(states), bool)
-        for leaf, state in enumerate(working):
+        first_of: dict[tuple[int, bytes], int] = {}
+        for leaf, (row, state) in enumerate(zip(self.links.row_of.tolist(), working, strict=True)):
+            if (same := first_of.setdefault((row, state.tobytes()), leaf)) != leaf:
+                is_broken[leaf], cuts[leaf] = is_broken[same], cuts[same]
+                continue
             _, optimality, violation, feasibility = self.cost_to_go.cuts_at(self.links, leaf, state)
             is_broken[leaf], cuts[leaf] = violation > 0, feasibility if violation > 0 else optimality
         intercepts = cuts[:, 0] + (cuts[:, 1 + own :] * self.hidden).sum(axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,14 @@ _NO_FUTURE = Scenarios([], np.ones(1))
 
 @dataclass(frozen=True)
 class Solved:
-    plan: Plan
+    tree: TreeProgram
     solver: TreeSolver
     columns: FloatArray  # of its program
+    is_priced: bool
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.tree.plan(self.columns)
 
 
 class LookaheadRule:
@@ -57,11 +63,13 @@ class LookaheadRule:
         return self.choices(situations.t, [self.solve(each, workers) for each in situations.one_by_one()])
 
     def choices(self, t: int, solved: Sequence[Solved | None]) -> Choices:
-        stage = self.problem.program.stages[t]
+        """A plan that is not priced has a cost-to-go of NaN, unless that is an end value, which a path must pay."""
+        stage, is_last = self.problem.program.stages[t], self.problem.order.is_last(t)
         costs, columns = np.full((2, len(solved)), np.nan), np.full((len(solved), len(stage.column_names)), np.nan)
         for i, each in enumerate(solved):
             if each is not None:
-                costs[:, i], columns[i] = (each.plan.costs[0][0], each.plan.cost_to_go), each.plan.columns[0][0]
+                costs[0, i], columns[i] = each.tree.first_step(each.columns)
+                costs[1, i] = each.plan.cost_to_go if each.is_priced or is_last else np.nan
         columns[:, stage.integer] = columns[:, stage.integer].round() + 0.0
         return Choices(~np.isnan(costs[0]), costs[0], costs[1], columns[:, stage.outgoing], columns)
 
@@ -87,7 +95,7 @@ class LookaheadRule:
             tree.fix(fixed or {})
             solver = TreeSolver(tree, situation.states[0] / planner.units.states, until, workers)
             columns = solver.solve(shares, is_priced)
-            return None if columns is None else Solved(tree.plan(columns), solver, columns)
+            return None if columns is None else Solved(tree, solver, columns, is_priced)
 
         no_end = EndCosts(replace(self.problem.program, end=None), (), None)
         try:

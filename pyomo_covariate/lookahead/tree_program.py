@@ -48,6 +48,9 @@ class Plan(NamedTuple):
 def nodes_of(y: FloatArray, scenarios: Scenarios) -> list[Nodes]:
     levels, node_of = [Nodes(y, np.ones(1), np.zeros(1, np.int64))], np.zeros(len(scenarios.probabilities), np.int64)
     for values in scenarios.y:
+        if len(levels[-1].y) == len(values):  # all have parted, and are numbered as they came
+            levels.append(Nodes(values, levels[-1].probabilities, node_of))
+            continue
         numbers: dict[tuple[int, bytes], int] = {}
         own = [
             numbers.setdefault((node, row.tobytes()), len(numbers))
@@ -73,6 +76,7 @@ class TreeProgram:
         self._risk = compile_risk(risk, self._first_outcomes(), self._units.cost / self._discounts[:2][-1])
         self.is_averse = self._risk.kind != MEAN and len(nodes[-1].y) > 1
         self._leaves = end.after(span[-1], nodes[-1].y)
+        self.has_feasibility_cuts = self._leaves is not None and len(self._leaves.cost_to_go.feasibility) > 0
         sizes = [len(own.y) * len(stage.column_names) for stage, own in zip(self._stages, nodes, strict=True)]
         self._starts, self.root = np.cumsum([0, *sizes]), slice(sizes[0])
         self.program = self._with_risk(self._with_end(self._stacked(planner)))
@@ -128,6 +132,11 @@ class TreeProgram:
         """The mean size of the terms of a stage's cost, by which to judge what is negligible."""
         own = slice(self._starts[-1])
         return float(np.abs(self._mean_costs[own] * columns[own]).sum()) / len(self.span)
+
+    def first_step(self, columns: FloatArray) -> tuple[float, FloatArray]:
+        """The root's cost and columns, in the user's units."""
+        cost = cost_of(self._stages[0], self._data[0], columns[None, self.root])[0]
+        return cost * self._units.cost, columns[self.root] * self._units.columns[self.span[0]]
 
     def plan(self, columns: FloatArray) -> Plan:
         tables = [

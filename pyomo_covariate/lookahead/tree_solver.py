@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import highspy
 import numpy as np
@@ -32,8 +33,8 @@ _NO_DATA = np.zeros((1, 0))
 _NEGLIGIBLE = 1e-4  # of a stage's usual cost: what cuts may leave out, and the gap of a MIP for each stage
 _NEGLIGIBLE_IN_MIP = 0.05  # since more cuts then take another MIP
 _MOST_ROUNDS, _MOST_MIPS = 300, 10
-_SHORT = 6  # stages
-_STILL, _STILL_ROUNDS = 1e-7, 2
+_SHORT = 6  # stages; the end of a plan this short bears on its root, so it gets a second round and more MIPs
+_STILL = 1e-7
 
 
 class TreeSolver:
@@ -72,7 +73,7 @@ class TreeSolver:
                 columns is not None
                 and shortfall < np.inf
                 and not tree.is_averse
-                and self._root_moves < _STILL_ROUNDS
+                and self._root_moves <= 1
                 and len(tree.span) > _SHORT
             ):
                 break
@@ -114,7 +115,8 @@ class TreeSolver:
         engine.load(_NO_DATA[0], _NO_DATA[0])
         engine.set_state(self._state)
         engine.bound_cost_to_go(0.0)
-        cuts, columns, still = list(self._cuts), None, 0
+        cuts, columns, still, is_short = list(self._cuts), None, 0, len(tree.span) <= _SHORT
+        may_end_early = isinstance(engine, _TimedEngine) and not tree.is_averse and not tree.has_feasibility_cuts
         for _ in range(_MOST_ROUNDS):
             for cut in cuts:
                 engine.add_cut(cut, optimality=False)
@@ -129,19 +131,15 @@ class TreeSolver:
             if columns is not None and not is_ray:
                 has_moved = np.abs(run.columns[tree.root] - columns[tree.root]).max() > _STILL
                 still, self._root_moves = 0 if has_moved else still + 1, self._root_moves + has_moved
-            columns, (cuts, shortfall) = None if is_ray else run.columns, tree.cuts_at(run.columns)
+            columns = None if is_ray else run.columns
+            if may_end_early and still > is_short and columns is not None:
+                if not is_priced:
+                    break
+                cast(_TimedEngine, engine).hold(columns[tree.root])
+            cuts, shortfall = tree.cuts_at(run.columns)
             if not cuts or (not is_ray and shortfall <= _NEGLIGIBLE * tree.usual_cost(run.columns)):
                 break
             self._cuts += cuts
-            if (
-                still >= _STILL_ROUNDS
-                and shortfall < np.inf
-                and not tree.is_averse
-                and isinstance(engine, _TimedEngine)
-            ):
-                if not is_priced:
-                    break
-                engine.hold(run.columns[tree.root])
         return columns
 
     def _with_cuts(self) -> StageProgram:
