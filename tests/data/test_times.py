@@ -250,3 +250,16 @@ def test_a_gauge_file_with_its_formats_and_codes(tmp_path):
         read(file)
     with pytest.warns(CovariateWarning, match="dropped 1 of 3"):
         assert read(file, incomplete="drop")[1]["load"].tolist() == [7, 9]
+
+
+def test_a_year_or_day_that_is_not_the_calendars_draws_a_warning():
+    months, hours = (
+        pd.date_range("2015-10-01", periods=36, freq="MS"),
+        pd.date_range("2024-01-01 06:00", periods=72, freq="h"),
+    )
+    for table in (
+        {"year": months.year + (months.month >= 10), "month": months.strftime("%b")},
+        {"day": (hours - pd.Timedelta(hours=6)).strftime("%Y-%m-%d"), "hour": hours.hour},
+    ):
+        with pytest.warns(CovariateWarning, match="as a water year or a gas day"):
+            read_series(pd.DataFrame(table).assign(flow=1.0), time=list(table), uncertain="flow")

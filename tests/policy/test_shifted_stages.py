@@ -300,3 +300,12 @@ def test_an_end_value_that_goes_by_position_draws_a_warning(cycle):
     with pytest.warns(pc.CovariateWarning, match=f"by its position for the stage {cycle[2]!r}"):
         train(shop(range(3)), tree, end_value=end)
     assert learned(train(shop(range(3)), tree, end_value=(end, cycle[4])), 2) == pytest.approx(5)
+
+
+def test_hours_that_run_to_24_meet_stages_from_0_with_a_warning():
+    hours = pd.date_range("2024-01-01", periods=72, freq="h")
+    table = pd.DataFrame({"date": hours.strftime("%Y-%m-%d"), "hour": hours.hour + 1, "demand": 1.0})
+    X, Y = pc.read_series(table, time=["date", "hour"], uncertain="demand")
+    with pytest.warns(pc.CovariateWarning, match="hour 24 for stage 0"):
+        Series.read(X, Y, 24, None, range(24))
+    assert Series.read(X, Y, 24, 0, range(24)).stages[[0, 23]].tolist() == [0, 23]

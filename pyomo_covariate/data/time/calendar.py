@@ -98,6 +98,11 @@ def shift_to_names(
         )
     if not shifts:
         warn_if_guessed(calendar, names, offset, origin)
+    elif origin and list(names) == list(range(24)):
+        warn(
+            "the table's hours run to 24, but the stages from 0 to 23, so hour 1 is taken for stage 1, and hour 24 for "
+            "stage 0. Name the stages range(1, 25), or give row 0's as first_stage="
+        )
     return shifts[0] if shifts else 0
 
 

@@ -145,6 +145,18 @@ def _warn_if_unsorted(table: Table, date_format: str | None) -> None:
         warn(f"{table.origin}: its dates are not in order. {_AS_THEY_COME}; to sort them, pass time={unsorted[0]!r}")
 
 
+def _warn_if_wrapped(table: Table, ticks: IntArray) -> None:
+    """A water year or a gas day runs on past the calendar's, so its later rows seem to come a whole cycle earlier."""
+    steps = np.diff(ticks)
+    falls, leaps = np.unique(steps[steps < 0]), np.unique(steps[steps > 1])
+    if len(falls) == 1 and (steps == 1).any() and leaps.tolist() == [2 - falls[0]] and falls[0] < -1:
+        warn(
+            f"{table.origin}: {table.describe(int(steps.argmin()) + 1)} seems to come {-falls[0]} rows before the row "
+            "above it, and is sorted so. If the year or day does not begin when the calendar's does, as a water year "
+            "or a gas day, give the calendar's dates"
+        )
+
+
 def _rises(times: np.ndarray) -> bool:
     """But for the hour by which clocks go back."""
     return bool((times >= np.maximum.accumulate(times) - HOUR).all())
@@ -158,6 +170,7 @@ def _in_time_order(
     kept, timeline = follow_clocks(key, timeline, one_group, timezone, prefers_elapsed)
     key = replace(key, table=table.take(kept), codes=key.codes[kept])
     ticks = count_steps(key, timeline, one_group[kept], f"resample uneven readings with pandas, or {FORMAT_ADVICE}")
+    _warn_if_wrapped(key.table, ticks)
     by_time = np.argsort(ticks)
     labels = timeline.labels.astype("datetime64[s]") if timeline.dated else timeline.labels
     offsets = None if timeline.offsets is None else timeline.offsets[by_time]
