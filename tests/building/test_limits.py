@@ -180,6 +180,30 @@ def test_each_entry_is_a_limit_and_the_extensive_form_has_their_prices():
     assert train(shop(2, more=each)).prices == pytest.approx(prices)
 
 
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize(("risk", "caution"), [(pc.CVaR(0.5, weight=0.4), 0.4), (pc.WorstCase(), 1)])
+def test_under_risk_the_limit_is_still_a_plain_mean(risk, caution, sense):
+    lp, losses = pyo.ConcreteModel(), []
+    lp.x, lp.rows = pyo.VarList(domain=POSITIVE), pyo.ConstraintList()
+
+    def cost_from(t, stock, demand):
+        order, lost, worst = (lp.x.add() for _ in range(3))
+        left = stock - demand + lost
+        lp.rows.add(left >= 0)
+        lost.setub(demand)
+        losses.append(0.5**t * (lost - 0.2 * demand))
+        later = [cost_from(t + 1, left + order, each) for each in (3, 9) if t < 3]
+        for each in later:
+            lp.rows.add(worst >= each)
+        return left + 0.3 * order + (1 - caution) * sum(later) / 2 + caution * worst
+
+    lp.cost = pyo.Objective(expr=cost_from(0, 0, 0))
+    lp.rows.add(sum(losses) <= 0)
+    form = extensive_form(shop(4, lost_share=0.2, price=0.3, sense=sense), risk=risk)
+    assert np.isclose(int(sense) * solved(form), solved(lp))
+    assert np.isclose(form.on_average["fill"].uslack(), 0)
+
+
 def test_what_would_ignore_a_limit_refuses_it(tmp_path):
     with pytest.raises(pc.ModelError, match="OnAverage 'fill' is met only by"):
         pc.write_stochoptformat(tmp_path / "shop.sof.json", shop(2), coin_flips(1))

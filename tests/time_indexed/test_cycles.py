@@ -194,3 +194,34 @@ def test_an_end_value_refuses_a_sum_that_the_last_stage_does_not_finish():
     endless = train(convert(shop(9), period=3), coin_flips(3, repeat=True), discount=0.9, iteration_limit=1)
     with pytest.raises(pc.ModelError, match="does not set the State 'balance'"):
         train(convert(shop(3)), discount=0.9, end_value=(endless, 2))
+
+
+def plant(periods):
+    """A size, a commitment with a least up time, and orders that take effect later."""
+    m = started(range(periods))
+    m.size = pyo.Var(bounds=(0, 20))
+    m.on, m.start = pyo.Var(m.T, bounds=(0, 1)), pyo.Var(m.T, bounds=(0, 1))
+    m.stock, m.make, m.rush = (pyo.Var(m.T, within=POSITIVE) for _ in range(3))
+    m.starts = pyo.Constraint(m.T, rule=lambda m, t: m.start[t] >= m.on[t] - (m.on[t - 1] if t else 0.5))
+    m.stays = pyo.Constraint(m.T, rule=lambda m, t: m.on[t] >= sum(m.start[s] for s in (t - 1, t) if s >= 0))
+    m.room = pyo.Constraint(m.T, rule=lambda m, t: m.make[t] <= m.size)
+    m.runs = pyo.Constraint(m.T, rule=lambda m, t: m.make[t] <= 10 * m.on[t])
+    m.balance = pyo.Constraint(
+        m.T, rule=lambda m, t: m.stock[t] == (m.stock[t - 1] if t else 1) + m.make[t] + m.rush[t] - m.demand[t]
+    )
+    costs = (m.make[t] + 6 * m.rush[t] + 0.5 * m.stock[t] + m.on[t] + 2 * m.start[t] for t in m.T)
+    m.cost = pyo.Objective(expr=1.5 * m.size + sum(costs))
+    return m
+
+
+@pytest.mark.parametrize("leads", [(1, 0, 0), (1, 1, 1), (0, 1, 0), (2, 2, 2), (1, 2, 1)])
+def test_a_stage_before_the_cycle_also_decides_ahead(leads):
+    # At this discount, what lies beyond the line's end is worth less than the tolerance.
+    decided = dict(zip(["make", "on", "start"], leads, strict=True)) | {"size": "first"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cycle = convert(plant(9), decided, period=1)
+    known = pc.CovariateScenarioTree.from_transitions
+    line = extensive_form(convert(plant(25), decided), known([{"demand": [7]}] * 25, [[[1]]] * 25), discount=0.6)
+    policy = train(cycle, known([{"demand": [7]}], [[[1]]], repeat=True), discount=0.6)
+    assert np.isclose(policy.bound, solved(line), rtol=2e-3)

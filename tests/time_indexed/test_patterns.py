@@ -141,6 +141,7 @@ def test_a_free_opening_level_that_the_end_must_match():
     m.cost = pyo.Objective(expr=sum((5 - t) * m.grid[t] for t in m.T))
     stages = convert(m)
     assert len(states(stages)) == 2
+    assert "level_at[0] = level[0]," in str(stages)
     assert_same_optimum(m, stages, by_index(m.T))
 
 
@@ -200,8 +201,10 @@ def test_two_times_in_one_index():
     m.serve = pyo.Constraint(m.T, rule=lambda m, t: sum(m.made[:, t]) >= m.demand[t])
     m.cost = pyo.Objective(expr=sum((2 * s + 0.1 * t) * m.made[s, t] for s, t in m.pairs))
     assert_same_optimum(m, convert(m, {"made": lambda s, t: s}), by_index(m.T, position=0))
-    with pytest.warns(pc.CovariateWarning, match="two time indices"):
-        assert_same_optimum(m, convert(m), by_index(m.T))
+    assert_same_optimum(m, convert(m, {"made": lambda s, t: t}), by_index(m.T))
+    for decided in ({}, {"made": 1}):
+        with pytest.raises(pc.ModelError, match=r"'made', with two indices.*lambda s, t: s"):
+            convert(m, decided)
 
 
 def test_costs_by_type_need_no_state():
@@ -215,6 +218,8 @@ def test_costs_by_type_need_no_state():
     stages = convert(m, decided)
     assert states(stages) == ["level"]
     assert_same_optimum(m, stages, by_index(m.T, decided))
+    with pytest.warns(pc.CovariateWarning, match="'total' is decided first.*'adding'.*decide it 'last'"):
+        convert(m, {"costs": "last", "total": "first"})
     m.costs["wear"].setub(1)
     stages = convert(m, decided)
     assert len(states(stages)) == 2

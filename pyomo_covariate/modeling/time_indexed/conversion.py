@@ -93,7 +93,10 @@ def _as_cycle(flat: FlatModel, points: Sequence[Any], name: str, period: int, tr
     first = plans_of(flat, [0])[0]
     cycle = find_cycle(flat, points, period)
     _refuse_endless_extremes(cycle.flat, tracked)
-    opening = Opening(flat, cycle)
+    chosen = [variable for variable in first.variables if is_first(variable)]
+    if chosen:  # there is then a stage 0, which can also decide ahead for the first periods
+        chosen += [v for v in first.variables if not is_first(v) and not v.is_fixed and v.time >= 1]
+    opening = Opening(flat, cycle, chosen)
     _replace_fixed(cycle.flat, keeps_initial=False)
     split, stages = find_states(cycle.flat, cycle.stages), range(1, period + 1)
     named = name_states({stage: split.carried[stage] for stage in stages}, _names_in(flat), repeats=True)
@@ -110,8 +113,8 @@ def _as_cycle(flat: FlatModel, points: Sequence[Any], name: str, period: int, tr
         f"A cycle of {period:,} stage{'s' * (period > 1)}, like the time{'s' * (period > 1)} {_span(points[:period])}"
     )
     notes = []
-    if invested := [variable for variable in first.variables if is_first(variable)]:
-        plans.insert(0, _opening_stage(invested, first, flat, cycle.flat, opening, named[0], starts))
+    if chosen:
+        plans.insert(0, _opening_stage(chosen, first, flat, cycle.flat, opening, named[0], starts))
         title += ", after stage 0, which is passed once"
         notes.append("The cost of what is decided first is paid once, against the discounted cost of all later stages")
     else:
@@ -121,14 +124,14 @@ def _as_cycle(flat: FlatModel, points: Sequence[Any], name: str, period: int, tr
     if dropped := [fact.describe() for fact in opening.dropped]:
         notes.append(f"Dropped, as only the model's ends have it: {', '.join(summary.listed(dropped))}")
         warn(f"a cycle has no ends, so period= has dropped {', '.join(summary.listed(dropped))}")
-    names = list(range(len(plans))) if names is None else [0] * bool(invested) + names
-    model = ModelWriter(cycle.flat, split.local, name).write(plans, names, int(bool(invested)))
+    names = list(range(len(plans))) if names is None else [0] * bool(chosen) + names
+    model = ModelWriter(cycle.flat, split.local, name).write(plans, names, int(bool(chosen)))
     initial = {path: _start_text(named[0][path], start, opening) for path, start in starts.items() if not start.terms}
     return _Staged(model, plans, title, initial, notes)
 
 
 def _opening_stage(
-    invested: list[Variable],
+    chosen: list[Variable],
     first: StagePlan,
     flat: FlatModel,
     copies: FlatModel,
@@ -136,10 +139,10 @@ def _opening_stage(
     outgoing: dict[Path, Carried],
     starts: dict[Path, Form],
 ) -> StagePlan:
-    plan = StagePlan(invested, [], opening.rows, outgoing=outgoing)
+    plan = StagePlan(chosen, [], opening.rows, outgoing=outgoing)
     plan.given = {each.atom: starts[path] for path, each in outgoing.items() if not is_first(each.atom)}
     for total, copy in zip(flat.totals, copies.totals, strict=True):
-        if terms := opening.of_first_alone(first.shares[total]):
+        if terms := opening.of_chosen_alone(first.shares[total]):
             plan.shares[copy] = Form(terms)
     return plan
 

@@ -6,7 +6,7 @@ what came before. Setting the two equal gives an equation for those earlier valu
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from pyomo_covariate.modeling.time_indexed.flat import (
     Path,
     Row,
     Variable,
+    atoms_in,
     is_first,
     is_fixed,
 )
@@ -35,14 +36,18 @@ class _Parts(NamedTuple):
 
 
 class Opening:
-    """The values of the atoms from before the first time point, each a number or a form in the "first" Vars."""
+    """The values of the atoms from before the first time point, each a number or a form in the `chosen` Vars.
 
-    def __init__(self, flat: FlatModel, cycle: Cycle) -> None:
-        self._values: dict[Hashable, Form] = {}
+    Those are what a stage before the cycle decides, if there is one.
+    """
+
+    def __init__(self, flat: FlatModel, cycle: Cycle, chosen: Sequence[Variable]) -> None:
+        self._chosen = set[Atom](chosen)
+        self._values: dict[Hashable, Form] = {key_of(v): Form({v: 1.0}) for v in chosen if not is_first(v)}
         self._starting = {key_of(entry): entry.value for entry in flat.variables if entry.stage <= 1}
         self._pinned: dict[Hashable, float] = {}  # by series: a value that the model gives it at its start
         self.assumed: set[Hashable] = set()
-        self.rows: list[Row] = []  # that limit the "first" Vars
+        self.rows: list[Row] = []  # that limit the chosen Vars
         self.dropped: list[Fact] = []
         for variable in flat.variables:
             if variable.is_fixed and _is_earlier(variable):
@@ -51,28 +56,31 @@ class Opening:
         equations = []
         for stage, fact in cycle.odd:
             row = _as_row(fact) if stage <= cycle.head else None
+            if row is not None and self._limits_chosen(row):
+                continue
             if row is not None and len(row.form.terms) == 1 and row.lower == row.upper:
                 ((atom, factor),) = row.form.terms.items()
                 if isinstance(atom, Entry):
                     self._pinned[atom.place.series] = (row.lower - row.form.constant) / factor
             if row is not None and (equation := _equation(row, pattern)):
                 equations.append((equation, fact))
-            elif stage or (isinstance(fact.subject, Row) and not any(map(is_first, fact.subject.form.terms))):
+            elif stage or (row is not None and not any(map(is_first, row.form.terms))):
                 self.dropped.append(fact)
         self._solve(equations)
-        for row in flat.rows:
-            if any(map(is_first, row.form.terms)) and row.form.stage <= 0 and not self._unknowns(row.form):
-                form = self.with_values(row.form)
-                self.rows += [Row(row.place, form, row.lower, row.upper)] * bool(form.terms)
+        kept = [row for row in flat.rows if self._limits_chosen(row)]
+        self.dropped = [fact for fact in self.dropped if fact.subject not in kept]
+        for row in kept:
+            form = self.with_values(row.form)
+            self.rows += [Row(row.place, form, row.lower, row.upper)] * bool(form.terms)
 
     def with_values(self, form: Form) -> Form:
         total = Form({}, form.constant)
         for atom, factor in form.terms.items():
-            total.add(self.value_of(atom) if _is_earlier(atom) else Form({atom: 1.0}), factor)
+            total.add(Form({atom: 1.0}) if self._stays(atom) else self.value_of(atom), factor)
         return total
 
-    def of_first_alone(self, form: Form) -> dict[Atom, float]:
-        return {atom: factor for atom, factor in form.terms.items() if not _is_earlier(atom)}
+    def of_chosen_alone(self, form: Form) -> dict[Atom, float]:
+        return {atom: factor for atom, factor in form.terms.items() if self._stays(atom)}
 
     def value_of(self, atom: Atom) -> Form:
         """Where the model does not say, that is what the Var holds now, or what it was a period before, or 0."""
@@ -88,8 +96,17 @@ class Opening:
             self._values[key] = _within_bounds(atom, next(value for value in options if value is not None))
         return self._values[key]
 
+    def _stays(self, atom: Atom) -> bool:
+        entries = (each for each in atoms_in([Form({atom: 1.0})]) if isinstance(each, Entry))
+        return not _is_earlier(atom) or self._chosen.issuperset(entries)
+
+    def _limits_chosen(self, row: Row) -> bool:
+        return (
+            row.form.stage <= 0 and not self._chosen.isdisjoint(atoms_in([row.form])) and not self._unknowns(row.form)
+        )
+
     def _unknowns(self, form: Form) -> list[Atom]:
-        return [atom for atom in form.terms if _is_earlier(atom) and key_of(atom) not in self._values]
+        return [atom for atom in form.terms if not self._stays(atom) and key_of(atom) not in self._values]
 
     def _solve(self, equations: list[tuple[Form, Fact]]) -> None:
         """Each by its latest unknown. Those that remain were left out of the first steps, which means 0."""

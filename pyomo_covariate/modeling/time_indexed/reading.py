@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from math import inf
 from numbers import Integral
@@ -17,10 +17,12 @@ from pyomo_covariate.errors import ModelError, warn
 from pyomo_covariate.modeling.components import OnAverage, Stage, State
 from pyomo_covariate.modeling.layout import binds, unsolvable
 from pyomo_covariate.modeling.pyomo_internals import written_bounds
+from pyomo_covariate.modeling.time_indexed import doubts
 from pyomo_covariate.modeling.time_indexed.expressions import FormReader
 from pyomo_covariate.modeling.time_indexed.flat import (
     Atom,
     Datum,
+    Entry,
     FlatModel,
     Form,
     Path,
@@ -47,6 +49,9 @@ class ModelReader:
         self._variables: list[Variable] = []
         self._data: list[Datum] = []
         self._rows: list[Row] = []
+        self._guessed: dict[Entry, Hashable] = {}  # the index of each Var whose time only its numbers tell
+        self._known_times: set[Hashable] = {None}  # the indices that the user's options show to be the time
+        self._too_late: set[int] = set()  # the ids of uncertain entries after the last point
         self._families: dict[Any, dict[Any, Family]] = {Var: {}, Param: {}, Constraint: {}, Objective: {}}
         self._params: dict[str, list[tuple[tuple[Any, ...], Path]]] = {}
         self._collect(model, (), (), True)
@@ -71,8 +76,13 @@ class ModelReader:
                 else:
                     self._rows.append(row)
         flat = FlatModel(self._variables, self._data, self._rows, *self._objective(), list(averages.values()))
-        _refuse_unused_data(flat)
-        _warn_of_big_m(flat)
+        doubts.refuse_unused_data(flat)
+        doubts.refuse_false_times(
+            flat, {v: index for v, index in self._guessed.items() if index not in self._known_times}
+        )
+        doubts.warn_of_disorder(flat, self._time.points)
+        doubts.warn_of_totals_decided_first(flat)
+        doubts.warn_of_big_m(flat)
         return flat
 
     def _collect(self, block: Any, above: tuple[Any, ...], path: Path, is_active: bool) -> None:
@@ -129,7 +139,10 @@ class ModelReader:
                 f"the uncertain Param '{family.name}' needs exactly one index that is the time, to tell when each "
                 "value is seen; index it by the time"
             )
+        self._known_times.add(self._time.guessed_index(family))
         for place, entry in zip(places, family.entries, strict=True):
+            if (place.time or 0) > len(self._time.points):
+                self._too_late.add(id(entry))
             if not place.is_on_point and entry is not None:
                 raise ModelError(f"the uncertain '{text_of(place.written)}' lies between two points; add it to time=")
             if place.is_on_point and place.time is not None and 1 <= place.time <= len(self._time.points):
@@ -141,6 +154,12 @@ class ModelReader:
     def _atom_of(self, leaf: Any) -> Atom | None:
         if leaf.is_indexed():
             raise ModelError(f"uses '{leaf.name}', which is no single Var or Param; pick one of its entries")
+        if id(leaf) in self._too_late:
+            self._too_late.clear()
+            warn(
+                f"the uncertain '{leaf.name}' comes after the last point of time=, {self._time.points[-1]!r}, so it "
+                "is taken as known, at its present value. Add its period to time=, or put a number in its place"
+            )
         if id(leaf) not in self._atoms and leaf.is_variable_type():
             if id(leaf) in self._family_of:
                 self._read_variables(self._family_of[id(leaf)])
@@ -151,9 +170,11 @@ class ModelReader:
     def _read_variables(self, family: Family) -> None:
         when, last = self.decided.get(family.name), len(self._time.points)
         if (when is None and all(entry.fixed for entry in family.entries)) or isinstance(when, str) or callable(when):
-            places = self._lenient_places(family)
+            places, guessed = self._lenient_places(family), None
         else:
-            places = self._timed_places(family, when)
+            places, guessed = self._timed_places(family, when), self._time.guessed_index(family)
+            if when is not None:
+                self._known_times.add(guessed)
         if places[0].time is None and when is None:  # all are fixed, and so plain numbers
             self._atoms.update((id(entry), None) for entry in family.entries)
             return
@@ -172,7 +193,9 @@ class ModelReader:
             keeps_name = is_regular and place.is_on_point and 0 <= stage <= last
             keeps_name = keeps_name and (not leads or (place.time or 0) - stage in leads)
             path = place.series if keeps_name else place.dated(is_regular)
-            self._atoms[id(entry)] = self._variable(entry, place, path, min(max(stage, 0), last), kind)
+            self._atoms[id(entry)] = variable = self._variable(entry, place, path, min(max(stage, 0), last), kind)
+            if guessed is not None:
+                self._guessed[variable] = guessed
 
     def _timed_places(self, family: Family, lead: int | None) -> list[Place]:
         places, name = self._time.places(family, lead is not None), family.name
@@ -184,9 +207,9 @@ class ModelReader:
                 + numbered
             )
         if self._time.has_two_times(family):
-            warn(
-                f"Var '{name}' has two time indices, and is taken to belong to the later of them. Say which counts, "
-                f"as in decided={{{name!r}: lambda s, t: s}}"
+            raise ModelError(
+                f"has Var '{name}', with two indices that look like the time. Say when it is decided, by a function of "
+                f"all its indices, as in decided={{{name!r}: lambda s, t: s}}"
             )
         return places
 
@@ -327,27 +350,3 @@ def _add_average(averages: dict[Path, Row], row: Row) -> None:
     end, sign = (row.upper, 1.0) if row.upper < inf else (row.lower, -1.0)
     total = averages.setdefault(series := row.place.series, Row(Place(series, series), Form(), upper=0.0))
     total.form.add(row.form, sign).constant -= sign * end
-
-
-def _refuse_unused_data(flat: FlatModel) -> None:
-    bounds = [form for variable in flat.variables for form in variable.uncertain_bounds if form]
-    atoms = atoms_in([*bounds, *(row.form for row in (*flat.rows, *flat.totals))])
-    used = {family_of(path) for path in {atom.path for atom in atoms if isinstance(atom, Datum)}}
-    for name in dict.fromkeys(map(family_of, dict.fromkeys(datum.path for datum in flat.data))):
-        if name not in used:
-            raise ModelError(
-                f"the uncertain Param '{name}' is in no active constraint, bound or objective. If a rule reads it with "
-                "value(), or another Param is made from it, put the Param itself in the expression"
-            )
-
-
-def _warn_of_big_m(flat: FlatModel) -> None:
-    for row in flat.rows:
-        if any(name.startswith("_pyomo_gdp_") for name, _ in row.place.written):
-            for atom in atoms_in([row.form]):
-                if isinstance(atom, Datum):
-                    warn(
-                        f"a disjunction holds the uncertain '{text_of(atom.place.written)}', and an M that Pyomo chose "
-                        "suits only that Param's present value. Pass gdp.bigm a bigM= that covers all data"
-                    )
-                    return

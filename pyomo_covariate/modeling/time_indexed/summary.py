@@ -37,7 +37,9 @@ def state_lines(plans: Sequence[StagePlan], initial: Mapping[Path, str]) -> list
         for path in paths[: _MOST_ENTRIES - (len(paths) > _MOST_ENTRIES)]:
             each = uses[path][len(uses[path]) // 2]
             start = f"; starts at {initial[path]}" if path in initial else ""
-            lines.append(f"  {text_of(path)} = {_formula(each)}, for '{family_of(each.need.origin.series)}'{start}")
+            lines.append(
+                f"  {text_of(path)} = {_formula(each, path)}, for '{family_of(each.need.origin.series)}'{start}"
+            )
         if len(paths) > _MOST_ENTRIES:
             lines.append(f"  and {len(paths) - _MOST_ENTRIES + 1:,} more of {name}")
     return lines
@@ -68,7 +70,9 @@ def _timing(when: Any, stages: list[int]) -> str:
     return f"{when} period{'s' * (when > 1)} ahead" if when else "once their own period's data are seen"
 
 
-def _formula(each: Carried) -> str:
+def _formula(each: Carried, path: Path) -> str:
+    if isinstance(each.atom, Entry) and path == each.atom.place.dated(True):  # the same entry in every stage
+        return text_of(each.atom.place.written)
     terms = list(expanded(each.atom).items())
     text = " ".join(_signed(each.scale * factor, _name(atom, each.stage)) for atom, factor in terms[:_MOST_TERMS])
     return text.removeprefix("+ ") + " + ..." * (len(terms) > _MOST_TERMS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -114,6 +114,15 @@ class TimeIndex:
     def has_two_times(self, family: Family) -> bool:
         return len(self._time_columns(family, False)) > 1
 
+    def guessed_index(self, family: Family) -> Hashable:
+        """What stands for the family's time index, if only its whole numbers make it one. Otherwise None."""
+        for columns in self._time_columns(family, False):
+            for column, axis in zip(columns, self._axes, strict=True):
+                if self._rank(column, axis) < _DECLARED and _could_count_anything(column):
+                    is_plain = column.source is not None and column.source.dimen == 1
+                    return id(column.source) if is_plain else family.name
+        return None
+
     def _time_columns(self, family: Family, is_said_to_be_timed: bool) -> list[list[Column]]:
         """For each time in the index, a column for each part of a time point."""
         found: list[Column] = []
@@ -156,9 +165,8 @@ class TimeIndex:
                 return _NO
         if is_same:
             return _SAME_VALUES
-        could_count_anything = all(isinstance(value, Number) and value % 1 == 0 for value in column.values)  # type: ignore[operator]
         is_close = 2 * shared > len(axis.values) and 3 * shared >= 2 * len(column.values) - 2
-        return _SIMILAR if is_close or is_said_to_be_timed or not could_count_anything else _NO
+        return _SIMILAR if is_close or is_said_to_be_timed or not _could_count_anything(column) else _NO
 
     def _locate(self, points: Sequence[Any], columns: Sequence[Column]) -> Mapping[Any, tuple[int, int]]:
         """Each point's period. One between two periods belongs to the later, and also has its count among such."""
@@ -220,6 +228,10 @@ def _read_points(time: Any) -> list[Any]:
     if not points or len(set(points)) < len(points) or len({len(_as_tuple(point)) for point in points}) > 1:
         raise ModelError(f"time is {points!r:.80}; give one or more points, each once, and all of one length")
     return points
+
+
+def _could_count_anything(column: Column) -> bool:
+    return all(isinstance(value, Number) and value % 1 == 0 for value in column.values)  # type: ignore[operator]
 
 
 def _as_tuple(point: Any) -> tuple[Any, ...]:
