@@ -156,6 +156,56 @@ def test_in_a_time_indexed_model():
     assert np.isclose(limit.fill.uslack(), 6 / 24 + 0.25 - 2)
 
 
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_a_limit_for_each_period_holds_in_each(in_blocks):
+    m = time_indexed_shop(2)
+    m.del_component(m.fill)
+    m.cost.expr += 2 * m.left[1]
+    if in_blocks:
+        m.day = pyo.Block(m.T, rule=lambda b, t: b.add_component("fill", pc.OnAverage(m.lost[t] <= 1)))
+    else:
+        m.fill = pc.OnAverage(m.T, rule=lambda m, t: m.lost[t] <= 1)
+    stages, optimum = convert(m, {"order": 1}), brute_force(m, by_index(m.T, {"order": 1}))
+    assert np.isclose(solved(extensive_form(stages)), optimum)
+    policy = train(stages)
+    assert np.isclose(policy.bound, optimum)
+    assert np.allclose(list(policy.prices.values()), [1, 3])
+
+
+def test_a_cycle_keeps_what_a_limit_allows_each_of_its_periods():
+    m = time_indexed_shop(7)
+    m.each = pc.OnAverage(m.T, rule=lambda m, t: m.lost[t] <= 1 + t % 2)
+    m.odd = pc.OnAverage(m.left[1] + m.left[3] + m.left[5] <= 12)
+    m.end = pc.OnAverage(m.left[6] >= 5)
+    with pytest.warns(pc.CovariateWarning, match="dropped the term of 'end'"):
+        stages = convert(m, {"order": 1}, period=2)
+    limits = [
+        {each.local_name: each.ub for each in stage.component_data_objects(pyo.Constraint) if each.lb is None}
+        for stage in stages.stage.values()
+    ]
+    assert limits == [{"fill": 0.25, "each[0]": 1}, {"fill": 0.25, "each[1]": 2, "odd": 4}]
+
+
+def test_a_size_counts_in_the_long_run_only_through_each_period():
+    m = time_indexed_shop(6)
+    m.size, m.held = pyo.Var(bounds=(0, 20)), pyo.Var(m.T)
+    m.holds = pyo.Constraint(m.T, rule=lambda m, t: m.held[t] == m.size)
+    m.used = pc.OnAverage(sum(m.order.values()) >= 3 * m.size)
+    with pytest.raises(pc.ModelError, match="'used' has 'size', which is decided once"):
+        convert(m, {"size": "first"}, period=1)
+    m.used.set_value(sum(m.order.values()) >= 0.5 * sum(m.held.values()))
+    day = convert(m, {"size": "first"}, period=1).stage[1]
+    day.order.value, day.held.value = 7, 10
+    assert np.isclose(day.used.uslack(), 2)
+
+
+def test_a_fill_rate_as_a_ratio_is_refused():
+    m = time_indexed_shop(3)
+    m.ratio = pc.OnAverage(sum(m.lost.values()) / sum(m.demand.values()) <= 0.05)
+    with pytest.raises(pc.ModelError, match=r"'ratio' cannot be split.*Multiply a ratio out"):
+        convert(m)
+
+
 @pytest.mark.slow
 def test_a_size_that_is_bought_once_for_a_fill_rate():
     m = started(range(6))

@@ -50,7 +50,7 @@ def convert(
     with collector_paused():
         index = TimeIndex(time)
         reader = ModelReader(model, index, uncertain, decided)
-        flat = reader.read()
+        flat = reader.read(period)
         substituted = hindsight.substitute_totals(flat)
         hindsight.decide_once_known(flat)
         hindsight.find_series(flat)
@@ -104,9 +104,10 @@ def _as_cycle(flat: FlatModel, points: Sequence[Any], name: str, period: int, tr
     by_stage = plans_of(cycle.flat, stages)
     for stage, plan in by_stage.items():
         plan.incoming, plan.outgoing = named[stage - 1], named[stage]
-        for total in cycle.flat.totals:
-            if total.form.constant:
-                plan.shares[total].constant = total.form.constant / len(points)
+        plan.shares[cycle.flat.objective].constant = flat.objective.form.constant / len(points)
+        for limit, copy in zip(flat.averages, cycle.flat.averages, strict=True):
+            if share := plan.shares.get(copy):  # by its terms, as a limit may leave out some periods
+                share.constant = limit.form.constant * len(share.terms) / len(limit.form.terms)
     starts = {path: opening.with_values(Form(expanded(each.atom))) for path, each in named[0].items()}
     plans, names = list(by_stage.values()), names_of_cycle(points, period)
     title = (

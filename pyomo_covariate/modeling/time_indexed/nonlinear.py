@@ -6,6 +6,7 @@ from collections import Counter
 from math import inf
 
 from pyomo.core import Reals
+from pyomo.core.expr import DivisionExpression
 
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.modeling.time_indexed.expressions import degree
@@ -32,11 +33,16 @@ def refuse_late_factors(flat: FlatModel) -> None:
             if isinstance(term, Term) and degree(term) <= 1 < degree(term, term.stage):
                 inside = atoms_in(forms_in(term))
                 early = next(atom for atom in inside if isinstance(atom, Datum) and atom.stage < term.stage)
+                remedy = (
+                    "Multiply a ratio out, as in sum(lost) <= 0.05 * sum(demand)"
+                    if isinstance(term.node, DivisionExpression) and len(term.arguments[1].terms) > 1
+                    else "Decide that Var no later, with decided=, or give the later period an uncertain Param of its "
+                    "own that holds the earlier value"
+                )
                 raise ModelError(
                     f"'{text_of(row.place.written)}' cannot be split into stages: in {term.node!s:.120}, the "
                     f"uncertain '{text_of(early.place.written)}' is a factor or an argument of something that comes "
-                    "later. Decide that Var no later, with decided=, or give the later period an uncertain Param of "
-                    "its own that holds the earlier value"
+                    f"later. {remedy}"
                 )
 
 

@@ -18,6 +18,7 @@ from pyomo_covariate.modeling.components import OnAverage, Stage, State
 from pyomo_covariate.modeling.layout import binds, unsolvable
 from pyomo_covariate.modeling.pyomo_internals import written_bounds
 from pyomo_covariate.modeling.time_indexed import doubts
+from pyomo_covariate.modeling.time_indexed.averages import as_limits
 from pyomo_covariate.modeling.time_indexed.expressions import FormReader
 from pyomo_covariate.modeling.time_indexed.flat import (
     Atom,
@@ -64,18 +65,15 @@ class ModelReader:
             name: _checked_timing(key, when) for key, when in decided.items() for name in _named(key, names, "decided")
         }
 
-    def read(self) -> FlatModel:
+    def read(self, period: int | None) -> FlatModel:
         for family in self._families[Param].values():
             self._read_data(family)
-        averages: dict[Path, Row] = {}
+        averages: list[Row] = []
         for family in self._families[Constraint].values():
             for place, constraint in zip(self._lenient_places(family), family.entries, strict=True):
                 row = self._row(place, constraint)
-                if isinstance(family.components[-1], OnAverage):
-                    _add_average(averages, row)
-                else:
-                    self._rows.append(row)
-        flat = FlatModel(self._variables, self._data, self._rows, *self._objective(), list(averages.values()))
+                (averages if isinstance(family.components[-1], OnAverage) else self._rows).append(row)
+        flat = FlatModel(self._variables, self._data, self._rows, *self._objective(), as_limits(averages, period))
         doubts.refuse_unused_data(flat)
         doubts.refuse_false_times(
             flat, {v: index for v, index in self._guessed.items() if index not in self._known_times}
@@ -341,12 +339,3 @@ def _checked_timing(key: Any, when: Any) -> Any:
         f"decided[{str(key)!r}] is {when!r:.80}; give the number of periods ahead, 0 or more, or 'first', 'last', or a "
         "function from the Var's index to a time point"
     )
-
-
-def _add_average(averages: dict[Path, Row], row: Row) -> None:
-    """Entries that differ only in their time are one limit."""
-    if row.lower > -inf and row.upper < inf:
-        raise ModelError(f"OnAverage '{text_of(row.place.written)}' is an equality or a range; give it one <= or >=")
-    end, sign = (row.upper, 1.0) if row.upper < inf else (row.lower, -1.0)
-    total = averages.setdefault(series := row.place.series, Row(Place(series, series), Form(), upper=0.0))
-    total.form.add(row.form, sign).constant -= sign * end

@@ -197,8 +197,6 @@ class ModelWriter:
     def _relation(self, row: Row) -> Any:
         body = self._expression(Form(self._local.get(row.form, row.form.terms)))
         lower, upper = row.lower - row.form.constant, row.upper - row.form.constant
-        if type(body) in (int, float):  # an OnAverage with only a constant in this stage
-            return (_finite(lower), body, _finite(upper))
         if lower == upper:
             return body == lower
         return body <= upper if lower == -inf else body >= lower if upper == inf else inequality(lower, body, upper)
