@@ -1,4 +1,4 @@
-"""Repeating policies against careful planners on three real series, all retrained on the same days.
+"""Repeating and look-ahead policies against careful planners on three real series, all retrained on the same days.
 
 Set PYOMO_COVARIATE_SHARED to the folder that holds data/. benchmarks/real_series.py states the stages. Its planner
 is put on a rolling horizon here, as a check on `careful_planner=True` that shares no code with the package's.
@@ -41,6 +41,7 @@ class Case(NamedTuple):
     start: int
     refit_every: int
     horizon: int  # of the rolling plans
+    has_prices: bool = False
 
 
 def madrid():
@@ -78,7 +79,7 @@ def germany():
         lags={"price": [0, 6, 12, 18, 23, 24]},
         calendar=["weekday"],
     )
-    return Case(lambda b, t: real_series.arbitrage(b, 1), X, Y, 24, len(X) - 28 * 24, 336, 36)
+    return Case(lambda b, t: real_series.arbitrage(b, 1), X, Y, 24, len(X) - 28 * 24, 336, 36, has_prices=True)
 
 
 CASES = {case.__name__: case for case in (madrid, washington, germany)}
@@ -177,12 +178,13 @@ def study(case):
     """Mean costs per row above perfect foresight, and the share of a planner's that each saves."""
     given = build_model(case), case.X, case.Y
     options = {"start": case.start, "refit_every": case.refit_every, "discount": DISCOUNT, "threads": 1}
-    learned = {"forecast": pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True)}
-    started = time.process_time()
-    table = pc.backtest(*given, learned, **options)
-    print(f"The policy's backtest took {time.process_time() - started:.0f} processor seconds: {table.status.iloc[0]}")
+    tree, tables = pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True), []
+    for method in ["lookahead", "sddp"][: 2 - case.has_prices]:  # one trained policy cannot follow a price
+        started = time.process_time()
+        tables.append(pc.backtest(*given, {method: tree}, transformation=f"covariate.{method}", **options).costs)
+        print(f"The backtest by {method} took {time.process_time() - started:.0f} processor seconds", flush=True)
     marks = dict.fromkeys(["point_forecast", "careful_planner", "perfect_foresight"], True)
-    costs = table.costs.join(pc.backtest(*given, {"SAA": pc.SAAWeights()}, **marks, **options).costs)
+    costs = pd.concat([*tables, pc.backtest(*given, {"SAA": pc.SAAWeights()}, **marks, **options).costs], axis=1)
     costs.insert(0, "independent planner", RollingPlanner(case).costs())
     excess = costs.sub(costs.pop("perfect foresight"), axis="index")
     blocks = serial_blocks(len(costs), case.period)

@@ -35,7 +35,9 @@ def costs(case, planner_costs):
     foresight, planner = planner_costs(case)
     split = [(np.arange(case.training), np.arange(case.training, len(case.X)))]
     table = pc.cross_validate(case.model(), case.X, {"y": case.Y}, candidates(), split, careful_planner=True, threads=1)
-    return {"planner": np.mean(planner - foresight), **(table["mean"] - foresight.mean())}
+    learned = {"look-ahead": candidates()["Auto, forecast"]}
+    ahead = pc.cross_validate(case.model(), case.X, {"y": case.Y}, learned, split, transformation="covariate.lookahead")
+    return {"planner": np.mean(planner - foresight), **(pd.concat([table["mean"], ahead["mean"]]) - foresight.mean())}
 
 
 def seconds(case, needs_start):
@@ -66,12 +68,14 @@ def main():
     for name in options.cases:
         case = getattr(real_series, name)()
         rows[name] = seconds(case, name == "germany") if options.times else costs(case, real_series.marks)
+        print(name, rows[name], flush=True)
     table = pd.DataFrame(rows).T
     if options.times:
         table["Auto, forecast", "over kNN"] = table["Auto, forecast", "train"] / table["kNN", "train"]
     else:
-        table["over the planner"] = table["Auto, forecast"] / table["planner"]
-        print(f"Geometric mean over the planner: {np.exp(np.log(table['over the planner']).mean()):.3f}")
+        for label in ("Auto, forecast", "look-ahead"):
+            table[f"{label} over the planner"] = ratios = table[label] / table["planner"]
+            print(f"{label}, geometric mean over the planner: {np.exp(np.log(ratios).mean()):.3f}")
     print(table.round(3).to_string())
 
 
