@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_covariate.arrays import BoolArray, FloatArray, IntArray
 from pyomo_covariate.core.names import Position, warn_if_named
+from pyomo_covariate.core.partition import CellCuts
 from pyomo_covariate.errors import DataError
 from pyomo_covariate.notebook import shortened
 
@@ -230,10 +231,14 @@ class EndValue(NamedTuple):
     outcomes: FloatArray  # by node, and by the last stage's `uncertain_names` in sorted order
     scales: FloatArray  # of a difference in each of those; 0 where the other tree has no such value
     neighbours: int
+    cells: CellCuts | None = None  # the value itself, if it is not convex; the linear cuts then lie under it
 
     def reordered(self, order: Sequence[int]) -> EndValue:
         columns = [0, *(1 + state for state in order)]
-        return self._replace(optimality=self.optimality[:, columns], feasibility=self.feasibility[:, columns])
+        cells = self.cells and self.cells.reordered(list(order))
+        return self._replace(
+            optimality=self.optimality[:, columns], feasibility=self.feasibility[:, columns], cells=cells
+        )
 
     def for_outcomes(self, names: Sequence[str], wanted: Sequence[str]) -> EndValue:
         """From outcomes with these `names` to those of a last stage with the `wanted` ones."""

@@ -13,7 +13,7 @@ _MEANINGS = {
     "converged": "converged",
     "settled": "the policy has stopped changing, but the bound has not been shown to be tight",
     "stalled": "stopped when the bound had stalled",
-    "gap_open": "NOT converged: these cuts cannot close the gap",
+    "gap_open": "NOT converged: the gap has stopped closing, or closes too slowly",
     "gap": "reached the gap asked for",
     "stall": "stopped by stall=",
     "stop": "stopped by stop=",

@@ -15,6 +15,7 @@ from pyomo_covariate.core.stage_order import read_discounts
 from pyomo_covariate.data.covariates import name_as_text
 from pyomo_covariate.datasets.matching import AGREES, match_stages
 from pyomo_covariate.errors import DataError, ModelError, warn
+from pyomo_covariate.files.cells import dump_cells, load_cells
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import entry, load_array
 from pyomo_covariate.files.version_1 import can_hide_change, probed_fingerprint
@@ -43,9 +44,10 @@ def dump_model(program: MultistageProgram) -> tuple[dict[str, Any], dict[str, np
         "discounts": program.discounts,
         "has_end": program.end is not None,
     }
-    return meta, {} if program.end is None else {
-        name: np.atleast_1d(part) for name, part in program.end._asdict().items()
-    }
+    if (end := program.end) is None:
+        return meta, {}
+    arrays = {name: np.atleast_1d(part) for name, part in end._asdict().items() if name != "cells"}
+    return meta, arrays | (dump_cells("cells", end.cells) if end.cells else {})
 
 
 def load_model(meta: Any, arrays: Arrays, version: int, chain: Chain) -> SavedModel:
@@ -73,7 +75,8 @@ def _load_end(arrays: Arrays, states: int, version: int) -> EndValue:
     neighbours = int(load_array(arrays, "neighbours", np.int64, (1,))[0])
     fits = set(nodes[1]) <= set(nodes[0]) == set(range(len(shares))) and 1 <= neighbours <= len(shares)
     require(fits and (shares > 0).all(), "the nodes of the end value do not fit its cuts")
-    return EndValue(optimality, nodes[0], feasibility, nodes[1], shares, outcomes, scales, neighbours)
+    cells = load_cells(arrays, "cells", states, len(shares))
+    return EndValue(optimality, nodes[0], feasibility, nodes[1], shares, outcomes, scales, neighbours, cells)
 
 
 def compile_same_model(
