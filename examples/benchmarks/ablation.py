@@ -16,6 +16,7 @@ import lot_sizing
 import numpy as np
 import pyomo.environ as pyo
 import rare_regimes
+import setups
 
 import pyomo_covariate as pc
 from pyomo_covariate.core.workers import OutOfTime
@@ -96,7 +97,17 @@ def cost_above_foresight(_, seed):
 
 def lots(**options):
     case = cases.Case(lot_sizing.build_model(), *lot_sizing.generate_paths(30, seed=1), np.zeros(3), k=6)
-    return case.train(cuts="benders", iteration_limit=10, **options)
+    return case.train(**options)
+
+
+def dear_orders(**options):
+    return setups.dear_order().train(**options)
+
+
+def reported_gap(train, seed):
+    """After four processor seconds, or when training ends by itself."""
+    started = time.process_time()
+    return train(seed=seed, threads=1, stop=lambda last: time.process_time() - started > 4 and last.gap >= 0).gap
 
 
 def made(build, *arguments):
@@ -119,7 +130,8 @@ MODELS = {
     "MSPLib 14": (work, made(cases.msplib, 14), ("regularizes", *LINE)),
     "rare regimes": (wrong_intervals, None, ("seeks_rare_errors",)),
     "a forecast beyond the data": (cost_above_foresight, None, ("explores_forecasts",)),
-    "lot sizing": (gap, lots, ("searches_multiplier",)),
+    "lot sizing": (reported_gap, lots, ("cuts_rivals",)),
+    "set-ups": (reported_gap, dear_orders, ("cuts_rivals", "extrapolates")),
 }
 
 

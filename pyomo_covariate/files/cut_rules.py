@@ -11,15 +11,19 @@ from pyomo_covariate import risk
 from pyomo_covariate.checks import require
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import warn
+from pyomo_covariate.files.cells import dump_cells, load_cells
 from pyomo_covariate.files.container import Arrays
 from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
 from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
+from pyomo_covariate.sddp.last_stage import with_cells
 from pyomo_covariate.sddp.lower_bounds import cost_floors, incoming_boxes
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.warm_start import grids_of
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
 from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE, Thresholds
 from pyomo_covariate.solvers.outside import OutsideSolver
+from pyomo_covariate.solvers.stage import StageModel
 
 _MEASURES: dict[str, type[risk.RiskMeasure]] = {
     "expectation": risk.Expectation,
@@ -59,6 +63,13 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 arrays[f"{t}/{pool}/intercepts"] = table.intercepts
                 arrays[f"{t}/{pool}/slopes"] = table.slopes
                 arrays[f"{t}/{pool}/trial_states"] = table.trial_states
+    if rule.stages is not approximation.stages:
+        meta["cell_floors"] = []
+        for t in approximation.order.leading:
+            cost_to_go, units = rule.stages[t].cost_to_go, approximation.units
+            assert isinstance(cost_to_go, PartitionedCostToGo)
+            meta["cell_floors"].append(dump_number(cost_to_go.by_cell.bound * units.cost))
+            arrays |= dump_cells(f"{t}/cells", cost_to_go.export(units.states, units.cost))
     return meta, arrays
 
 
@@ -97,7 +108,25 @@ def load_rule(problem: Problem, meta: Any, arrays: Arrays, outside: OutsideSolve
     if "leaning" in arrays:
         tie_break = load_array(arrays, "leaning", float, (width,)) * units.states / units.cost
     require(1 <= multiplier <= 1e3, "the multiplier of the cost-to-go is out of range")
-    return CutRule(approximation, Adjustment(multiplier, tie_break))
+    return CutRule(approximation, Adjustment(multiplier, tie_break), _load_partitioned(approximation, meta, arrays))
+
+
+def _load_partitioned(approximation: Approximation, meta: Any, arrays: Arrays) -> list[StageModel] | None:
+    if "cell_floors" not in meta:
+        require(not any("/cells/" in name for name in arrays), "the cells have no floors")
+        return None
+    stages, units, leading = list(approximation.stages), approximation.units, approximation.order.leading
+    floors = [load_number({"floor": floor}, "floor") for floor in entry(meta, "cell_floors", list)]
+    require(len(floors) == len(leading), "the cells do not fit the stages")
+    for t, floor in zip(leading, floors, strict=True):
+        convex = stages[t].cost_to_go
+        cells = load_cells(arrays, f"{t}/cells", len(units.states), convex.samples)
+        require(cells is not None and floor is not None and floor < np.inf, f"stage {t} lacks its cells")
+        assert cells is not None and floor is not None
+        cost_to_go = with_cells(convex, cells, 0 * units.states, np.diag(units.states), units.cost)
+        cost_to_go.by_cell.bound = floor / units.cost
+        stages[t] = stages[t].afresh(cost_to_go)
+    return stages
 
 
 def _load_formulation(meta: Any, horizon: int) -> Formulation:

@@ -42,7 +42,7 @@ def _options() -> ConfigDict:
         ("seed", 0, whole_number(0), "The seed of the sampled paths."),
         ("threads", None, whole_number(1), "By default one per core, up to 4. They never change the policy."),
         ("cluster", None, None, "A dask.distributed.Client whose workers share the solves of large stages."),
-        ("cuts", None, _families, "The cut families for integer stages. By default, cheap ones first."),
+        ("cuts", None, _families, "Linear cut families for integer stages. By default, cheap ones and then cells."),
         ("binarize", None, instance_of(Mapping, "a dict from state to precision"), "The states to write in binary."),
         ("risk", None, None, "A risk measure, or a list with one for each stage after the first."),
         ("solver", None, instance_of(str, "a solver's name"), "'highs', or any Pyomo solver that gives duals."),

@@ -21,7 +21,7 @@ class Adjustment(NamedTuple):
     """A stage then minimises its cost, plus `multiplier` times the cost-to-go, plus `tie_break` times its state.
 
     Convex cuts miss what rounding costs in later stages, so a policy that believes them provides too little for those
-    stages. A multiplier above 1 makes up for part of that.
+    stages. Earlier releases saved a multiplier above 1 to make up for part of that.
 
     Where the cuts are flat, spilling free water looks as good as keeping it. Each spill leads to a state that the cuts
     underrate, and with many states there are too many of those to cut them all. Tiny prices break such ties.

@@ -1,26 +1,21 @@
-"""What a policy costs on its tree, and the choice of a multiplier by that. Each algorithm has a sampled estimator too.
+"""What a policy costs on its tree. Each algorithm has a sampled estimator too.
 
 Decisions come from cold solves, as they do in use, so it is the policy that users get which is measured.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_covariate.arrays import FloatArray, IntArray
-from pyomo_covariate.core.intervals import margin_of
 from pyomo_covariate.cuts.reweighting import MEAN, Risk, adjusted
-from pyomo_covariate.native.compiling import clock
-from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.graph import Graph, Trial, passed_on
 from pyomo_covariate.solvers.base import OPTIMAL, Solutions
 from pyomo_covariate.solvers.stage import StageModel
 
-MULTIPLIERS = 1.5, 2.0, 3.0, 4.0, 6.0, 8.0
-_PILOT_SHARE = 0.1
 _SOLVER_SLACK = 1e-5  # how far the solvers' tolerances can raise a sound bound over the policy's cost
 _LARGEST_USUAL_COST = 2.0**10  # of a stage, in scaled units
 
@@ -36,7 +31,6 @@ class Evaluation:
     round_off: float  # a difference in cost that the solvers cannot tell from none
     trials: list[Trial]  # where the Bellman residuals were largest
     is_rare: bool = False  # whether much of a sampled excess is from paths that training would hardly ever draw
-    totals: FloatArray | None = None  # by path, if two policies can be compared on them
 
     @property
     def upper(self) -> float:
@@ -45,6 +39,10 @@ class Evaluation:
     @property
     def gap(self) -> float:
         return self.relative(self.excess + self.margin)
+
+    def against(self, bound: float) -> Evaluation:
+        """The best bound so far can lie above what the cuts say now."""
+        return replace(self, lower=bound, excess=self.lower + self.excess - bound)
 
     def refutes_bound(self, tolerance: float) -> bool:
         """Whether the policy costs less than the bound says that any can."""
@@ -71,22 +69,6 @@ def weighed(risk: Risk, samples: IntArray, weights: FloatArray, values: FloatArr
 def _charged(graph: Graph, t: int, solutions: Solutions) -> FloatArray:
     """The last stage pays for its end value too."""
     return solutions.cost + solutions.cost_to_go if graph.order.is_last(t) else solutions.cost
-
-
-def evaluate_on_paths(
-    graph: Graph, lower: float, stages: Sequence[StageModel], paths: int, rng: np.random.Generator
-) -> Evaluation:
-    """By the plain mean over paths that depend on `rng` alone."""
-    nodes, states, totals = graph.targets.draw(paths, rng), graph.initial_states(paths), np.zeros(paths)
-    for t, weight in graph.approximation.problem.weights_ahead():
-        solutions = graph.decide(t, nodes, states, warm=False, stages=stages)
-        if solutions.status.any():
-            return Evaluation(np.inf, 0.0, lower, 0.0, graph.round_off, [])
-        totals, states = totals + weight * _charged(graph, t, solutions), solutions.outgoing
-        if not graph.order.is_last(t):
-            nodes = graph.links[t].draw(nodes, rng.random(paths))
-    excess, size = float(totals.mean()) - lower, size_of(np.full(paths, 1 / paths), totals)
-    return Evaluation(excess, margin_of(totals), lower, size, graph.round_off, [], totals=totals)
 
 
 def evaluate_exactly(graph: Graph, lower: float, stages: Sequence[StageModel]) -> Evaluation:
@@ -118,38 +100,3 @@ def evaluate_exactly(graph: Graph, lower: float, stages: Sequence[StageModel]) -
                 costs[parent] += weighed(risk, *graph.links[t].children(nodes[parent]), own)
         values = costs
     return Evaluation(float(graph.targets.shares @ values) - lower, 0.0, lower, size, graph.round_off, trials)
-
-
-class MultiplierSearch:
-    """Tries larger multipliers of the cost-to-go while the policy gets cheaper. One that is stopped keeps its best."""
-
-    def __init__(self, graph: Graph, evaluate: Callable[[Sequence[StageModel], float, bool], Evaluation]) -> None:
-        self._graph, self._evaluate, approximation = graph, evaluate, graph.approximation
-        is_linear = not any(stage.program.nonlinear_objective for stage in approximation.stages)
-        self.applies = graph.tuning.searches_multiplier and approximation.is_risk_neutral and is_linear
-        self.multiplier = 1.0
-        self.evaluation: Evaluation | None = None  # of the policy with that multiplier, if it is not 1
-
-    def seconds_needed(self) -> float:
-        """At most, going by a few paths. They leave no trace in training, being solved cold and not counted."""
-        effort, started = self._graph.effort, clock()
-        self._try(1.0, _PILOT_SHARE)
-        self._graph.effort = effort
-        return (clock() - started) / _PILOT_SHARE * (len(MULTIPLIERS) + 2)
-
-    def run(self, seconds: float) -> None:
-        """With too few `seconds` for all paths, it compares the multipliers on fewer."""
-        share = float(np.clip(seconds / self.seconds_needed(), _PILOT_SHARE, 1.0)) if seconds < np.inf else 1.0
-        plain = least = self._try(1.0, share)
-        for multiplier in MULTIPLIERS if plain.excess < np.inf else ():
-            if not (found := self._try(multiplier, share)).excess < least.excess:
-                break
-            least = found
-            doubt = 0.0 if plain.totals is None or found.totals is None else margin_of(plain.totals - found.totals)
-            if plain.excess - found.excess - doubt > max(1e-6 * abs(plain.lower), self._graph.round_off):
-                self.multiplier, self.evaluation = multiplier, found
-        if self.multiplier != 1:  # the paths that chose it would flatter it
-            self.evaluation = self._try(self.multiplier, share, is_final=True)
-
-    def _try(self, multiplier: float, share: float, is_final: bool = False) -> Evaluation:
-        return self._evaluate(Adjustment(multiplier).applied_to(self._graph.approximation), share, is_final)

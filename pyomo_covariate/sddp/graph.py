@@ -57,6 +57,7 @@ class Graph:
         self.approximation, self.workers, self.order = approximation, workers, approximation.order
         self.tuning, self._x0 = approximation.tuning, x0
         self.adjust(Adjustment())
+        self.partitioned: Sequence[StageModel] | None = None
         self.effort = 0
         self.even_share = _EVEN_STEPS / len(self.order.leading)
         self.round_off = _ROUND_OFF * _least_price(approximation)
@@ -82,6 +83,10 @@ class Graph:
 
     def adjust(self, adjustment: Adjustment) -> None:
         self.adjustment, self.deciding = adjustment, adjustment.applied_to(self.approximation)
+
+    def adopt(self, stages: Sequence[StageModel]) -> None:
+        """Decide by these stages, whose costs-to-go are partitioned."""
+        self.adjustment, self.deciding, self.partitioned = Adjustment(), stages, stages
 
     def _find_starts(self, x0: FloatArray | None) -> tuple[Transitions, FloatArray]:
         problem, chain = self.approximation.problem, self.approximation.problem.chain

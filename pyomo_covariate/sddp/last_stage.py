@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import EndValue, MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.partition import CellCuts
 from pyomo_covariate.cuts.cost_to_go import CostToGo
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
 
 
 def end_cost_to_go(end: EndValue, origin: FloatArray, rates: FloatArray, cost_unit: float) -> CostToGo:
@@ -16,15 +22,33 @@ def end_cost_to_go(end: EndValue, origin: FloatArray, rates: FloatArray, cost_un
     floors = np.full(len(end.shares), -np.inf)
     is_flat = ~end.optimality[:, 1:].any(axis=1)
     np.maximum.at(floors, end.optimality_nodes[is_flat], end.optimality[is_flat, 0])
-    cost_to_go = CostToGo.empty(len(floors), len(rates), floors.min() / cost_unit)
-    for pool, nodes, cuts, unit in (
-        (cost_to_go.optimality, end.optimality_nodes, end.optimality, cost_unit),
-        (cost_to_go.feasibility, end.feasibility_nodes, end.feasibility, 1.0),
+    convex = CostToGo.empty(len(floors), len(rates), floors.min() / cost_unit)
+    _fill(convex, end[:4], origin, rates, cost_unit)
+    return convex if end.cells is None else with_cells(convex, end.cells, origin, rates, cost_unit)
+
+
+def with_cells(
+    convex: CostToGo, cells: CellCuts, origin: FloatArray, rates: FloatArray, cost_unit: float
+) -> PartitionedCostToGo:
+    directions = cells.partition.directions
+    by_cell = CostToGo.empty(len(cells.partition) * len(cells.offsets), len(rates), convex.optimality.cuts.floor)
+    _fill(by_cell, cells[2:], origin, rates, cost_unit)
+    working = directions @ rates.T
+    sizes = 2 ** np.round(np.log2(np.abs(working).max(axis=1).clip(min=~working.any(axis=1))))
+    old = cells.partition
+    partition = replace(old, directions=working / sizes[:, None], lower=old.lower / sizes, upper=old.upper / sizes)
+    return PartitionedCostToGo.over(convex, partition, by_cell, (cells.offsets + directions @ origin) / sizes)
+
+
+def _fill(cost_to_go: CostToGo, tables: Sequence[Any], origin: FloatArray, rates: FloatArray, cost_unit: float) -> None:
+    """From the optimality cuts and their owners, and the same for feasibility."""
+    for pool, cuts, owners, unit in (
+        (cost_to_go.optimality, tables[0], tables[1], cost_unit),
+        (cost_to_go.feasibility, tables[2], tables[3], 1.0),
     ):
         if len(cuts):
             intercepts, slopes = (cuts[:, 0] + cuts[:, 1:] @ origin) / unit, cuts[:, 1:] @ rates.T / unit
-            pool.restore(nodes, intercepts, slopes, np.zeros(slopes.shape))
-    return cost_to_go
+            pool.restore(owners, intercepts, slopes, np.zeros(slopes.shape))
 
 
 def end_weights(program: MultistageProgram, y: FloatArray | None) -> Transitions | None:
@@ -39,4 +63,6 @@ def end_weights(program: MultistageProgram, y: FloatArray | None) -> Transitions
             distances += np.square(scale * (own[:, None] - others))
         reach = np.sort(distances, axis=1)[:, end.neighbours - 1 : end.neighbours]
         weights = weights * (distances <= reach * (1 + 1e-9))
+    if end.cells is not None and np.ptp(end.cells.offsets, axis=0).any():  # the nodes' cells differ, so take one
+        weights = np.eye(len(end.shares))[weights.argmax(axis=1) if y is None else distances.argmin(axis=1)]
     return Transitions(csr_array(weights / weights.sum(axis=1, keepdims=True)), np.arange(len(weights)))

@@ -16,18 +16,27 @@ from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.diagnosis import conflict_at, least_violating_state, unbounded_stage
 from pyomo_covariate.solvers.base import INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
 from pyomo_covariate.solvers.conflicts import listed
+from pyomo_covariate.solvers.stage import StageModel
 
 
 class CutRule:
-    """The `DecisionRule` of SDDP: solve the stage with its cuts, weighed for the covariates at hand."""
+    """The `DecisionRule` of SDDP: solve the stage with its cuts, weighed for the covariates at hand.
+
+    Its `stages` are the `partitioned` ones, if training split the states into cells. The approximation keeps its linear
+    cuts either way, and those are valid too.
+    """
 
     method = "sddp"
 
-    def __init__(self, approximation: Approximation, adjustment: Adjustment) -> None:
+    def __init__(
+        self, approximation: Approximation, adjustment: Adjustment, partitioned: Sequence[StageModel] | None = None
+    ) -> None:
         self.approximation, self.adjustment = approximation, adjustment
         self.risk = approximation.formulation.risk
-        self._deciding = adjustment.applied_to(approximation)
+        self.stages = partitioned or approximation.stages
+        self._deciding = partitioned or adjustment.applied_to(approximation)
 
     def choose(self, situations: Situations, workers: Workers) -> Choices:
         return self.choices(situations.t, self.decide(situations.t, self.batch(situations, workers)))
@@ -41,7 +50,7 @@ class CutRule:
         return Choices(
             solutions.status == OPTIMAL,
             solutions.cost * units.cost,
-            np.maximum(solutions.cost_to_go, approximation.stages[t].cost_to_go.floor) * units.cost,
+            np.maximum(solutions.cost_to_go, self.stages[t].cost_to_go.floor) * units.cost,
             approximation.to_user(solutions.outgoing),
             solutions.columns[:, :own] * units.columns[t][:own],
         )
@@ -49,10 +58,9 @@ class CutRule:
     def explain(self, situations: Situations, which: int) -> str:
         batch = self.batch(situations, Workers())
         where = self.approximation, situations.t, batch.nodes, which, batch.states[which]
-        if (
-            len(self.approximation.stages[situations.t].cost_to_go.feasibility)
-            and least_violating_state(*where) is not None
-        ):
+        cost_to_go = self.stages[situations.t].cost_to_go
+        limits = (cost_to_go.by_cell if isinstance(cost_to_go, PartitionedCostToGo) else cost_to_go).feasibility
+        if len(limits) and least_violating_state(*where) is not None:
             reason = "every decision leads to a state from which a later stage can be infeasible"
             if situations.transitions is None or situations.transitions.forecasts is None:
                 return reason
@@ -63,12 +71,12 @@ class CutRule:
     def bound(self, situations: Situations) -> FloatArray:
         with Workers() as workers:
             t = situations.t
-            solutions = self._solve(self.approximation.stages[t].solve, t, self.batch(situations, workers))
+            solutions = self._solve(self.stages[t].solve, t, self.batch(situations, workers))
         return np.where(solutions.status == INFEASIBLE, np.inf, solutions.value * self.approximation.units.cost)
 
     def cost_to_go(self, t: int, transitions: Transitions | None, states: FloatArray) -> tuple[FloatArray, FloatArray]:
         approximation, none = self.approximation, np.zeros((1, 0))
-        cost_to_go, links = approximation.stages[t].cost_to_go, approximation.nodes(t, none, none, transitions).links
+        cost_to_go, links = self.stages[t].cost_to_go, approximation.nodes(t, none, none, transitions).links
         values, slopes = np.zeros(len(states)), np.full(states.shape, np.nan)
         for i, state in enumerate(approximation.to_working(states, transitions.forecasts if transitions else None)):
             value, cut, violation, _ = cost_to_go.cuts_at(links, 0, state)
@@ -81,7 +89,7 @@ class CutRule:
         """Each row gets a shift as more incoming state, so the duals are slopes. Integer decisions are held."""
         t, batch = situations.t, self.batch(situations, workers)
         multiplier, units = self.adjustment.multiplier, self.approximation.units
-        stage = self.approximation.stages[t] if multiplier == 1 else self._deciding[t]
+        stage = self.stages[t] if multiplier == 1 else self._deciding[t]
         held = np.nan_to_num(self.decide(t, batch).columns[:, stage.program.integer])
         program = stage.program.with_integers_given()
         shifts = len(program.column_names) + np.arange(len(rows))

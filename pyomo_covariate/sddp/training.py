@@ -15,42 +15,41 @@ from pyomo_covariate.core.workers import OutOfTime
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import warn
 from pyomo_covariate.native.compiling import clock
-from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation
-from pyomo_covariate.sddp.cuts.families import CutSchedule
 from pyomo_covariate.sddp.cyclic.algorithm import CyclicSDDP
-from pyomo_covariate.sddp.evaluation import Evaluation, MultiplierSearch
+from pyomo_covariate.sddp.evaluation import Evaluation
 from pyomo_covariate.sddp.finite.algorithm import FiniteSDDP
 from pyomo_covariate.sddp.graph import Graph
+from pyomo_covariate.sddp.partitioned.handover import LinearThenPartitioned, obstacle_to_cells, wants_cells
 from pyomo_covariate.sddp.rule import CutRule
 from pyomo_covariate.sddp.stopping import Iteration, Stopping, Verdict
 from pyomo_covariate.sddp.tuning import WIDEST_CHECKED_GAP
 from pyomo_covariate.solvers.base import SolverStatistics
 from pyomo_covariate.solvers.numerics.lost_digits import warn_of_rounded_ends, warn_of_wide_ranges
 from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE
-from pyomo_covariate.solvers.stage import NumericalError, StageModel
+from pyomo_covariate.solvers.stage import NumericalError
 
 _PRICE_STEP, _LIMIT_STEP = 7, 20  # powers of 2
 _NOTABLE_FALLBACKS = 5000
-_MULTIPLIER_SHARE = 0.4  # of a time limit, at most
 _QUIET_SECONDS = 1.0
 
 
 class Algorithm(Protocol):
     """What differs between a line of stages and a cycle."""
 
-    cuts: CutSchedule
-    is_exact: bool  # whether it evaluates the policy at every node of the tree
-    tolerance: float  # the gap that counts as closed
+    @property
+    def is_exact(self) -> bool:
+        """Whether it evaluates the policy at every node of the tree."""
+
+    @property
+    def tolerance(self) -> float:
+        """The gap that counts as closed."""
 
     def iterate(self, is_last: bool) -> float:
         """Add cuts, and return the best bound so far."""
 
     def judge(self, is_last: bool) -> Verdict:
         """Measure the policy if that is due, and apply the default stopping rule."""
-
-    def evaluate(self, stages: Sequence[StageModel], share: float, is_final: bool) -> Evaluation:
-        """The policy of these stages, with a share of the usual work. All but a final call take the same paths."""
 
 
 class Training:
@@ -91,7 +90,7 @@ class Training:
         return self.rule(), report
 
     def rule(self) -> CutRule:
-        return CutRule(self._graph.approximation, self._graph.adjustment)
+        return CutRule(self._graph.approximation, self._graph.adjustment, self._graph.partitioned)
 
     def report(self, status: str) -> TrainingReport:
         columns = {name: [getattr(row, name) for row in self._history] for name in Iteration._fields}
@@ -101,11 +100,7 @@ class Training:
 
     def _attempt(self, graph: Graph, after_iteration: Callable[[], None]) -> str | None:
         """The status; or None if the policy pays a penalty that was capped."""
-        kind = CyclicSDDP if graph.order.repeats else FiniteSDDP
-        self._graph, self._algorithm = graph, kind(graph, self._stopping, self._seed, self._cuts)
-        search, status, kept = MultiplierSearch(graph, self._algorithm.evaluate), None, 0.0
-        may_search = search.applies and not self._algorithm.cuts.can_close_gap
-        most_kept = _MULTIPLIER_SHARE * (self._stopping.time_limit or 0.0) * may_search
+        self._graph, self._algorithm, status = graph, self._choose_algorithm(graph), None
         if not self._history:
             graph.workers.forbid_stop()
         try:
@@ -113,18 +108,12 @@ class Training:
                 status, pays_penalty = self._iterate()
                 if pays_penalty:
                     return None
-                # Now and then, since solves slow down as the cuts grow, and asking takes time too.
-                if kept < most_kept and not status and len(self._history).bit_count() == 1:
-                    kept = min(search.seconds_needed(), most_kept)
-                graph.workers.allow_stop(self._deadline - kept)
+                graph.workers.allow_stop(self._deadline)
                 after_iteration()
         except (OutOfTime, KeyboardInterrupt) as stop:
             if not self._history:
                 raise
             status = self._status_after(stop)
-        is_closed = self._measured is not None and self._measured.gap <= self._algorithm.tolerance
-        if may_search and not is_closed and status not in ("converged", "interrupted"):
-            status = self._search_multiplier(search, status)
         for stage in graph.approximation.stages:
             stage.cost_to_go.reach = CostToGo.reach  # it can settle ties, and a loaded policy starts with the default
         return status
@@ -149,19 +138,12 @@ class Training:
             return verdict.status, False
         return reason or verdict.status, verdict.pays_penalty and not reason
 
-    def _search_multiplier(self, search: MultiplierSearch, status: str) -> str:
-        """Make up for a gap that is still open, however training ended. It returns the final status."""
-        plain = self._measured
-        self._graph.workers.allow_stop(self._deadline)
-        try:
-            search.run(self._deadline - clock())
-        except (OutOfTime, KeyboardInterrupt) as stop:
-            status = self._status_after(stop)
-        if found := search.evaluation:
-            self._graph.adjust(Adjustment(search.multiplier))
-            # The multiplier lowers the cost, so the gap that was asked for and reached still holds.
-            self._measured = plain if status == "gap" and plain and plain.gap < found.gap else found
-        return status
+    def _choose_algorithm(self, graph: Graph) -> Algorithm:
+        self._wants_cells = wants_cells(graph, self._cuts)
+        self._obstacle = obstacle_to_cells(graph) if self._wants_cells else None
+        if self._wants_cells and not self._obstacle:
+            return LinearThenPartitioned(graph, self._stopping, self._seed)
+        return (CyclicSDDP if graph.order.repeats else FiniteSDDP)(graph, self._stopping, self._seed, self._cuts)
 
     def _status_after(self, stop: BaseException) -> str:
         is_interrupted = isinstance(stop, KeyboardInterrupt) or self._graph.workers.is_interrupted
@@ -181,6 +163,14 @@ class Training:
                 f"the policy does better on the tree than its bound of {report.bound:,.8g} allows, so that bound is "
                 "wrong and the policy may not be the best. Check that every stage is convex, and narrow the range of "
                 "its coefficients"
+            )
+        has_given_up = report.status == "gap_open" or (report.status == "time_limit" and self._obstacle)
+        if self._wants_cells and has_given_up and (report.gap or 0) > WIDEST_CHECKED_GAP:
+            obstacle = self._obstacle or "splitting the states would take too many cells"
+            warn(
+                f"the gap is {measured.gap:.0%}, and the policy may be that far from the best. Integers make this "
+                f"model's cost-to-go non-convex, which linear cuts cannot follow, and {obstacle}. Compare it on "
+                "held-out data with covariate.lookahead, which plans the coming stages with their integers"
             )
         if report.status == "settled" and measured.gap > WIDEST_CHECKED_GAP:
             warn(

@@ -8,6 +8,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 CLOSED_GAP = 1e-3  # of a sampled measurement
+EXACT_GAP = 1e-6  # of one that solves every node
+SETTLED_GAP = 5e-3
 NEW_TRIAL_SHARE = 1 / 3  # new trial states for each old one; so the work of all passes is a few times that of the last
 WIDEST_CHECKED_GAP = 0.05  # a policy with a wider one tells already that it may be far from the best
 
@@ -16,7 +18,6 @@ WIDEST_CHECKED_GAP = 0.05  # a policy with a wider one tells already that it may
 class Tuning:
     exact_nodes: int = 20_000  # the largest tree on which the policy is evaluated at every node
     gap_paths: int = 64  # of a routine measurement on a larger one
-    multiplier_paths: int = 500  # on which two multipliers of the cost-to-go are compared
     least_batch: int = 200  # of one stage's solves, so that handing them out takes little beside them
     cycle_forward_paths: int = 256
     cycle_gap_paths: int = 32
@@ -34,7 +35,8 @@ class Tuning:
     waits_while_climbing: bool = True  # before it measures the gap
     seeks_rare_errors: bool = True  # when it samples the gap
     explores_forecasts: bool = True  # beyond those in the data
-    searches_multiplier: bool = True
+    cuts_rivals: bool = True  # the decisions in other cells that are nearly as good
+    extrapolates: bool = True  # the cuts by cell of a cycle
     lazy_constraints: bool = True  # leave out inequalities that have never been tight
 
 
@@ -43,7 +45,6 @@ DEAR_SOLVES = replace(
     CHEAP_SOLVES,
     exact_nodes=6000,
     gap_paths=16,
-    multiplier_paths=50,
     least_batch=0,
     cycle_forward_paths=16,
     cycle_gap_paths=8,

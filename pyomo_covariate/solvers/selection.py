@@ -10,9 +10,12 @@ import numpy as np
 
 from pyomo_covariate.arrays import FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram, StageProgram
+from pyomo_covariate.core.partition import Partition
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, Batch, Engine, Solutions, SolverStatistics, StageSolver
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
+from pyomo_covariate.solvers.branching.search import BranchingSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.enumeration import MOST_CHOICES, EnumeratingSolver, count_choices
 from pyomo_covariate.solvers.highs import HighsEngine
@@ -26,6 +29,7 @@ from pyomo_covariate.solvers.quadratic import QuadraticEngine, TangentEngine
 
 LARGEST_TABLEAU = 80_000  # rows times columns; a little short of where HiGHS catches up in benchmarks/crossover.py
 _MOST_BRANCHED_CHOICES = 2**14
+_FEW_INTEGERS, _MOST_BRANCHED_INTEGERS = 8, 24
 _LEAST_BIG_M = 2.0**10
 
 
@@ -67,16 +71,31 @@ class SolverChoice:
     def make(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
         # HiGHS can go wrong at an M that does enumeration no harm. After a wrong answer, any M is suspect.
         has_huge_ms = self.rescaling is not None or len(big_m_entries(program, self.conditioning.far)) > 0
-        if not has_huge_ms and self._has_few_choices(program, MOST_CHOICES):
+        is_partitioned = isinstance(cost_to_go, PartitionedCostToGo)
+        if not has_huge_ms and (self._has_few_choices(program, MOST_CHOICES) or self._branches(program, cost_to_go)):
             return self._make_plain(program, cost_to_go)
         big_ms = big_m_entries(program, _LEAST_BIG_M if self.rescaling is None else 1.0)
         if not len(big_ms):
             return self._make_plain(program, cost_to_go)
         inner = partial(self.without_warm_starts()._make_plain, cost_to_go=cost_to_go)
-        relaxes = has_huge_ms and self._has_few_choices(program, _MOST_BRANCHED_CHOICES)
+        relaxes = has_huge_ms and not is_partitioned and self._has_few_choices(program, _MOST_BRANCHED_CHOICES)
         return BigMSolver(program, big_ms, inner, far=self.conditioning.far, floor=cost_to_go.floor, relaxes=relaxes)
 
+    def branches_on_kernel(self, program: StageProgram) -> bool:
+        """Whether a search over cells would solve only small LPs."""
+        is_small = _height(program) * max(_height(program), len(program.column_names)) <= LARGEST_TABLEAU / 4
+        is_linear = self.outside_engine is None and not len(program.quadratic.base)
+        return self.use_kernel and is_linear and is_small and int(program.integer.sum()) <= _MOST_BRANCHED_INTEGERS
+
+    def _branches(self, program: StageProgram, cost_to_go: CostToGo) -> bool:
+        """Without cells, it pays only for a few integers that have too many values to list."""
+        is_small = isinstance(cost_to_go, PartitionedCostToGo) or int(program.integer.sum()) <= _FEW_INTEGERS
+        return is_small and self.branches_on_kernel(program)
+
     def _make_plain(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
+        if isinstance(cost_to_go, PartitionedCostToGo):
+            inner = partial(self.without_warm_starts()._make_plain, cost_to_go=cost_to_go.by_cell)
+            return BranchingSolver(program, cost_to_go, inner, self.branches_on_kernel(program))
         if self.outside_engine is not None:
             return self._on_engine(program, cost_to_go, self.outside_engine)
         if len(program.quadratic.base):
@@ -88,7 +107,14 @@ class SolverChoice:
             return LazyConstraints(program, make) if is_lazy else make(program)
         if self._has_few_choices(program, MOST_CHOICES):
             return EnumeratingSolver(program, lambda fixed: self._make_linear(fixed, cost_to_go))
-        return self._on_engine(program, cost_to_go, HighsEngine)
+        highs = self._on_engine(program, cost_to_go, HighsEngine)
+        if not self._branches(program, cost_to_go):
+            return highs
+        linear = partial(self.without_warm_starts()._make_linear, cost_to_go=cost_to_go)
+        one_cell = PartitionedCostToGo.over(
+            cost_to_go, Partition.whole(np.zeros((0, len(program.outgoing)))), cost_to_go
+        )
+        return WithFallback(BranchingSolver(program, one_cell, linear, True), highs, SolverStatistics())
 
     def _make_linear(self, program: StageProgram, cost_to_go: CostToGo) -> StageSolver:
         if self.use_kernel and _height(program) ** 2 <= LARGEST_TABLEAU:

@@ -13,6 +13,8 @@ from pyomo_covariate.core.compiled_model import StageProgram
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.solvers.base import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Solutions, StageSolver
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
+from pyomo_covariate.solvers.branching.search import BranchingSolver
 from pyomo_covariate.solvers.dense.solver import DenseSolver
 from pyomo_covariate.solvers.lazy_constraints import LazyConstraints
 from pyomo_covariate.solvers.lazy_cuts import LazyCutSolver
@@ -48,7 +50,8 @@ class StageModel:
         self, program: StageProgram, cost_to_go: CostToGo, choice: SolverChoice, takes_any_state: bool = False
     ) -> None:
         self.program, self.cost_to_go, self.choice = program, cost_to_go, choice
-        self.is_integer = bool(program.integer.any())
+        self.is_partitioned = isinstance(cost_to_go, PartitionedCostToGo)
+        self.is_integer = bool(program.integer.any()) or self.is_partitioned  # a cell is an integer choice too
         self._takes_any_state, self._checks_every_solve = takes_any_state, False
 
     def variant(self, program: StageProgram) -> StageModel:
@@ -63,7 +66,10 @@ class StageModel:
 
     @cached_property
     def relaxation(self) -> StageModel:
-        return self.variant(relaxed(self.program, self.choice.conditioning.far)) if self.is_integer else self
+        if not self.is_integer:
+            return self
+        convex = self.cost_to_go.convex if isinstance(self.cost_to_go, PartitionedCostToGo) else self.cost_to_go
+        return StageModel(relaxed(self.program, self.choice.conditioning.far), convex, self.choice)
 
     @cached_property
     def conditioned_program(self) -> StageProgram:
@@ -77,6 +83,8 @@ class StageModel:
     def is_on_kernel(self) -> bool:
         solver = self.solver.whole if isinstance(self.solver, LazyConstraints) else self.solver
         solver = solver.first if isinstance(solver, WithFallback) else solver
+        if isinstance(solver, BranchingSolver):
+            return solver.is_cheap
         return solver.relaxes if isinstance(solver, BigMSolver) else not isinstance(solver, LazyCutSolver)
 
     @property
@@ -198,7 +206,7 @@ class StageModel:
             names = [f"{part} {name}" for part in ("given", "raised", "lowered")]
             program = program.with_columns(names, [-np.inf, 0.0, 0.0], np.inf, cost=[0.0, 1.0, 1.0])
             program = program.with_row(f"moved {name}", {own: -1, column: 1, column + 1: 1, column + 2: -1}, 0.0, 0.0)
-        cost_to_go, choice = self.cost_to_go.feasibility_only(), self.choice.without_warm_starts()
+        cost_to_go, choice = self.relaxation.cost_to_go.feasibility_only(), self.choice.without_warm_starts()
         return StageModel(replace(program, incoming=given), cost_to_go, choice, takes_any_state=True)
 
     def _failure(self, worst: int) -> ModelError:

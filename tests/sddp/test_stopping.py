@@ -7,7 +7,7 @@ import pytest
 
 import pyomo_covariate as pc
 from pyomo_covariate.files import checkpoint
-from pyomo_covariate.sddp.evaluation import MultiplierSearch
+from pyomo_covariate.sddp.partitioned.backward import BackwardStep
 from tests.support.endless_shop import Shop, series
 from tests.support.training import train
 
@@ -74,15 +74,15 @@ def test_ctrl_c_keeps_the_policy_so_far_and_writes_its_checkpoint(trained, tmp_p
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_ctrl_c_in_the_search_for_a_multiplier_is_told(trained, monkeypatch):
-    attempt = MultiplierSearch._try
-    monkeypatch.setattr(MultiplierSearch, "_try", lambda *given: signal.raise_signal(signal.SIGINT) or attempt(*given))
-    assert trained(fixed=12.0, iteration_limit=2)[0].status == "interrupted"
+def test_ctrl_c_among_cells_is_told(trained, monkeypatch):
+    attempt = BackwardStep.recompute
+    monkeypatch.setattr(BackwardStep, "recompute", lambda *given: signal.raise_signal(signal.SIGINT) or attempt(*given))
+    assert trained(fixed=12.0)[0].status == "interrupted"
 
 
-def test_ctrl_c_in_that_search_stops_a_backtest(monkeypatch):
-    attempt = MultiplierSearch._try
-    monkeypatch.setattr(MultiplierSearch, "_try", lambda *given: signal.raise_signal(signal.SIGINT) or attempt(*given))
+def test_ctrl_c_among_cells_stops_a_backtest(monkeypatch):
+    attempt = BackwardStep.recompute
+    monkeypatch.setattr(BackwardStep, "recompute", lambda *given: signal.raise_signal(signal.SIGINT) or attempt(*given))
     model, data = Shop([2], fixed=12.0).model(), series(np.random.default_rng(0), 30)
     with pytest.raises(KeyboardInterrupt):
-        pc.backtest(model, *data, {"SAA": pc.SAAWeights()}, start=20, discount=0.8, iteration_limit=3)
+        pc.backtest(model, *data, {"SAA": pc.SAAWeights()}, start=20, discount=0.8)

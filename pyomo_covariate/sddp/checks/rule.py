@@ -32,7 +32,7 @@ def coverage_of(rule: CutRule, report: TrainingReport, start: FloatArray | None)
         claims = report.status in ("converged", "settled", "stalled", "stall")
     else:
         claims = report.gap <= WIDEST_CHECKED_GAP
-    if not claims or rule.adjustment.multiplier != 1:
+    if not claims or rule.adjustment.multiplier != 1 or any(stage.is_partitioned for stage in rule.stages):
         return None
     # Older releases let a policy settle without ever measuring it.
     is_measured = report.gap is not None or report.status != "settled" or not rule.approximation.is_risk_neutral

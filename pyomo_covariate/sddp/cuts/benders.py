@@ -125,11 +125,11 @@ def find_cuts(
     added = _cut_off_infeasible_states(solves, approximation.stages[t].cost_to_go.feasibility, owners)
     if not is_summed:
         return FoundCuts(cuts, [], added)
-    sums = [_summed(approximation.risk[t], samples, weights, own) for own in cuts]
+    sums = [summed(approximation.risk[t], samples, weights, own) for own in cuts]
     return FoundCuts([(own.values, own.slopes) for own in sums], sums, added)
 
 
-def _summed(risk: Risk, children: IntArray, weights: FloatArray, cuts: Cuts) -> Sums:
+def summed(risk: Risk, children: IntArray, weights: FloatArray, cuts: Cuts) -> Sums:
     values = cuts[0].reshape(-1, len(children))
     values, slopes = np.where(np.isfinite(values), values, np.nan), cuts[1].reshape(*values.shape, cuts[1].shape[1])
     shares, penalties = np.tile(weights, (len(values), 1)), np.zeros(len(values))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,16 +19,15 @@ from pyomo_covariate.sddp.diagnosis import refuted_given_bound
 from pyomo_covariate.sddp.evaluation import Evaluation
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.stopping import Stopping, Verdict
-from pyomo_covariate.sddp.tuning import CLOSED_GAP
+from pyomo_covariate.sddp.tuning import CLOSED_GAP, SETTLED_GAP
 from pyomo_covariate.solvers.stage import StageModel
 
 _LEAST_GAIN = 0.3  # of a cut, as a share of the gap that is allowed for one stage
 _FEW_CUTS = 2000  # under so many, keeping them all costs nothing
-_SETTLED_GAP = 5e-3
 _PATIENCE = 5  # times the effort that it took to settle, for the bound to follow
 _LEAST_PATIENCE = 5_000_000
 _STALLED_ITERATIONS, _STALLED_RISE = 200, 3e-4
-_FIRST_LOOK, _COMPARISON = 48 / 3000, 400 / 3000  # shares of the steps of a full measurement
+_FIRST_LOOK = 48 / 3000  # a share of the steps of a full measurement
 
 
 class CyclicSDDP:
@@ -81,7 +79,7 @@ class CyclicSDDP:
         for region in self._regions:
             region.forget()
         if is_last or has_settled or (number > 1 and graph.effort >= self._next_measure):
-            enough = max(self._stopping.gap or CLOSED_GAP, _SETTLED_GAP * (has_settled and self._stopping.settle))
+            enough = max(self._stopping.gap or CLOSED_GAP, SETTLED_GAP * (has_settled and self._stopping.settle))
             measured = self._measure(np.inf if is_last else enough)
         is_closed = measured is not None and abs(measured.gap) <= CLOSED_GAP
         is_done, self._was_closed = is_closed and (has_settled or self._was_closed), is_closed
@@ -92,8 +90,8 @@ class CyclicSDDP:
         status = self._status_short_of_convergence(has_settled, measured)
         return Verdict(measured or (self._measure(np.inf) if status else None), status)
 
-    def evaluate(self, stages: Sequence[StageModel], share: float, is_final: bool) -> Evaluation:
-        return self._against_bound(stages, share * (1.0 if is_final else _COMPARISON), self._rng_of(1 + is_final))
+    def glance(self) -> Evaluation:
+        return self._against_bound(self._stages, _FIRST_LOOK, self._rng_of(1))
 
     def _start(self) -> None:
         """Cuts that the graph has already are a guess, which is proven or dropped here."""
@@ -144,9 +142,7 @@ class CyclicSDDP:
         return measured
 
     def _against_bound(self, stages: Sequence[StageModel], share: float, rng: np.random.Generator) -> Evaluation:
-        """The best bound so far can lie above what the cuts say now."""
-        found, bound = measure(self._graph, stages, share, rng), self._bounds[-1]
-        return replace(found, lower=bound, excess=found.lower + found.excess - bound)
+        return measure(self._graph, stages, share, rng).against(self._bounds[-1])
 
     def _status_short_of_convergence(self, has_settled: bool, measured: Evaluation | None) -> str | None:
         stopping, can_close_gap, effort = self._stopping, self.cuts.can_close_gap, self._graph.effort
@@ -156,7 +152,7 @@ class CyclicSDDP:
         if has_settled:
             self._settled_at = self._settled_at or effort
         # Decisions also hold still while the cuts do not reach far enough ahead to show what an investment earns.
-        if has_settled and stopping.settle and measured and measured.gap <= _SETTLED_GAP:
+        if has_settled and stopping.settle and measured and measured.gap <= SETTLED_GAP:
             return "settled"
         if not (stopping.stops_at_convergence or stopping.settle or (stopping.gap and not can_close_gap)):
             return None

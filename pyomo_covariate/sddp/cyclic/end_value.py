@@ -17,6 +17,7 @@ from pyomo_covariate.errors import ModelError
 from pyomo_covariate.sddp.approximation import Approximation
 from pyomo_covariate.sddp.checks.coverage import Probes, spread
 from pyomo_covariate.sddp.checks.rule import CheckedRule
+from pyomo_covariate.sddp.partitioned.export import cell_cuts
 from pyomo_covariate.sddp.rule import CutRule
 
 _MOST_NODES, _MOST_STATES = 128, 300
@@ -41,8 +42,12 @@ def end_value_of(rule: DecisionRule, t: int) -> EndValue:
         for reach in _REACHES:
             draw = partial(_scattered_probes, rule, t, transitions, visited, reach, rng)
             rule.check(t, draw, "part of the end value", _TOLERATED)
-    states = _trial_states(rule.approximation, t)
-    tables = [_cuts_of(rule.approximation, t, transitions.of_one(node), states) for node in range(len(nodes))]
+    if cells := cell_cuts(rule, t, transitions) if isinstance(rule, CutRule) else None:
+        # The linear cuts are those of the whole space, which lie under every cell's.
+        tables = [cells.cuts_of(0, node) for node in range(len(nodes))]
+    else:
+        states = _trial_states(rule.approximation, t)
+        tables = [_cuts_of(rule.approximation, t, transitions.of_one(node), states) for node in range(len(nodes))]
     optimality, feasibility = zip(*tables, strict=True)
     outcomes, is_known = problem.y[t][nodes], isinstance(chain, KnownChain)
     spreads = outcomes.std(axis=0)
@@ -53,6 +58,7 @@ def end_value_of(rule: DecisionRule, t: int) -> EndValue:
         outcomes,
         np.divide(1.0, spreads, out=np.zeros(len(spreads)), where=spreads > 1e-12),
         1 if is_known else math.isqrt(len(nodes)),
+        cells,
     )
 
 

@@ -23,10 +23,7 @@ _STEP_EFFORT = 200
 def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.random.Generator) -> Evaluation:
     """Paths are probed at steps drawn by their discount. The later half of a path stands for all that follows it."""
     tuning, order, paths = graph.tuning, graph.order, graph.tuning.cycle_gap_paths
-    discounts, first = graph.approximation.problem.discounts, order.repeat_from
-    opening = np.cumprod([1.0, *discounts[:first]])
-    weights = _step_weights(discounts[first:], int(share * tuning.cycle_gap_steps + 1e-9))
-    weights = np.append(opening[:-1], opening[-1] * weights)
+    first, weights = order.repeat_from, path_weights(graph, int(share * tuning.cycle_gap_steps + 1e-9))
     probes = int(np.clip(tuning.cycle_gap_solves * share**0.5 / (paths * graph.mean_children(first)), 1, _MOST_PROBES))
     shares = (rng.permutation(paths)[:, None] + rng.random((paths, probes))) / paths
     steps = np.searchsorted(np.cumsum(weights), weights.sum() * (np.arange(probes) + shares) / probes)
@@ -59,7 +56,14 @@ def measure(graph: Graph, stages: Sequence[StageModel], share: float, rng: np.ra
     largest = weights.sum() * spread / residuals.size
     size = size_of(np.repeat(weights[: len(costs)] / paths, paths), np.concatenate(costs))
     excess, margin = at_start + totals.mean(), margin_of(totals) + largest
-    return Evaluation(excess, margin, lower, size, graph.round_off, worst_trials, totals=totals)
+    return Evaluation(excess, margin, lower, size, graph.round_off, worst_trials)
+
+
+def path_weights(graph: Graph, most_steps: int) -> FloatArray:
+    """Of each step of a path from stage 0."""
+    discounts, first = graph.approximation.problem.discounts, graph.order.repeat_from
+    opening = np.cumprod([1.0, *discounts[:first]])
+    return np.append(opening[:-1], opening[-1] * _step_weights(discounts[first:], most_steps))
 
 
 def _step_weights(discounts: Sequence[float], most_steps: int) -> FloatArray:

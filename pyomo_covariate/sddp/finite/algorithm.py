@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from pyomo_covariate.sddp.adjustment import Adjustment, find_tie_break
 from pyomo_covariate.sddp.cuts.families import CutSchedule
 from pyomo_covariate.sddp.diagnosis import question_given_bound
-from pyomo_covariate.sddp.evaluation import Evaluation, evaluate_exactly, evaluate_on_paths
+from pyomo_covariate.sddp.evaluation import Evaluation
 from pyomo_covariate.sddp.finite.monitor import Monitor
 from pyomo_covariate.sddp.finite.passes import Passes
 from pyomo_covariate.sddp.finite.regularization import fading_pulls, solve_expected_value_problem
@@ -18,11 +17,9 @@ from pyomo_covariate.sddp.finite.schedule import IterationSchedule
 from pyomo_covariate.sddp.graph import Graph, Trial
 from pyomo_covariate.sddp.stopping import Stopping, Verdict
 from pyomo_covariate.sddp.tuning import CLOSED_GAP
-from pyomo_covariate.solvers.stage import StageModel
 
 _SLOW_RISE = 0.05  # of the gap, from one measurement to the next, below which stronger cuts are tried
 _HOPELESS_RISE = 0.01  # of the gap, over the later half of the work
-_FEWEST_PATHS = 5
 
 
 class FiniteSDDP:
@@ -79,13 +76,8 @@ class FiniteSDDP:
         status = self._status(measured)
         return Verdict(measured, status, monitor.pays_penalty(is_stuck=status is not None))
 
-    def evaluate(self, stages: Sequence[StageModel], share: float, is_final: bool) -> Evaluation:
-        graph = self._graph
-        if self.is_exact and (share == 1 or is_final):
-            return evaluate_exactly(graph, self._bound, stages)
-        whole = graph.tree_size() / len(stages) if self.is_exact else graph.tuning.multiplier_paths
-        rng = np.random.default_rng([self._seed, is_final])
-        return evaluate_on_paths(graph, self._bound, stages, max(math.ceil(share * whole), _FEWEST_PATHS), rng)
+    def glance(self) -> Evaluation:
+        return self._monitor.glance(self._bound)
 
     def _use_last_measurement(self) -> list[Trial]:
         """Cut at its worst trials, or return them for a pass that recomputes all cuts."""

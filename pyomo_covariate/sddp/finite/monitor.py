@@ -9,9 +9,8 @@ import numpy as np
 from pyomo_covariate.sddp.evaluation import Evaluation, evaluate_exactly
 from pyomo_covariate.sddp.finite.upper_bound import Sampler
 from pyomo_covariate.sddp.graph import Graph, Starts, Trial
-from pyomo_covariate.sddp.tuning import CLOSED_GAP
+from pyomo_covariate.sddp.tuning import CLOSED_GAP, EXACT_GAP
 
-_EXACT_GAP = 1e-6
 _OTHER_STARTS_GAP = 5e-3
 _STALLED_RISE = 3e-4  # of the bound, over the later half of the work
 _LONG = 48  # stages
@@ -34,7 +33,7 @@ class Monitor:
     def __init__(self, graph: Graph, seed: int) -> None:
         self._graph, self._seed, self._paths = graph, seed, graph.tuning.gap_paths
         self.is_exact = graph.tree_size() <= graph.tuning.exact_nodes
-        self.tolerance = _EXACT_GAP if self.is_exact else CLOSED_GAP
+        self.tolerance = EXACT_GAP if self.is_exact else CLOSED_GAP
         if any(graph.approximation.is_single_cut[1:]):  # each path then solves all children, and says more
             self._paths = int(np.clip(64 // graph.links[-1].children(0)[0].size * 8, 4, self._paths))
         if (stages := len(graph.links)) > _LONG:  # each stage of a path is a sample of the residuals
@@ -88,6 +87,12 @@ class Monitor:
         if graph.approximation.statistics.surcharged > surcharged and found.gap > self.tolerance:
             self._paying.append(self.checks[-1])
         return found
+
+    def glance(self, bound: float) -> Evaluation:
+        """A measurement that leaves no trace."""
+        if self.is_exact:
+            return evaluate_exactly(self._graph, bound, self._graph.deciding)
+        return self._sample_aside(self._extra, self._graph.targets, self._paths, bound)
 
     def pays_penalty(self, is_stuck: bool) -> bool:
         """A policy that has not learned enough yet pays too, so payments count only once the bound stands still."""

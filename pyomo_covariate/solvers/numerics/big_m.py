@@ -101,7 +101,8 @@ class BigMSolver:
                     ceilings[task] = found.value[i] if found.status[i] == OPTIMAL else -np.inf
                     for ours, theirs in zip(best.arrays, found.arrays, strict=True):
                         ours[task] = theirs[i]
-        best.slope[:] = np.nan
+        if self.relaxes or not program.integer.any():  # or else it is a MIP's, which no cut is made of
+            best.slope[:] = np.nan
         return best if batch.with_columns else replace(best, columns=best.columns[:, :0])
 
     def _find_ceilings(self, batch: Batch, roots: list[_Branch], best: Solutions, ceilings: FloatArray) -> None:

@@ -72,7 +72,7 @@ def test_integer_stages_get_a_valid_bound_and_a_good_policy():
     shop, tree = drawn(4, 1)
     shop.fixed = 6.0
     policy, optimum = train(shop.model(), tree, discount=0.9), shop.optimum(tree, 0.9)
-    assert policy.status == "gap_open" and policy.gap < 0.02
+    assert policy.status == "converged"
     assert_tight(policy.bound, optimum, share=0.015)
     assert policy.sample(2000).interval(0.999)[1] < 1.03 * optimum
 
@@ -82,7 +82,7 @@ def test_binarized_states_close_the_gap_that_set_up_costs_leave():
     matrix = [[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.1, 0.3, 0.6]]
     tree = pc.CovariateScenarioTree.from_transitions([{"demand": demands}], [matrix], repeat=True)
     values, optimum = shop.values(tree, 0.9)[0], shop.optimum(tree, 0.9)
-    assert train(shop.model(), tree, discount=0.9).bound < 0.98 * optimum
+    assert train(shop.model(), tree, discount=0.9, cuts="benders").bound < 0.98 * optimum
     policy = train(shop.model(), tree, discount=0.9, binarize={"stock": 1})
     assert policy.status == "converged"
     assert_tight(policy.bound, optimum)

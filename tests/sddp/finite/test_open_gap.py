@@ -22,7 +22,7 @@ def test_weak_cuts_say_that_the_gap_is_open(sign, options):
     assert_gap_is_reported(case.train(**options), case.brute_force()[0], sign)
 
 
-def test_no_family_closes_the_gap_of_a_continuous_state():
+def test_only_cells_close_the_gap_of_a_continuous_state():
     def period(b, t):
         b.stock = pc.State(initial=0, bounds=(0, 10))
         b.demand = pc.Uncertain(default=0)
@@ -35,8 +35,9 @@ def test_no_family_closes_the_gap_of_a_continuous_state():
     tree = pc.CovariateScenarioTree(pc.SAAWeights()).fit(
         None, {"demand": np.random.default_rng(0).uniform(0, 8, (3, 3))}
     )
-    policy = train(m, tree)
-    assert_gap_is_reported(policy, solve_extensive_form(m, tree=tree))
+    optimum = solve_extensive_form(m, tree=tree)
+    assert_gap_is_reported(train(m, tree, cuts="lagrangian"), optimum)
+    assert train(m, tree).bound == pytest.approx(optimum, rel=1e-5)
 
 
 def test_an_infeasible_policy_is_not_called_converged():
