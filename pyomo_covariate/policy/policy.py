@@ -212,9 +212,9 @@ class Policy:
         The columns are `stage`, `kind`, `sample`, `intercept`, and `slope(name)` and `trial(name)` for each state that
         the stage passes on. The guide to using a policy says how the rows make up the cost-to-go.
         """
-        approximation, problem = self._cut_rule().approximation, self._problem
+        rule, problem = self._cut_rule(), self._problem
         every = range(len(problem.order.leading) + (problem.program.end is not None))
-        return cut_frame(approximation, every if t is None else [self._stage(t)])
+        return cut_frame(rule, every if t is None else [self._stage(t)])
 
     def stage_model(self, t: Any, x: Any = None, y: Any = None, state: Mapping[str, Any] | None = None) -> Any:
         """The problem that `decide` solves for the same arguments, as a Pyomo model to read, write, change or solve.
