@@ -11,10 +11,13 @@ import numpy as np
 from pyomo_covariate.arrays import BoolArray, FloatArray
 from pyomo_covariate.core.compiled_model import MultistageProgram
 from pyomo_covariate.core.markov_chain import Transitions
+from pyomo_covariate.core.partition import CellCuts
 from pyomo_covariate.cuts.cost_to_go import CostToGo
 from pyomo_covariate.cuts.transitions import PackedTransitions
 from pyomo_covariate.sddp.last_stage import end_cost_to_go, end_weights
+from pyomo_covariate.sddp.partitioned.export import summed_cells
 from pyomo_covariate.sddp.rule import CutRule
+from pyomo_covariate.solvers.branching.cost_to_go import PartitionedCostToGo
 
 
 class Leaves(NamedTuple):
@@ -34,15 +37,26 @@ class Leaves(NamedTuple):
         """For each leaf, an intercept and slopes; and whether that is a feasibility cut, which the state breaks."""
         own, working = states.shape[1], np.hstack([states / self.state_units, self.hidden])
         cuts, is_broken = np.empty((len(states), 1 + working.shape[1])), np.empty(len(states), bool)
+        convex, links, leaves = self.cost_to_go, self.links, np.arange(len(states))
+        if isinstance(convex, PartitionedCostToGo):  # only the cuts of its first cell hold everywhere
+            links = convex.links_in(0 * leaves, links, leaves)
+            convex = convex.by_cell
         first_of: dict[tuple[int, bytes], int] = {}
         for leaf, (row, state) in enumerate(zip(self.links.row_of.tolist(), working, strict=True)):
             if (same := first_of.setdefault((row, state.tobytes()), leaf)) != leaf:
                 is_broken[leaf], cuts[leaf] = is_broken[same], cuts[same]
                 continue
-            _, optimality, violation, feasibility = self.cost_to_go.cuts_at(self.links, leaf, state)
+            _, optimality, violation, feasibility = convex.cuts_at(links, leaf, state)
             is_broken[leaf], cuts[leaf] = violation > 0, feasibility if violation > 0 else optimality
         intercepts = cuts[:, 0] + (cuts[:, 1 + own :] * self.hidden).sum(axis=1)
         return self.cost_unit * np.column_stack([intercepts, cuts[:, 1 : 1 + own] / self.state_units]), is_broken
+
+    def cells(self, state_units: FloatArray, cost_unit: float) -> CellCuts | None:
+        """For states and costs in these units, if the cost-to-go is not convex."""
+        if not isinstance(self.cost_to_go, PartitionedCostToGo) or len(self.cost_to_go.partition) == 1:
+            return None
+        units = self.state_units / state_units, self.cost_unit / cost_unit
+        return summed_cells(self.cost_to_go, self.links, self.hidden, np.zeros((0, len(state_units))), *units)
 
 
 class EndCosts:
@@ -71,7 +85,7 @@ class EndCosts:
         transitions = self._transitions(t).only(nearest)
         hidden = approximation.to_working(np.zeros((len(y), size)), transitions.forecasts)[:, size:]
         links = approximation.nodes(t, none, none, transitions).links
-        return Leaves(approximation.stages[t].cost_to_go, links, units.states[:size], units.cost, hidden)
+        return Leaves(self.rule.stages[t].cost_to_go, links, units.states[:size], units.cost, hidden)
 
     def _transitions_of_samples(self, t: int) -> Transitions:
         assert self.rule is not None

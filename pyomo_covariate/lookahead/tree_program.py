@@ -18,11 +18,13 @@ from pyomo_covariate.lookahead.end_costs import EndCosts
 from pyomo_covariate.lookahead.planner import LATER_COSTS_LESS, Planner, Span, cost_of
 from pyomo_covariate.lookahead.scenarios import Scenarios
 from pyomo_covariate.risk import RiskMeasure
+from pyomo_covariate.sddp.partitioned.export import with_choice_of_cell
 from pyomo_covariate.solvers.numerics.conditioning import FAR
 from pyomo_covariate.solvers.stacking import VECTORS, Level, stack_tree, with_equal_columns
 
 _MOST_KEPT = 128
 _WHOLE_STAGES = 2
+_MOST_STAGES_TO_CELLS = 3  # a longer plan ends in the convex envelope, as its own integers count for more
 _TIGHT = 0.6  # the mean of a relaxed binary where it is not 0, above which the relaxation is tight
 _MEAN_SHARE = 1e-3  # beside a risk measure, so that the scenarios which it ignores get a sound plan too
 
@@ -189,6 +191,15 @@ class TreeProgram:
         floor, ceiling = (0.0, 0.0) if self._leaves is None else (self._leaves.floor / self._units.cost, np.inf)
         self._ends = len(program.column_names) + np.arange(len(weights))
         program = program.with_columns(["cost-to-go"] * len(weights), floor, ceiling, weights)
+        is_near = len(self.span) <= _MOST_STAGES_TO_CELLS
+        self._cells = self._leaves.cells(self._units.states, self._units.cost) if self._leaves and is_near else None
+        for leaf, end in enumerate(self._ends.tolist()):
+            if self._cells is None:
+                break
+            program, costs = with_choice_of_cell(program, self._states[leaf], self._cells.cells(leaf), price=0.0)
+            program = program.with_row(
+                "the cost of a cell", dict.fromkeys(costs.tolist(), -1.0) | {end: 1.0}, 0.0, np.inf
+            )
         return replace(program, outgoing=np.append(program.outgoing, self._ends))
 
     def _with_risk(self, program: StageProgram) -> StageProgram:
@@ -227,7 +238,7 @@ class TreeProgram:
             cuts.append(cut := np.zeros(1 + len(self.program.outgoing)))
             cut[0], cut[1 + leaf * size :][:size] = found[leaf, 0], found[leaf, 1:]
             cut[1 + count * size + leaf] = -float(not is_infeasible[leaf])
-        values = np.maximum(values, self._leaves.floor / self._units.cost)
+        values = np.maximum(values, columns[self._ends] if self._cells else self._leaves.floor / self._units.cost)
         return cuts, values, float(self.nodes[-1].probabilities @ missed.clip(min=0))
 
     def _risk_cut(self, totals: FloatArray) -> FloatArray:
