@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_covariate import risk
 from pyomo_covariate.checks import require
 from pyomo_covariate.core.matched_problem import Problem
 from pyomo_covariate.errors import warn
 from pyomo_covariate.files.cells import dump_cells, load_cells
 from pyomo_covariate.files.container import Arrays
-from pyomo_covariate.files.fields import dump_number, entry, load_array, load_finite, load_number
+from pyomo_covariate.files.fields import dump_number, dump_risk, entry, load_array, load_finite, load_number, load_risk
 from pyomo_covariate.sddp.adjustment import Adjustment
 from pyomo_covariate.sddp.approximation import Approximation, CutTable, Formulation
 from pyomo_covariate.sddp.last_stage import with_cells
@@ -25,15 +24,6 @@ from pyomo_covariate.solvers.numerics.scaling import EVERY_PRICE, Thresholds
 from pyomo_covariate.solvers.outside import OutsideSolver
 from pyomo_covariate.solvers.stage import StageModel
 
-_MEASURES: dict[str, type[risk.RiskMeasure]] = {
-    "expectation": risk.Expectation,
-    "cvar": risk.CVaR,
-    "worst_case": risk.WorstCase,
-    "entropic": risk.Entropic,
-    "chi_squared": risk.ChiSquared,
-    "wasserstein": risk.Wasserstein,
-}
-_KINDS = {measure: kind for kind, measure in _MEASURES.items()}
 _POOLS = ("optimality", "feasibility")
 
 
@@ -44,7 +34,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "bound": dump_number(formulation.bound),
         "emphasis": rule.adjustment.multiplier,
         "trust": asdict(formulation.thresholds),
-        "risk": [{"kind": _KINDS[type(measure)], **asdict(measure)} for measure in formulation.risk],
+        "risk": dump_risk(formulation.risk),
         "binarize": [{"name": name, "precision": float(value)} for name, value in formulation.binarize.items()],
         "grids": {name: grid._asdict() for name, grid in grids_of(approximation).items()},
         "aggregated": [bool(flag) for flag in approximation.is_single_cut],
@@ -130,16 +120,9 @@ def _load_partitioned(approximation: Approximation, meta: Any, arrays: Arrays) -
 
 
 def _load_formulation(meta: Any, horizon: int) -> Formulation:
-    measures = []
-    for saved in entry(meta, "risk", list):
-        require(entry(saved, "kind", str) in _MEASURES, "a risk measure is unknown")
-        measure = _MEASURES[saved["kind"]]
-        measures.append(measure(**{field.name: load_finite(saved, field.name) for field in fields(measure)}))
     binarize = {entry(item, "name", str): load_finite(item, "precision") for item in entry(meta, "binarize", list)}
     bound = None if load_number(meta, "bound") is None else load_finite(meta, "bound")
-    return Formulation(
-        risk.measures_by_stage(measures, horizon), binarize, bound, solver_named(meta), _load_thresholds(meta)
-    )
+    return Formulation(load_risk(meta, horizon), binarize, bound, solver_named(meta), _load_thresholds(meta))
 
 
 def _load_thresholds(meta: Any) -> Thresholds:

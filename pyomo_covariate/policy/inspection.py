@@ -128,6 +128,10 @@ def _add_stage(model: pyo.ConcreteModel, stage: StageProgram, data: FloatArray) 
 def _tables(approximation: Approximation, t: int) -> dict[str, CutTable]:
     """As a minimisation. What is known without a cut is listed as a flat one."""
     cost_to_go, (optimality, feasibility) = approximation.stages[t].cost_to_go, approximation.export_cuts(t)
+    if approximation.order.is_last(t):  # an end value keeps no trial states
+        optimality, feasibility = (
+            own._replace(trial_states=own.trial_states * np.nan) for own in (optimality, feasibility)
+        )
     optimality = _joined(optimality, _flat_cuts(approximation, cost_to_go.samples, cost_to_go.optimality.cuts.floor))
     return {
         "optimality": optimality,

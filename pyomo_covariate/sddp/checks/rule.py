@@ -101,6 +101,11 @@ class CheckedRule:
     def duals(self, situations: Situations, rows: Sequence[int], workers: Workers) -> FloatArray:
         return self.current.duals(situations, rows, workers)
 
+    def check_after(self, situations: Situations, what: str, tolerated: float) -> None:
+        """Where the decisions lead."""
+        t, batch = situations.t, self._trained.batch(situations, self._workers)
+        self.check(t, lambda: self._uncovered(t, batch, self.current.decide(t, batch)), what, tolerated)
+
     def check(self, t: int, draw: Callable[[], Probes], what: str, tolerated: float = 0.0) -> None:
         """Warn once if `what` may lose more than the `tolerated` share of the cost-to-go, and then check no more."""
         if self._has_warned:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.chains.known import KnownChain
 from pyomo_covariate.core.compiled_model import EndValue
-from pyomo_covariate.core.decision_rule import DecisionRule
+from pyomo_covariate.core.decision_rule import DecisionRule, Situations
 from pyomo_covariate.core.markov_chain import Transitions
 from pyomo_covariate.errors import ModelError
 from pyomo_covariate.sddp.approximation import Approximation
@@ -20,7 +20,8 @@ from pyomo_covariate.sddp.checks.rule import CheckedRule
 from pyomo_covariate.sddp.partitioned.export import cell_cuts
 from pyomo_covariate.sddp.rule import CutRule
 
-_MOST_NODES, _MOST_STATES = 128, 300
+_MOST_NODES, _MOST_STATES, _DECISIONS = 128, 300, 6
+_WHAT = "part of the end value"
 _REACHES = 1.0, 10.0, 100.0  # in widths of the range that training visited
 _TOLERATED = 0.02  # of the cost-to-go, since no table of cuts is tight all over a box of many states
 _MIXING_CYCLES = 400
@@ -39,9 +40,15 @@ def end_value_of(rule: DecisionRule, t: int) -> EndValue:
     transitions = transitions.only(nodes)
     if isinstance(rule, CheckedRule):
         visited, rng = _trial_states(approximation, t), np.random.default_rng(0)
+        # Decisions go to the hollows in the cuts, which a mean over the box would hide. So they come first.
+        low, high = _box(rule, t, visited, _REACHES[0])
+        for state in _rounded(rule, t, np.vstack([low, high, rng.uniform(low, high, (_DECISIONS, len(low)))])):
+            node = int(rng.integers(len(nodes)))
+            situation = Situations(t, problem.y[t][nodes[[node]]], state[None], transitions.of_one(node))
+            rule.check_after(situation, _WHAT, _TOLERATED)
         for reach in _REACHES:
             draw = partial(_scattered_probes, rule, t, transitions, visited, reach, rng)
-            rule.check(t, draw, "part of the end value", _TOLERATED)
+            rule.check(t, draw, _WHAT, _TOLERATED)
     if cells := cell_cuts(rule, t, transitions) if isinstance(rule, CutRule) else None:
         # The linear cuts are those of the whole space, which lie under every cell's.
         tables = [cells.cuts_of(0, node) for node in range(len(nodes))]
@@ -74,16 +81,25 @@ def _scattered_probes(
     rule: CheckedRule, t: int, transitions: Transitions, visited: FloatArray, reach: float, rng: np.random.Generator
 ) -> Probes:
     """A finite model may end anywhere within the states' bounds."""
-    approximation, count, own = rule.approximation, rule.refinement.paths(t), visited.shape[1]
-    stage, units = approximation.stages[t].program, approximation.units.states[:own]
-    lowest, highest = (end[:own] * units for end in approximation.boxes[approximation.order.after(t)])
-    margin = reach * np.maximum(np.ptp(visited, axis=0), units)
-    low, high = np.maximum(visited.min(axis=0) - margin, lowest), np.minimum(visited.max(axis=0) + margin, highest)
-    states = low + (high - low) * rng.uniform(-0.1, 1.1, (count, own)).clip(0, 1)
-    states = np.where(stage.integer[stage.outgoing[:own]], states.round(), states)
+    approximation, count, (low, high) = rule.approximation, rule.refinement.paths(t), _box(rule, t, visited, reach)
+    states = _rounded(rule, t, low + (high - low) * rng.uniform(-0.1, 1.1, (count, len(low))).clip(0, 1))
     drawn = transitions.only(rng.integers(len(transitions.row_of), size=count))
     links = approximation.nodes(t, states, states, drawn).links
     return rule.probes(t, links, np.arange(count), approximation.to_working(states, drawn.forecasts))
+
+
+def _box(rule: CheckedRule, t: int, visited: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
+    """The states' bounds, or else so many widths beyond where training went."""
+    approximation, own = rule.approximation, visited.shape[1]
+    units = approximation.units.states[:own]
+    lowest, highest = (end[:own] * units for end in approximation.boxes[approximation.order.after(t)])
+    margin = reach * np.maximum(np.ptp(visited, axis=0), units)
+    return np.maximum(visited.min(axis=0) - margin, lowest), np.minimum(visited.max(axis=0) + margin, highest)
+
+
+def _rounded(rule: CheckedRule, t: int, states: FloatArray) -> FloatArray:
+    stage = rule.approximation.stages[t].program
+    return np.where(stage.integer[stage.outgoing[: states.shape[1]]], states.round(), states)
 
 
 def _cuts_of(

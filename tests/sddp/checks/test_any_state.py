@@ -124,6 +124,24 @@ def test_an_end_value_is_right_at_other_sizes(trained_at, largest):
         assert policy.decide(0).state["size"] == pytest.approx(size, abs=0.01)
 
 
+@pytest.mark.parametrize(("discount", "opening"), [(0.8, 60), (0.9, 100)])
+def test_an_end_value_that_was_trained_from_a_full_store_orders_tomorrows_demand(discount, opening):
+    def day(b, t):
+        b.stock, b.demand = pc.State(initial=opening, bounds=(0, opening)), pc.Uncertain(default=0)
+        b.order, b.rush = pc.Decision(bounds=(0, opening)), pc.Decision(bounds=(0, None))
+        left = b.stock.incoming + b.rush - b.demand
+        b.serve, b.refill = pyo.Constraint(expr=left >= 0), pyo.Constraint(expr=b.stock.outgoing == left + b.order)
+        b.cost = pyo.Objective(expr=b.order + 4 * b.rush + 0.5 * left)
+
+    week = Tree(pc.SAAWeights()).fit_series(None, {"demand": np.arange(40) % 5 + 1.0}, period=5)
+    end = train(staged(day, 5), week, discount=discount)
+    for t in (2, 3):
+        tree = Tree.from_transitions([{"demand": [t + 1]}], [[[1.0]]])
+        policy = train(staged(day, 2), tree, discount=discount, end_value=(end, t))
+        assert policy.decide(1, y=t + 1, state={"stock": t + 1}).values["order"] == pytest.approx(t + 2, abs=0.1)
+        assert policy.cuts(1)["trial(stock)"].isna().all()
+
+
 def test_an_end_value_goes_on_from_the_last_outcome(tmp_path):
     lasting, rule = [[[0.99, 0.01], [0.2, 0.8]]], store(holding=0.5)
     end = endless(rule, matrix=lasting, discount=0.9)
