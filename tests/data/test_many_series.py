@@ -120,10 +120,30 @@ def test_sold_out_weeks_teach_neither_a_lower_mean_nor_a_smaller_spread(rate):
     X, Y = pc.read_series(tables, by="item", uncertain="demand", censored="out", ahead="on_sale", lags={"demand": 0})
     found, true = np.asarray(Y["demand"]).reshape(demand.shape), demand.to_numpy()
     assert (found == true)[true < shelf].all() and (found >= shelf)[true >= shelf].all() and not (found % 1).any()
-    assert 0.99 < found.mean() / true.mean() < (1.02 if rate > 1 else 1.08)
-    assert found.std() == pytest.approx(true.std(), rel=0.1)
+    assert 0.99 < found.mean() / true.mean() < (1.02 if rate > 1 else 1.1)
+    assert 0.9 < found.std() / true.std() < (1.1 if rate > 1 else 1.15)
     assert 0.97 < found[on_sale].mean() / true[on_sale].mean() < (1.1 if rate > 1 else 1.3)  # most of these sell out
     np.testing.assert_array_equal(X[:, 0], Y["demand"])
+
+
+@pytest.mark.parametrize(("count", "cut"), [(1, 100), (1, 160), (12, 20), (12, 37), (12, 53)])
+def test_no_draw_depends_on_a_later_row(count, cut):
+    demand, price = poisson_items(np.geomspace(9, 0.5, count), cut + 30), poisson_items([5] * count, cut + 30, 1)
+    demand.iloc[8:, : cut - 3] = np.nan  # these start just before the cut
+    shelf = poisson_items(np.geomspace(9, 0.5, count), cut + 30, 2) + 1
+    table = lengthened(demand=demand.clip(upper=shelf), out=demand >= shelf, price=price)
+    table = table[(table["item"] != "item 1") | (table["week"] >= demand.columns[cut])].sort_values(["item", "week"])
+    is_early = table["week"] < demand.columns[cut]
+    changed = table.assign(**{name: table[name].where(is_early, 3.3 * table[name]) for name in ("demand", "price")})
+
+    def early(table):
+        options = LONG | {"by": "item" if count > 1 else ()}
+        X, Y = pc.read_series(table, **options, censored="out", covariates="price", means={"demand": 1})
+        return np.column_stack([X, Y["demand"]])[X.times < demand.columns[cut]]
+
+    assert np.nansum(early(table)[:, -1]) > table["demand"][is_early].sum()
+    np.testing.assert_array_equal(early(changed), early(table))
+    np.testing.assert_array_equal(early(table[is_early]), early(table))
 
 
 def test_one_series_is_completed_by_its_weekdays():

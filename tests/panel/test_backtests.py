@@ -51,6 +51,16 @@ def test_refits_carry_each_state_on_from_the_table_given():
         backtest(state=state[:5])
 
 
+def test_later_sales_change_no_earlier_cost_though_some_sold_out():
+    def costs(sales):
+        X, Y = pc.read_series({"demand": sales, "out": DEMAND >= 13}, by="item", uncertain="demand", censored="out")
+        return pc.backtest(shop(), X, Y, POOLED, start=30, discount=0.999).costs["pooled"].tolist()
+
+    with pytest.warns(pc.CovariateWarning, match="nearly all rows"):
+        first, second = (costs(DEMAND.clip(upper=13) * np.where(np.arange(36) < 33, 1, factor)) for factor in (1, 4))
+    assert first[:3] == second[:3] and first[3] != second[3]
+
+
 def test_an_infeasible_series_is_named_or_recorded():
     state = empty_shelves(DEMAND.index).assign(stock=[0, 0, -1, 0, 0, 0])
     with pytest.raises(pc.InfeasibleError, match="the series item 'item 2' at 2024-07-29"):
