@@ -61,8 +61,11 @@ def test_values_of_either_sign_and_of_any_size():
     assert paths.std(axis=1) == pytest.approx(0.55, abs=0.25)
 
 
-def test_a_scikit_learn_whose_trees_read_wrongly_is_refused(monkeypatch):
-    monkeypatch.setattr(HistGradientBoostingRegressor, "predict", lambda self, X: np.zeros(len(X)))
+@pytest.mark.parametrize(
+    ("name", "changed"), [("predict", lambda self, X: np.zeros(len(X))), ("fit", lambda self, *_, **__: self)]
+)
+def test_a_scikit_learn_whose_trees_read_wrongly_is_refused(monkeypatch, name, changed):
+    monkeypatch.setattr(HistGradientBoostingRegressor, name, changed)
     with pytest.raises(pc.CovariateError, match="boosted trees of scikit-learn"):
         last_outlooks(panel_of(poisson_items([3, 4], 30)))
 

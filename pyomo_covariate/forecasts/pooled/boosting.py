@@ -41,10 +41,9 @@ def fit_boosted(inputs: np.ndarray, targets: FloatArray, weights: FloatArray, is
     ).fit(bins, targets, sample_weight=weights / weights.mean())
     try:
         trees = _copied(model, edges, is_positive)
-        np.testing.assert_allclose(
-            trees.predict(inputs[:_CHECKED_ROWS]), model.predict(bins[:_CHECKED_ROWS]), atol=1e-9
-        )
-    except (AttributeError, LookupError, ValueError, AssertionError) as error:
+        rows = slice(None, None, 1 + len(inputs) // _CHECKED_ROWS)  # of all series and leads
+        np.testing.assert_allclose(trees.predict(inputs[rows]), model.predict(bins[rows]), atol=1e-9)
+    except Exception as error:  # there is no telling how a private part will change
         raise CovariateError(
             f"the boosted trees of scikit-learn {version('scikit-learn')} cannot be read, and 1.9 was the last "
             "tested. Install that, or pass a regressor of your own as forecast="
