@@ -38,7 +38,9 @@ _TYPICAL_ROWS = 200
 
 def build_for_many(model: Any, panel: Panel, config: ConfigDict) -> ManySeriesPolicy:
     panel = panel.aligned(names_in(model))
-    forecaster, planner, _ = fit_planner(share_model(model, panel, config), panel, config.tree, config)
+    shared = share_model(model, panel, config)
+    panel = panel.with_in_model(shared.attributes)
+    forecaster, planner, _ = fit_planner(shared, panel, config.tree, config)
     return ManySeriesPolicy(panel.schema, forecaster, planner)
 
 

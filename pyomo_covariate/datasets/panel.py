@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from pyomo_covariate.datasets.forecasts import check_leads, read_leads, with_lea
 from pyomo_covariate.errors import DataError, warn
 
 _ADVICE = "pass the X and Y of read_series(..., by=...), or the same rows of both"
+_RECENT_TIMES = 26
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class Schema:
     categories: tuple[str, ...]  # the attributes of each kind
     numbers: tuple[str, ...]
     spacing: Spacing | None
+    in_model: tuple[str, ...] = ()  # the numbers that fill an Uncertain
+
+    @property
+    def number_inputs(self) -> list[str]:
+        """Those that the forecast sees. A cost or a limit must be free to change without moving it."""
+        return [name for name in self.numbers if fold(name) not in map(fold, self.in_model)]
 
     @property
     def entries(self) -> list[Entry]:
@@ -141,6 +148,9 @@ class Panel:
         said = {name: labels[name].pick_columns(table) for name, table in self.said.items()}
         return replace(self, values=self.values[..., order], said=said, labels=labels)
 
+    def with_in_model(self, attributes: Sequence[str]) -> Panel:
+        return replace(self, schema=replace(self.schema, in_model=tuple(attributes)))
+
     def places(self) -> dict[str, IntArray]:
         """Where each Uncertain is among the entries."""
         names = np.array([name for name, _ in self.schema.entries])
@@ -175,11 +185,13 @@ class Panel:
 
     def warn_of_thin_end(self) -> None:
         """One stray value would move today for every series."""
-        counts = np.isfinite(self.values[:, -2:]).any(axis=2).sum(axis=0)
-        if 2 * counts[-1] < counts[0]:
+        counts = np.isfinite(self.values).any(axis=2).sum(axis=0)
+        recent = np.flatnonzero(counts)[-_RECENT_TIMES:]
+        if len(fuller := recent[counts[recent] > 2 * counts[-1]]):
             warn(
-                f"only {counts[-1]} series have a value at the last time, {self.name_time(-1)}, and {counts[0]} at the "
-                "one before. All are decided as of the last; if its rows are not in yet, leave them out"
+                f"only {counts[-1]} series have a value at the last time, {self.name_time(-1)}, and "
+                f"{counts[fuller[-1]]} at {self.name_time(fuller[-1])}. All are decided as of the last; if that date "
+                "is a slip, or its rows are not in yet, leave them out"
             )
 
 
@@ -219,7 +231,8 @@ def _require_like(schema: Schema, outcomes: Mapping[str, FloatArray], catalog: C
     is_text = {fold(name): values.dtype == object for name, values in catalog.attributes.items()}
     for name in schema.categories + schema.numbers:
         kind = "categories" if name in schema.categories else "numbers"
-        require(is_text.get(fold(name)) == (kind == "categories"), f"the attribute {name!r} held {kind}; {advice}")
+        require(fold(name) in is_text, f"the attribute {name!r} is missing; {advice}")
+        require(is_text[fold(name)] == (kind == "categories"), f"the attribute {name!r} held {kind}; {advice}")
     steps = [spacing and (spacing.step, spacing.monthly) for spacing in (schema.spacing, rows.spacing)]
     require(steps[0] == steps[1], "the rows are not as far apart as in training; give several times of each series")
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_covariate.arrays import FloatArray, IntArray
+from pyomo_covariate.datasets.alignment import DataLabels
 from pyomo_covariate.datasets.arrays import require_names
 from pyomo_covariate.datasets.panel import Panel, Schema
 from pyomo_covariate.errors import DataError, InfeasibleError, warn
@@ -42,8 +43,9 @@ class ManySeriesPolicy:
             Y: Their uncertain values. Give the whole past of all series, as each forecast draws on the others.
             state: A row for each series to decide for, with its key as the index or as columns, and a column for each
                 State that enters the stage. The table that the last call returned will do.
-            y: This stage's values in place of those in `Y`: by name, one number or one for each row of `state`. Give
-                `{"demand": 0}` if the stock was counted after the sales. A new series takes the Uncertain's default.
+            y: This stage's values in place of those in `Y`: by name, one number, one for each row of `state`, or a
+                pandas object indexed by the keys. Give `{"demand": 0}` if the stock was counted after the sales. A new
+                series takes the Uncertain's default.
             forecasts: Your own, for the rows of `X`, as in training. Only those of the last time count.
 
         Returns:
@@ -111,8 +113,17 @@ class ManySeriesPolicy:
                 f"the columns of ahead= are known for {reach} of the {horizon} rows that a plan looks ahead, so the "
                 "rest are forecast without them. Add the coming rows to the table, with their uncertain cells empty"
             )
-        if unsaid := [name for name in self._forecaster.said if name not in panel.said]:
-            warn(f"training had forecasts= of {unsaid[0]!r}, but this call has none, so only the built-in one is used")
+        said = [name for name, table in panel.said.items() if np.isfinite(table[:, -1]).any()]
+        if unsaid := [name for name in self._forecaster.said if name not in said]:
+            warn(
+                f"training had forecasts= of {unsaid[0]!r}, but this call has none from {panel.name_time(-1)}, the "
+                "time to decide, so only the built-in one is used"
+            )
+        if untried := [name for name in said if name not in self._forecaster.said]:
+            warn(
+                f"training had no forecasts= of {untried[0]!r}, so these are taken as they are, with the errors of the "
+                "built-in one. Pass them to fit_series too"
+            )
         return panel
 
     def _rows(self, panel: Panel, series: IntArray, t: int, y: Any, state: pd.DataFrame) -> FloatArray:
@@ -125,7 +136,11 @@ class ManySeriesPolicy:
         for name, value in y.items():
             if name not in places:
                 raise DataError(f"y has {name!r}, but the uncertain values are {list(places)}")
-            rows[:, places[name]] = read_by_row(value, state, len(places[name]), f"y[{name!r}]")
+            given = read_by_row(value, state, panel.catalog, series, len(places[name]), f"y[{name!r}]")
+            if isinstance(value, pd.DataFrame):
+                labels = DataLabels.of(None, {name: value}, ndim=2).aligned(model.problem.chain.labels)
+                given = labels[name].pick_columns(given)
+            rows[:, places[name]] = given
         if len(unknown := np.argwhere(np.isnan(rows[:, model.columns[t]]))):
             row, name = unknown[0, 0], model.entries[model.columns[t][unknown[0, 1]]][0]
             raise DataError(

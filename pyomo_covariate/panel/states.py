@@ -11,7 +11,9 @@ import pandas as pd
 from pyomo_covariate.arrays import FloatArray, IntArray
 from pyomo_covariate.checks import as_floats
 from pyomo_covariate.data.catalog import Catalog, describe_key
+from pyomo_covariate.data.covariates import label
 from pyomo_covariate.data.readers.many import Keys
+from pyomo_covariate.data.tables.columns import is_among
 from pyomo_covariate.data.tables.numerals import parse_numbers
 from pyomo_covariate.data.tables.table import count_matches, from_frame
 from pyomo_covariate.errors import DataError
@@ -45,11 +47,21 @@ def read_states(table: Any, catalog: Catalog, names: Sequence[str]) -> tuple[Int
     return np.array([catalog.positions[key] for key in keys]), states
 
 
-def read_by_row(value: Any, table: pd.DataFrame, size: int, title: str) -> FloatArray:
+def read_by_row(
+    value: Any, table: pd.DataFrame, catalog: Catalog, series: IntArray, size: int, title: str
+) -> FloatArray:
     """One value for all rows of the table of states, or one for each. A pandas object goes by its index."""
-    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(table.index):
+    is_indexed = isinstance(value, pd.Series | pd.DataFrame)
+    if is_indexed and all(is_among(name, list(map(label, value.index.names))) for name in catalog.by):
+        # The keys come first, as those that are numbers could pass for the labels of the table's rows.
+        keys = Keys.one_row_each(from_frame(title, value.index.to_frame(index=False), catalog.by), catalog.by)
+        rows = {key: row for row, key in enumerate(keys.distinct)}
+        if lacking := [each for each in series if catalog.keys[each] not in rows]:
+            raise DataError(f"{title} lacks {catalog.describe(lacking[0])}; add its row")
+        value = value.iloc[[rows[catalog.keys[each]] for each in series]]
+    elif is_indexed and not value.index.equals(table.index):
         if not value.index.is_unique or not table.index.isin(value.index).all():
-            raise DataError(f"{title} must have the index of the table of states")
+            raise DataError(f"{title} must have the index of the table of states, or one named {list(catalog.by)}")
         value = value.loc[table.index]
     numbers = as_floats(value, title)
     numbers = numbers[:, None] if numbers.ndim == 1 and size == 1 else numbers

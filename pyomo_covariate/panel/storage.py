@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +82,7 @@ def read_policy(
         offset, risk = entry(plans, "offset", int), load_risk(plans, len(chain.outcomes))
     problem = Problem(compile_same_model(path, model, chain, saved, False), chain)
     shared = SharedModel(problem, schema.entries, attributes, offset % len(chain.outcomes))
+    schema = replace(schema, in_model=attributes)
     return schema, forecaster, SeriesPlanner(shared, forecaster.pool, plans["count"], risk, limit)
 
 

@@ -131,6 +131,7 @@ def backtest_many(
     splits = rolling_origins(Series.read(None, {"time": clock}, panel.period), *rolling)
     tested = steps[splits[0].test[0] :]
     model = share_model(setting.model, panel.between(0, tested[0]), config)
+    panel = panel.with_in_model(model.attributes)
     labels = list(read_contenders(setting, model.problem.program, trees, **wanted))
     states, rows = _first_states(model, panel, state, tested), _known_rows(panel, tested)
     hidden = None if progress is None else not progress

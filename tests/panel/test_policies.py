@@ -108,6 +108,34 @@ def test_what_a_series_lacks_is_named(policy):
         policy.decide(*read(DEMAND.iloc[:, -9:]), state)
 
 
+def test_a_cost_or_a_limit_does_not_move_the_forecast(policy):
+    changed = ATTRIBUTES.assign(holding=ATTRIBUTES["holding"].to_numpy()[::-1], most=5)
+    pd.testing.assert_frame_equal(policy.forecast(*read(attributes=changed)), policy.forecast(*read()))
+
+
+@pytest.mark.parametrize("weeks", [[1], [5], [1, 2, 3]])
+def test_stray_rows_after_the_others_draw_a_warning(policy, weeks):
+    table = DEMAND.copy()
+    for week in weeks:
+        table.loc["item 7", DEMAND.columns[-1] + pd.Timedelta(weeks=week)] = 2.0
+    with pytest.warns(pc.CovariateWarning, match="only 1 series .* and 24 at 2025-02-17"):
+        policy.decide(*read(table), empty_shelves(["item 8"]), y=NO_SALES)
+
+
+def test_values_that_are_indexed_by_the_keys_go_by_those_and_not_by_the_rows_labels(policy):
+    data = read(DEMAND.set_axis(pd.RangeIndex(24, name="item")), ATTRIBUTES.set_axis(pd.RangeIndex(26, name="item")))
+    state, sold = pd.DataFrame({"item": [2, 0, 1], "stock": 9}), pd.Series([1, 2, 3]).rename_axis("item")
+    assert policy.decide(*data, state, y={"demand": sold})["left"].to_dict() == {0: 8, 1: 7, 2: 6}
+    with pytest.raises(pc.DataError, match="lacks the series item '2'"):
+        policy.decide(*data, state, y={"demand": sold[:2]})
+
+
+def test_forecasts_that_training_never_saw_draw_a_warning(policy):
+    X, Y = read()
+    with pytest.warns(pc.CovariateWarning, match="training had no forecasts="):
+        assert (policy.forecast(X, Y, forecasts={"demand": np.full((len(X), 1), 7.0)})["demand"][1][:24] == 7).all()
+
+
 def test_what_is_for_one_series_says_what_to_use():
     tree = pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True).fit_series(*read())
     assert "26 series" in repr(tree) and "26 series" in tree._repr_html_()
@@ -132,6 +160,9 @@ def test_forecasts_that_were_never_wrong_are_ordered_exactly():
     assert orders.tolist() == demand.iloc[:, 40].tolist()
     with pytest.warns(pc.CovariateWarning, match="this call has none"):
         policy.decide(X, Y, empty_shelves(demand.index))
+    stale = {"demand": np.where((X.times < X.times.max())[:, None], F["demand"], np.nan)}
+    with pytest.warns(pc.CovariateWarning, match="this call has none from 2024-09-30"):
+        policy.decide(X, Y, empty_shelves(demand.index), forecasts=stale)
     with pytest.warns(pc.CovariateWarning, match=r"1 row\(s\) later"):
         policy_for(shop(), X, Y, forecasts={"demand": F["demand"][:, 1:] + 0.1})
 
@@ -170,6 +201,9 @@ def test_an_indexed_uncertain_meets_its_columns_by_name():
     found = policy.decide(*first, state).loc["item 0"]
     assert found["ready[small].outgoing"] < 9 and found["ready[large].outgoing"] > 75 and found["stage cost"] < -75
     pd.testing.assert_series_equal(policy.decide(*second, state).loc["item 0"], found)
+    for columns in (["large", "small"], ["small", "large"]):
+        need = pd.DataFrame({"large": 80, "small": 3}, state.index)[columns]
+        assert policy.decide(*first, state, y={"need": need}).loc["item 0", "miss[large]"] == pytest.approx(80)
 
 
 def test_a_saved_or_pickled_policy_decides_the_same(policy, decided, tmp_path):

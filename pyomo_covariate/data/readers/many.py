@@ -100,6 +100,8 @@ def read_many(
     if is_table:
         fixed = [name for name in read(attributes, by).header if name and not is_among(name, by)]
         described = _without_blanks(read(attributes, [*by, *fixed]))
+        if isinstance(attributes, pd.DataFrame | pd.Series):
+            described = replace(described, origin="the table of attributes")
         own = Keys.one_row_each(described, by)
     if strays := [name for name in categorical if name not in request.covariates and not is_among(name, fixed + by)]:
         raise DataError(f"categorical= names {strays[0]!r}, which is not among the covariates or attributes")

@@ -80,7 +80,7 @@ def read_series(
         censored: For an Uncertain, the column that is true where its value is only a lower limit:
             `{"demand": "sold_out"}`. Such a value is replaced by a draw from above it, in `Y` and in the covariates.
         attributes: With `by`, what is fixed for each series: a list of columns, or a table with the columns `by` and
-            a row for each series. They help the forecast, and fill the model's Uncertains of the same names.
+            a row for each series. They fill the model's Uncertains of the same names. The others help the forecast.
         covariates: Columns whose value in the row itself helps to predict the next row.
         lags: For each column, how many rows back to look. `{"demand": [0, 6]}` gives the covariates `demand` and
             `demand_lag6`; in daily rows, the latter is a week before the day to be predicted.

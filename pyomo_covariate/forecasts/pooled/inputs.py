@@ -90,7 +90,7 @@ class Inputs:
             self._seasons += self._seasons_of(index, group)
         self._is_ahead = panel.schema.is_ahead
         self._usual = [exponential_mean(column, SPAN) for column in np.moveaxis(panel.covariates, 2, 0)]
-        self._numbers = [panel.attribute(name) for name in panel.schema.numbers]
+        self._numbers = [panel.attribute(name) for name in panel.schema.number_inputs]
 
     def scales(self, series: IntArray, times: IntArray, leads: IntArray) -> FloatArray:
         """The units in which the values so many rows after these times are forecast, as distances from `centres`."""
