@@ -178,6 +178,7 @@ def study(case):
     """Mean costs per row above perfect foresight, and the share of a planner's that each saves."""
     given = build_model(case), case.X, case.Y
     options = {"start": case.start, "refit_every": case.refit_every, "discount": DISCOUNT, "threads": 1}
+    options["first_stage"] = 0  # the stages are all alike
     tree, tables = pc.CovariateScenarioTree(pc.AutoWeights(), forecast=True), []
     for method in ["lookahead", "sddp"][: 2 - case.has_prices]:  # one trained policy cannot follow a price
         started = time.process_time()

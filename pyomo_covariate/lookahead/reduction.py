@@ -46,7 +46,7 @@ def reduced(
     """At most `count` paths, with their probabilities. The columns are standardised, and `leads` has that of each.
 
     In a fan, each scenario knows its whole future after one step, so its plan is too bold. A tree that `branches`
-    splits twice more, each time by what happens until the next split, and until then its paths are equal.
+    splits again, twice if it is long, each time by what happens until the next split, and until then its paths are equal.
     """
     weights, is_uncertain = weights / weights.sum(), np.ptp(paths, axis=0) > 0
     if len(paths) <= count:
@@ -55,16 +55,31 @@ def reduced(
         return paths[:1], np.ones(1)
     ahead = (leads - leads[is_uncertain].min()).clip(min=0)
     step = max((ahead.max() + 1) // 8, _LEAST_SEGMENT) if branches else ahead.max() + 1
-    segments = np.searchsorted([step, 2 * step], ahead, "right")
+    segments = np.searchsorted([step, 2 * step][: 1 + int(ahead.max() >= 4 * step)], ahead, "right")
     labels, means = np.zeros(len(paths), np.int64), np.empty(paths.shape)
     for segment, share in enumerate(_WIDTHS[-1 - segments.max() :]):
         own = segments == segment
         # Today's decision hangs most on the nearest stages, which a fan must tell apart among all the others.
         points = paths[:, own] / (1 + ahead[own]) ** (0.5 if branches else 1.0)
         labels = _split(points, weights, labels, max(round(share * count), min(count, 2)))
-        means[:, own] = cluster_means(paths[:, own], weights, labels)[0][labels]
+        found, shares = cluster_means(paths[:, own], weights, labels)
+        for place in np.flatnonzero((ahead == 0)[own] & is_uncertain[own]):
+            found[:, place] = _slice_means(paths[:, own][:, place], weights, found[:, place], shares)
+        means[:, own] = found[labels]
     means[:, ~is_uncertain] = paths[0, ~is_uncertain]
     return means[np.unique(labels, return_index=True)[1]], np.bincount(labels, weights).astype(float)
+
+
+def _slice_means(values: FloatArray, weights: FloatArray, means: FloatArray, shares: FloatArray) -> FloatArray:
+    """The clusters keep their order, and each takes the mean of its own slice of the values' distribution.
+
+    Means of clusters in many dimensions are far calmer than the values, and a decision often rests on a quantile of
+    the next stage. At later stages this would overstate the spread of sums.
+    """
+    order, ranks, found = np.argsort(values), np.argsort(means, kind="stable"), np.empty(len(means))
+    mass, moment = (np.append(0.0, np.cumsum(terms[order])) for terms in (weights, weights * values))
+    found[ranks] = np.diff(np.interp(np.append(0.0, np.cumsum(shares[ranks])), mass, moment)) / shares[ranks]
+    return found.clip(values.min(), values.max())
 
 
 def _split(points: FloatArray, weights: FloatArray, groups: IntArray, count: int) -> IntArray:

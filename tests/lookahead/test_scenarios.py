@@ -117,6 +117,12 @@ def test_reduction_keeps_the_mean_and_branches_as_a_tree(seed):
     assert (found[:, : seed % 3] == 7).all()
 
 
+def test_reduction_keeps_the_next_stages_spread_for_each_of_many_values():
+    paths = np.random.default_rng(0).normal(size=(300, 36))
+    found, probabilities = reduced(paths, np.ones(300), np.repeat(np.arange(12), 3), 16, branches=True)
+    assert np.sqrt(probabilities @ found[:, :3] ** 2) == pytest.approx(paths[:, :3].std(axis=0), rel=0.06)
+
+
 def test_mistakes_in_forecasts_are_named():
     Y, F = vendor(200, error=1)
     said, demand = F["demand"], Y["demand"]
