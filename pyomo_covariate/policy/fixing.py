@@ -20,9 +20,9 @@ def choose_with(fixed: Mapping[int, float], rule: DecisionRule, situation: Situa
         rule = rule.current
     if not isinstance(rule, CutRule):
         raise ModelError(f"a {rule.method} policy takes no fix; use one from covariate.sddp or covariate.lookahead")
-    t, approximation = situation.t, rule.approximation
-    program = approximation.stages[t].program
+    t, stage = situation.t, rule.stages[situation.t]
+    program = stage.program
     for column, value in fixed.items():
-        scaled = value / approximation.units.columns[t][column]
+        scaled = value / rule.approximation.units.columns[t][column]
         program = program.with_row("a fixed value", {column: 1.0}, scaled, scaled)
-    return rule.choices(t, approximation.stages[t].variant(program).solve(rule.batch(situation, workers)))
+    return rule.choices(t, stage.variant(program).solve(rule.batch(situation, workers)))

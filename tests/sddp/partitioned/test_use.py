@@ -49,6 +49,16 @@ def test_every_decision_is_near_the_best_where_linear_cuts_are_not(endless, ahea
     assert worst_loss(endless, ahead) < 0.002 and worst_loss(linear, ahead) > 0.02
 
 
+def test_a_fixed_choice_is_priced_by_the_cells(endless, ahead):
+    for node, stock, situation in list(situations())[::4]:
+        free = endless.decide(0, **situation)
+        same = endless.decide(0, **situation, fix={"batches": free.values["batches"]})
+        assert same.cost + same.cost_to_go == pytest.approx(free.cost + free.cost_to_go)
+        if stock <= SHOP.top - SHOP.batch:
+            one = endless.decide(0, **situation, fix={"batches": 1})
+            assert one.cost_to_go == pytest.approx(ahead[node, round(one.state["stock"]), 0], rel=0.01)
+
+
 def test_it_saves_loads_and_copies(endless, tmp_path):
     endless.save(tmp_path / "shop")
     for other in pc.Policy.load(tmp_path / "shop", SHOP.cycle()[0]), copy.deepcopy(endless):
