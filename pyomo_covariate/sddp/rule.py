@@ -33,7 +33,7 @@ class CutRule:
     def __init__(
         self, approximation: Approximation, adjustment: Adjustment, partitioned: Sequence[StageModel] | None = None
     ) -> None:
-        self.approximation, self.adjustment = approximation, adjustment
+        self.approximation, self.adjustment, self.partitioned = approximation, adjustment, partitioned
         self.risk = approximation.formulation.risk
         self.stages = partitioned or approximation.stages
         self._deciding = partitioned or adjustment.applied_to(approximation)

@@ -85,7 +85,7 @@ class Geometry:
         return (centre + (places - self.directions @ centre) @ self._inverse).reshape(-1, len(centre))
 
     def scattered(self, count: int, rng: np.random.Generator) -> FloatArray:
-        """Half of them near the visited states, and half anywhere within the bounds."""
+        """Half of them near the visited states, and half up to a few times as far out."""
         (low, high), (lowest, highest) = self.seen, self.domain
         margin = np.maximum(high - low, _LEAST_WIDTH) * rng.choice([0.25, 4.0], (count, 1))
         states = rng.uniform(np.clip(low - margin, lowest, highest), np.clip(high + margin, lowest, highest))
