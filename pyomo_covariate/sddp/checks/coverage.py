@@ -77,6 +77,7 @@ class Coverage:
 
     def __init__(self, rule: CutRule, start: FloatArray | None, is_measured: bool) -> None:
         self._approximation, self._adjustment = rule.approximation, rule.adjustment
+        self._partitioned = rule.partitioned
         self._start, self._is_measured = start, is_measured
         self._steps: dict[int, tuple[Trial, FloatArray]] = {}  # the paths, and the probability of each child
         self._stages: dict[int, StageCoverage] = {}
@@ -85,6 +86,8 @@ class Coverage:
     def graph(self) -> Graph:
         graph = Graph(self._approximation, self._start, Workers())
         graph.adjust(self._adjustment)
+        if self._partitioned:
+            graph.adopt(self._partitioned)
         return graph
 
     def at(self, t: int) -> StageCoverage:

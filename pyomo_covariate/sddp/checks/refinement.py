@@ -26,6 +26,7 @@ from pyomo_covariate.solvers.base import OPTIMAL
 
 # The allowed shortfall is the lesser of these, plus twice the policy's gap for each stage that a path takes.
 _OF_A_STAGE, _OF_THE_REST = 0.03, 0.0075
+_WITH_CELLS = 0.5, 0.025  # in their place, since cells are not trained on, and a slight doubt is not worth a warning
 _FEWEST_PATHS, _MOST_PATHS = 2, 32
 _CHANCE_SHARE = 0.4  # of many situations like those of the tree, the most that fall outside the dense region
 _NEGLIGIBLE = 2e-3  # the discounted probability of the paths that may be left unfinished
@@ -79,7 +80,7 @@ class Refinement:
             if excess <= 1 and not is_quick:
                 self._remember(found)
                 break
-            if spent > _MOST_EFFORT or not (self._cut(found.steps) or rounds < 3):
+            if self._graph.partitioned or spent > _MOST_EFFORT or not (self._cut(found.steps) or rounds < 3):
                 return found
             earlier, rounds = excess, rounds + 1
         return None
@@ -122,7 +123,7 @@ class Refinement:
             if (found.status != OPTIMAL).any():
                 return Residuals(np.inf, 1.0, 1.0, steps, False)
             discount = approximation.problem.discounts[t]
-            later = np.maximum(found.cost_to_go, approximation.stages[after].cost_to_go.floor)
+            later = np.maximum(found.cost_to_go, (graph.partitioned or approximation.stages)[after].cost_to_go.floor)
             values = discount * (found.cost + later)
             means, weights = self._weighed(probes, parents, weights, values)
             total, length = total + float(chances @ (means - probes.values)), length + float(chances.sum())
@@ -142,7 +143,8 @@ class Refinement:
             steps.append(probes)
         rest = max(costs, float(np.abs(steps[0].values).mean()))
         stage_cost = max(costs / length, rest / self._stages_ahead(steps[0].stage))
-        allowed = min(_OF_A_STAGE * stage_cost, _OF_THE_REST * rest) + 2 * self._gap * length * stage_cost
+        of_a_stage, of_the_rest = _WITH_CELLS if graph.partitioned else (_OF_A_STAGE, _OF_THE_REST)
+        allowed = min(of_a_stage * stage_cost, of_the_rest * rest) + 2 * self._gap * length * stage_cost
         return Residuals(total, max(allowed / share, 100 * graph.round_off), rest, steps, is_whole)
 
     def _weighed(

@@ -32,7 +32,7 @@ def coverage_of(rule: CutRule, report: TrainingReport, start: FloatArray | None)
         claims = report.status in ("converged", "settled", "stalled", "stall")
     else:
         claims = report.gap <= WIDEST_CHECKED_GAP
-    if not claims or rule.adjustment.multiplier != 1 or any(stage.is_partitioned for stage in rule.stages):
+    if not claims or rule.adjustment.multiplier != 1:
         return None
     # Older releases let a policy settle without ever measuring it.
     is_measured = report.gap is not None or report.status != "settled" or not rule.approximation.is_risk_neutral
@@ -123,14 +123,14 @@ class CheckedRule:
 
     def probes(self, t: int, links: PackedTransitions, nodes: IntArray, states: FloatArray) -> Probes:
         """Those of the states that are feasible. `links` lead to the cuts."""
-        cost_to_go = self.approximation.stages[t].cost_to_go
+        cost_to_go = self.current.stages[t].cost_to_go
         found = [cost_to_go.cuts_at(links, node, state) for node, state in zip(nodes.tolist(), states, strict=True)]
         values = np.array([max(value, cost_to_go.floor) for value, _, _, _ in found])
         is_feasible = np.array([violation <= 0 for _, _, violation, _ in found])
         return self._to_children(Probes(t, links, nodes, states, values).only(is_feasible))
 
     def _uncovered(self, t: int, batch: Batch, solutions: Solutions) -> Probes:
-        values = np.maximum(solutions.cost_to_go, self._trained.approximation.stages[t].cost_to_go.floor)
+        values = np.maximum(solutions.cost_to_go, self._trained.stages[t].cost_to_go.floor)
         probes = Probes(t, batch.nodes.links, batch.node, solutions.outgoing, values)
         if solutions.status.any():
             probes = probes.only(solutions.status == OPTIMAL)

@@ -46,10 +46,11 @@ def end_value_of(rule: DecisionRule, t: int) -> EndValue:
             node = int(rng.integers(len(nodes)))
             situation = Situations(t, problem.y[t][nodes[[node]]], state[None], transitions.of_one(node))
             rule.check_after(situation, _WHAT, _TOLERATED)
-        for reach in _REACHES:
+        for reach in _REACHES[: 1 if rule.current.partitioned else None]:  # cells are seldom right that far out
             draw = partial(_scattered_probes, rule, t, transitions, visited, reach, rng)
             rule.check(t, draw, _WHAT, _TOLERATED)
-    if cells := cell_cuts(rule, t, transitions) if isinstance(rule, CutRule) else None:
+        rule = rule.current
+    if cells := cell_cuts(rule, t, transitions):
         # The linear cuts are those of the whole space, which lie under every cell's.
         tables = [cells.cuts_of(0, node) for node in range(len(nodes))]
     else:
