@@ -60,6 +60,7 @@ def dump_rule(rule: CutRule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             assert isinstance(cost_to_go, PartitionedCostToGo)
             meta["cell_floors"].append(dump_number(cost_to_go.by_cell.bound * units.cost))
             arrays |= dump_cells(f"{t}/cells", cost_to_go.export(units.states, units.cost))
+            arrays[f"{t}/cells/trial_states"] = cost_to_go.by_cell.optimality.export()[3] * units.states
     return meta, arrays
 
 
@@ -113,7 +114,9 @@ def _load_partitioned(approximation: Approximation, meta: Any, arrays: Arrays) -
         cells = load_cells(arrays, f"{t}/cells", len(units.states), convex.samples)
         require(cells is not None and floor is not None and floor < np.inf, f"stage {t} lacks its cells")
         assert cells is not None and floor is not None
-        cost_to_go = with_cells(convex, cells, 0 * units.states, np.diag(units.states), units.cost)
+        key, shape = f"{t}/cells/trial_states", (len(cells.optimality), len(units.states))
+        trials = load_array(arrays, key, float, shape) / units.states if key in arrays else None
+        cost_to_go = with_cells(convex, cells, 0 * units.states, np.diag(units.states), units.cost, trials)
         cost_to_go.by_cell.bound = floor / units.cost
         stages[t] = stages[t].afresh(cost_to_go)
     return stages

@@ -28,11 +28,17 @@ def end_cost_to_go(end: EndValue, origin: FloatArray, rates: FloatArray, cost_un
 
 
 def with_cells(
-    convex: CostToGo, cells: CellCuts, origin: FloatArray, rates: FloatArray, cost_unit: float
+    convex: CostToGo,
+    cells: CellCuts,
+    origin: FloatArray,
+    rates: FloatArray,
+    cost_unit: float,
+    trials: FloatArray | None = None,
 ) -> PartitionedCostToGo:
+    """`trials` are the working states of the optimality cuts, at which they are summed for an end value or a MIP."""
     directions = cells.partition.directions
     by_cell = CostToGo.empty(len(cells.partition) * len(cells.offsets), len(rates), convex.optimality.cuts.floor)
-    _fill(by_cell, cells[2:], origin, rates, cost_unit)
+    _fill(by_cell, cells[2:], origin, rates, cost_unit, trials)
     working = directions @ rates.T
     sizes = 2 ** np.round(np.log2(np.abs(working).max(axis=1).clip(min=~working.any(axis=1))))
     old = cells.partition
@@ -40,15 +46,22 @@ def with_cells(
     return PartitionedCostToGo.over(convex, partition, by_cell, (cells.offsets + directions @ origin) / sizes)
 
 
-def _fill(cost_to_go: CostToGo, tables: Sequence[Any], origin: FloatArray, rates: FloatArray, cost_unit: float) -> None:
+def _fill(
+    cost_to_go: CostToGo,
+    tables: Sequence[Any],
+    origin: FloatArray,
+    rates: FloatArray,
+    cost_unit: float,
+    trials: FloatArray | None = None,
+) -> None:
     """From the optimality cuts and their owners, and the same for feasibility."""
-    for pool, cuts, owners, unit in (
-        (cost_to_go.optimality, tables[0], tables[1], cost_unit),
-        (cost_to_go.feasibility, tables[2], tables[3], 1.0),
+    for pool, cuts, owners, unit, states in (
+        (cost_to_go.optimality, tables[0], tables[1], cost_unit, trials),
+        (cost_to_go.feasibility, tables[2], tables[3], 1.0, None),
     ):
         if len(cuts):
             intercepts, slopes = (cuts[:, 0] + cuts[:, 1:] @ origin) / unit, cuts[:, 1:] @ rates.T / unit
-            pool.restore(owners, intercepts, slopes, np.zeros(slopes.shape))
+            pool.restore(owners, intercepts, slopes, np.zeros(slopes.shape) if states is None else states)
 
 
 def end_weights(program: MultistageProgram, y: FloatArray | None) -> Transitions | None:
