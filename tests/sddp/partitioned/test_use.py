@@ -65,11 +65,19 @@ def test_it_saves_loads_and_copies(endless, tmp_path):
         assert other.bound == endless.bound and np.array_equal(other.sample(5).costs, endless.sample(5).costs)
 
 
+def test_a_loaded_policy_gives_the_same_end_value_and_table(endless, tmp_path):
+    endless.save(tmp_path / "shop")
+    loaded = pc.Policy.load(tmp_path / "shop", SHOP.cycle()[0])
+    assert loaded.cuts().equals(endless.cuts())
+    cuts = [cell_cuts(own._rule, 0, own._problem.chain.transitions(0)).optimality for own in (endless, loaded)]
+    assert np.array_equal(*cuts)
+
+
 def test_a_file_of_version_4_opens(ahead):
     assert worst_loss(pc.Policy.load(SAVED, SHOP.cycle()[0]), ahead) < 0.002
 
 
-@pytest.mark.parametrize("name", ["splits", "optimality_owners", "offsets", "directions"])
+@pytest.mark.parametrize("name", ["splits", "optimality_owners", "offsets", "directions", "trial_states"])
 def test_damaged_cells_are_refused(name, tmp_path):
     manifest, arrays = read_container(SAVED)
     arrays, key = dict(arrays), f"rule/0/cells/{name}"
