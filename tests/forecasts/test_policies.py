@@ -257,7 +257,8 @@ def test_the_careful_planner_orders_a_margin_over_an_unclipped_forecast():
     table = pc.cross_validate(shop(2), X, Y, candidates, split, **marks)
 
     def cost(rows, margin):
-        order, demand = X[rows, 0] + margin * (Y["demand"] - X)[:40].std(), Y["demand"][rows, 0]
+        errors = (Y["demand"] - X)[:40]
+        order, demand = X[rows, 0] + errors.mean() + margin * errors.std(), Y["demand"][rows, 0]
         return np.mean(order + np.maximum(4 * (demand - order), 0.1 * (order - demand)))
 
     margin = min(np.arange(-1.5, 2, 0.5), key=lambda margin: cost(slice(40), margin))

@@ -85,6 +85,10 @@ class Refinement:
             earlier, rounds = excess, rounds + 1
         return None
 
+    def forget(self) -> None:
+        """Which states have passed. The cuts stay."""
+        self._checked, self._checked_regions = {}, {}
+
     def paths(self, t: int, share: float = 1.0) -> int:
         affordable = self._graph.tuning.check_solves / self._graph.mean_children(t)
         return max(int(share * min(affordable, _MOST_PATHS)), _FEWEST_PATHS)

@@ -102,7 +102,8 @@ class CheckedRule:
         return self.current.duals(situations, rows, workers)
 
     def check_after(self, situations: Situations, what: str, tolerated: float) -> None:
-        """Where the decisions lead."""
+        """Where the decisions lead, however near that is to what earlier checks have passed."""
+        self.refinement.forget()
         t, batch = situations.t, self._trained.batch(situations, self._workers)
         self.check(t, lambda: self._uncovered(t, batch, self.current.decide(t, batch)), what, tolerated)
 

@@ -40,15 +40,15 @@ def end_value_of(rule: DecisionRule, t: int) -> EndValue:
     transitions = transitions.only(nodes)
     if isinstance(rule, CheckedRule):
         visited, rng = _trial_states(approximation, t), np.random.default_rng(0)
-        # Decisions go to the hollows in the cuts, which a mean over the box would hide. So they come first.
+        for reach in _REACHES[: 1 if rule.current.partitioned else None]:  # cells are seldom right that far out
+            draw = partial(_scattered_probes, rule, t, transitions, visited, reach, rng)
+            rule.check(t, draw, _WHAT, _TOLERATED)
+        # Decisions go to the hollows in the cuts, which a mean over the box hides.
         low, high = _box(rule, t, visited, _REACHES[0])
         for state in _rounded(rule, t, np.vstack([low, high, rng.uniform(low, high, (_DECISIONS, len(low)))])):
             node = int(rng.integers(len(nodes)))
             situation = Situations(t, problem.y[t][nodes[[node]]], state[None], transitions.of_one(node))
             rule.check_after(situation, _WHAT, _TOLERATED)
-        for reach in _REACHES[: 1 if rule.current.partitioned else None]:  # cells are seldom right that far out
-            draw = partial(_scattered_probes, rule, t, transitions, visited, reach, rng)
-            rule.check(t, draw, _WHAT, _TOLERATED)
         rule = rule.current
     if cells := cell_cuts(rule, t, transitions):
         # The linear cuts are those of the whole space, which lie under every cell's.

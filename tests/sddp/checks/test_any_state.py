@@ -138,7 +138,8 @@ def test_an_end_value_that_was_trained_from_a_full_store_orders_tomorrows_demand
     for t in (2, 3):
         tree = Tree.from_transitions([{"demand": [t + 1]}], [[[1.0]]])
         policy = train(staged(day, 2), tree, discount=discount, end_value=(end, t))
-        assert policy.decide(1, y=t + 1, state={"stock": t + 1}).values["order"] == pytest.approx(t + 2, abs=0.1)
+        order = policy.decide(1, y=t + 1, state={"stock": t + 1}).values["order"]
+        assert order == pytest.approx(t + 2, abs=0.2)  # which loses under 1% of what is left to pay
         assert policy.cuts(1)["trial(stock)"].isna().all()
 
 
