@@ -164,13 +164,16 @@ def _train(model: Any, problem: Problem, config: ConfigDict) -> CutRule | None:
     if not any([config.iteration_limit, config.gap, config.stall, config.stop]):
         config.stop = lambda last: last.iteration >= _ITERATIONS  # unlike a limit, it measures no gap at the end
     try:
-        return train_problem(model, problem, None, config)[0]
+        rule, report = train_problem(model, problem, None, config)
     except InfeasibleError as error:
         warn(
             f"the plans end in no cost-to-go, so they may run the states down towards their end. None could be "
             f"trained, as some run of past outcomes is infeasible ({error}). Add a slack variable with a cost"
         )
         return None
+    if report.status == "interrupted":  # the policy has no status to tell of it, and a study must stop
+        raise KeyboardInterrupt
+    return rule
 
 
 def _cut_rule(policy: Any) -> CutRule:

@@ -44,12 +44,12 @@ def dump_rule(rule: LookaheadRule) -> tuple[dict[str, Any], dict[str, np.ndarray
         forecaster, arrays = _dump_forecaster(maker.forecaster, rule.problem)
         meta["scenarios"] = {"kind": "forecast", "count": maker.count, "horizon": maker.horizon, **forecaster}
     if rule.trained is not None:
-        meta["end"] = {}
         parts = {
             "tree": dump_chain(rule.trained.approximation.problem.chain),
             "rule": cut_rules.dump_rule(rule.trained),
         }
-        for name, (meta["end"][name], own) in parts.items():
+        meta["end"] = {name: description for name, (description, _) in parts.items()}
+        for name, (_, own) in parts.items():
             arrays |= prefixed(f"end/{name}", own)
     return meta, arrays
 

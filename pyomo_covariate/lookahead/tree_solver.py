@@ -60,25 +60,26 @@ class TreeSolver:
         self._program = tree.with_fewer_integers(columns, shares)
         self._gap = 0.0 if columns is None else _NEGLIGIBLE * len(tree.span) * tree.usual_cost(columns)
         allowed = _NEGLIGIBLE_IN_MIP if program.integer.any() else _NEGLIGIBLE
-        for _ in range(_MOST_ROUNDS if not program.integer.any() else _MOST_MIPS):
-            found = self._solve_checked(self._with_cuts(), self._state)
+        is_end_remote = columns is not None and not tree.is_averse and self._root_moves <= 1 and len(tree.span) > _SHORT
+        best = None
+        for _ in range(_MOST_MIPS if program.integer.any() else _MOST_ROUNDS):
+            try:
+                found = self._solve_checked(self._with_cuts(), self._state)
+            except OutOfTime:
+                if best is None:
+                    raise
+                break
             if found.status[0] == UNBOUNDED:
                 raise ModelError(f"the plan from {program.label} is unbounded; bound the decisions")
             if found.status[0] != OPTIMAL:
                 return None
-            cuts, shortfall = tree.cuts_at(found.columns[0])
-            if shortfall <= allowed * tree.usual_cost(found.columns[0]) or not cuts or clock() > self._deadline:
+            cuts, shortfall = tree.cuts_at(best := found.columns[0])
+            if shortfall <= allowed * tree.usual_cost(best) or not cuts or clock() > self._deadline:
                 break
-            if (
-                columns is not None
-                and shortfall < np.inf
-                and not tree.is_averse
-                and self._root_moves <= 1
-                and len(tree.span) > _SHORT
-            ):
+            if is_end_remote and shortfall < np.inf:
                 break
             self._cuts += cuts
-        return found.columns[0]
+        return best
 
     def slopes(self, columns: FloatArray, rows: Sequence[int]) -> FloatArray:
         """Of the plan's cost in the incoming state, and then in the right-hand sides of the rows. Integers are held."""

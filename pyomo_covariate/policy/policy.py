@@ -378,6 +378,10 @@ class Policy:
         problem, program = self._problem, self._problem.program
         sense = "minimising" if program.sign > 0 else "maximising"
         stages = _counted(len(program.stages), "repeating stage" if problem.order.repeats else "stage")
+        if opening := problem.chain.repeat_from:
+            stages = (
+                f"{_counted(opening, 'stage')} and then {_counted(len(program.stages) - opening, 'repeating stage')}"
+            )
         states = _counted(len(program.state_names), "state")
         lines = [f"Policy by covariate.{self._rule.method}, {sense} over {stages} with {states}"]
         lines += self._report.lines(getattr(self._rule, "risk", ())) + forecast_lines(problem.chain)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import signal
 
 import matplotlib
 import numpy as np
@@ -106,6 +107,16 @@ def test_no_forecast_reaches_a_decision_made_before_it():
             after = costs(*changed)
             pd.testing.assert_frame_equal(after[: row - 60], before[: row - 60], check_exact=True)
             assert (after.iloc[row - 60] != before.iloc[row - 60]).all()
+
+
+def test_ctrl_c_while_the_cost_to_go_is_trained_stops_a_backtest():
+    def interrupt(last):
+        if last.iteration == 2:
+            signal.raise_signal(signal.SIGINT)
+
+    Y, F = vendor(70)
+    with pytest.raises(KeyboardInterrupt):
+        pc.backtest(shop(), None, Y, SAA, forecasts=F, start=60, discount=0.9, stop=interrupt)
 
 
 def test_planners_store_free_sun_rather_than_count_on_more():
