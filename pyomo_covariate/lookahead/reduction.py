@@ -46,7 +46,7 @@ def reduced(
     """At most `count` paths, with their probabilities. The columns are standardised, and `leads` has that of each.
 
     In a fan, each scenario knows its whole future after one step, so its plan is too bold. A tree that `branches`
-    splits again, twice if it is long, each time by what happens until the next split, and until then its paths are equal.
+    splits again, twice if it is long, each time by what happens until the next split. Until then its paths are equal.
     """
     weights, is_uncertain = weights / weights.sum(), np.ptp(paths, axis=0) > 0
     if len(paths) <= count:
