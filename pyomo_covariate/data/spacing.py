@@ -64,12 +64,13 @@ class Spacing:
         """The time one step after each, whether or not the series has a row there."""
         if self.monthly:
             months, days = times.astype("datetime64[M]"), times.astype("datetime64[D]")
-            day = 31 if (_days_left(days) == 0).all() else (days - months).max()  # a shorter month ends before it
-            first, end = ((months + self.step + later).astype("datetime64[D]") for later in (0, 1))
-            return np.minimum(first + day, end - 1) + (times - days)
+            one_day = np.timedelta64(1, "D")
+            day = 31 * one_day if (_days_left(days) == 0).all() else (days - months).max()
+            first, end = ((months + np.timedelta64(self.step + k, "M")).astype("datetime64[D]") for k in (0, 1))
+            return np.minimum(first + day, end - one_day) + (times - days)  # a shorter month ends before that day
         following, rows = times.astype("datetime64[ms]"), np.arange(len(times))
         while len(rows):
-            following[rows] += self.step
+            following[rows] += np.timedelta64(self.step, "ms")
             rows = rows[self.is_closed(following[rows]) | self.is_skipped(following[rows])]
         return following
 
@@ -191,15 +192,18 @@ def _open_steps(times: np.ndarray, earlier: IntArray, missing: IntArray, step: i
 def _starts(leap: str) -> IntArray:
     """When each such day or week begins."""
     years = np.arange("1000", "3000", dtype="datetime64[Y]")
-    first, end = years.astype("datetime64[D]"), (years + 1).astype("datetime64[D]")
+    first, end = years.astype("datetime64[D]"), (years + np.timedelta64(1, "Y")).astype("datetime64[D]")
+    day = np.timedelta64(1, "D")
     if LEAPS[leap][0] == DAY_MS:
-        return _milliseconds((first + 59)[first + 366 == end])
-    thursdays = np.busday_offset(first + 364, 0, "forward", weekmask="Thu")  # a week belongs to its Thursday's year
-    return _milliseconds(thursdays[thursdays < end] - 3)
+        return _milliseconds((first + 59 * day)[first + 366 * day == end])
+    # A week belongs to its Thursday's year.
+    thursdays = np.busday_offset(first + 364 * day, 0, "forward", weekmask="Thu")
+    return _milliseconds(thursdays[thursdays < end] - 3 * day)
 
 
 def _days_left(days: np.ndarray) -> IntArray:
-    return ((days.astype("datetime64[M]") + 1).astype("datetime64[D]") - days).astype(np.int64) - 1
+    next_months = days.astype("datetime64[M]") + np.timedelta64(1, "M")
+    return (next_months.astype("datetime64[D]") - days).astype(np.int64) - 1
 
 
 def _milliseconds(times: np.ndarray) -> IntArray:

@@ -164,7 +164,7 @@ def origin_of(values: Any, times: np.ndarray) -> int:
     """As in `Rows`, from the values that were read as these rising times."""
     if isinstance(first := values[0], pd.Period):
         return (first.start_time.quarter - first.quarter) % 4 if first.freqstr.startswith("Q") else 0
-    is_midnight = time_of_day(times) == np.timedelta64(0)
+    is_midnight = time_of_day(times) == np.timedelta64(0, "s")
     clock = _day_and_clock(label(values[is_midnight.argmax()]))[1]
     return int(clock is not None and clock["hour"] == "24" and not is_midnight.all())
 
