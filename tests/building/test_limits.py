@@ -269,6 +269,7 @@ def plan(m, tree, **options):
     return pyo.TransformationFactory("covariate.lookahead").apply_to(m, tree=tree, threads=1, **options)
 
 
+@pytest.mark.slow
 def test_a_look_ahead_on_a_known_chain(tmp_path):
     m = shop(1, lost_share=1 / 12)
     policy = plan(m, coin_flips(1, repeat=True), discount=0.9, horizon=2)

@@ -41,6 +41,7 @@ def test_every_family_of_weights_takes_a_forecast(weights):
 @pytest.mark.parametrize(
     "options", [{"solver": "highs"}, {"solver": "appsi_highs"}, {"risk": pc.CVaR(0.3, 0.5)}, {"static": True}], ids=str
 )
+@pytest.mark.slow
 def test_values_in_bounds_ranges_and_constants_follow(options):
     def day(b, t):
         b.stock = pc.State(initial=5, bounds=(0, 200))

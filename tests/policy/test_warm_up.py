@@ -39,6 +39,7 @@ def test_the_command_reaches_every_entry(rehearsed):
     assert [name for name, signatures in rehearsed.items() if not signatures] == []
 
 
+@pytest.mark.slow
 def test_no_later_use_needs_other_machine_code(rehearsed, tmp_path):
     """The entries also remember what the earlier tests of this process called them with."""
     measures = pc.CVaR(0.3), pc.ChiSquared(0.1), pc.Entropic(0.01), pc.Wasserstein(1), pc.WorstCase(), None

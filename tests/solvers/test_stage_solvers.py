@@ -47,6 +47,7 @@ def compare_with_reference(program, cost_to_go, batch, solutions):
 
 
 @pytest.mark.parametrize(("size", "seeds"), [(6, 250), (20, 40)])
+@pytest.mark.slow
 def test_the_kernel_equals_highs_and_seldom_gives_up(size, seeds):
     seen = Counter()
     for seed in range(seeds):
@@ -59,6 +60,7 @@ def test_the_kernel_equals_highs_and_seldom_gives_up(size, seeds):
 
 @pytest.mark.parametrize("integers", [0, 3])
 @pytest.mark.parametrize("use_kernel", [True, False])
+@pytest.mark.slow
 def test_every_task_gets_the_right_verdict(use_kernel, integers):
     seen = Counter()
     for seed in range(50):

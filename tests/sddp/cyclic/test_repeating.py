@@ -68,6 +68,7 @@ def test_risk_agrees_with_value_iteration(period):
     assert policy.gap is None
 
 
+@pytest.mark.slow
 def test_integer_stages_get_a_valid_bound_and_a_good_policy():
     shop, tree = drawn(4, 1)
     shop.fixed = 6.0
